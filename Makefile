@@ -1,0 +1,52 @@
+# SPDX-License-Identifier: GPL-2.0
+# A target's "##" comment is its line in "make help". The module's rules are in Kbuild.
+
+MAKEFLAGS += --no-print-directory
+.DEFAULT_GOAL := module
+.NOTPARALLEL:
+
+# Without KDIR, the kernel and every tool come from the cache that scripts/toolchain fills.
+ifdef KDIR
+enter :=
+kbuild := scripts/kbuild --kdir $(KDIR)
+else
+enter := scripts/enter
+kbuild := scripts/kbuild
+endif
+
+cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
+
+.PHONY: module cli toolchain fmt clippy clean help
+
+module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
+	+@$(kbuild) build/module
+	@cmp -s build/module/kinfs.ko build/kinfs.ko || \
+		{ cp build/module/kinfs.ko build/kinfs.ko.$$$$ && mv build/kinfs.ko.$$$$ build/kinfs.ko; }
+
+cli: ## build the command, build/kinfs
+ifneq ($(wildcard rust/cli/Cargo.toml),)
+	@$(cargo) build --release --bin kinfs
+	@ln -sf cargo/release/kinfs build/kinfs
+endif
+
+toolchain: ## fetch the compilers, the kernel and the guest ahead of their first use
+	@scripts/toolchain
+
+fmt: ## format the Rust and the Python
+	@scripts/toolchain ruff
+	@$(enter) rustfmt --edition 2021 $$(git ls-files -co --exclude-standard '*.rs')
+	@scripts/enter ruff format --quiet
+
+clippy: ## run clippy on the module and on the cargo workspace
+	+@$(kbuild) build/clippy CLIPPY=1 KRUSTFLAGS=-Dwarnings
+	@$(cargo) clippy --workspace --all-targets -- -D warnings
+
+clean: ## remove build/, but not the toolchain's cache
+	rm -rf build
+
+help: ## show this list
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo '  KINFS_CACHE    where the toolchain is kept (~/.cache/kinfs)'
+	@echo '  KINFS_KERNEL   the trixie-backports kernel: a series or one release (7.3)'
+	@echo "  KINFS_MIRROR   the Debian mirror (the host's own)"

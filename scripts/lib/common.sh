@@ -1,0 +1,19 @@
+# shellcheck shell=bash disable=SC2034
+# Paths and messages that every host-side script shares.
+
+top=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
+cache=$(realpath -m "${KINFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/kinfs}")
+rootfs=$cache/root
+
+# A series (7.3) or one release of it (7.3.4).
+kernel_wanted=${KINFS_KERNEL:-7.3}
+kernel=$cache/linux-$kernel_wanted
+
+say() {
+	printf 'kinfs: %s\n' "$*" >&2
+}
+
+die() {
+	say "$@"
+	exit 1
+}
