@@ -1,0 +1,549 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The fixed shape of a volume, and the arithmetic that follows from it.
+
+use super::features::{Feature, Features};
+use super::inode;
+use super::raw::require;
+use super::superblock::{self, Superblock};
+use super::{Block, BlockRange, Flaw, Group, Ino, Seed};
+use core::num::{NonZeroU32, NonZeroU64};
+
+const FLAG_SIGNED_HASH: u32 = 1;
+const FLAG_UNSIGNED_HASH: u32 = 2;
+/// An extent has 48 bits for its start.
+const MAX_BLOCKS: u64 = 1 << 48;
+
+/// How metadata is protected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksums {
+    /// Not at all.
+    None,
+    /// `uninit_bg`: group descriptors only, by a CRC-16 that continues from this value.
+    Crc16(u16),
+    /// `metadata_csum`: everything.
+    Crc32c(Seed),
+}
+
+/// The parts of a superblock that do not change while it is mounted, checked against one another.
+///
+/// # Invariants
+///
+/// Every size is in the range that the format allows, so no product of them overflows. The
+/// saturating and wrapping operations below say so to the linter.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    features: Features,
+    checksums: Checksums,
+    block_bits: u32,
+    cluster_bits: u32,
+    block_count: u64,
+    first_block: Block,
+    group_count: u32,
+    blocks_per_group: NonZeroU32,
+    inodes_per_group: NonZeroU32,
+    inode_count: u32,
+    first_ino: Ino,
+    inode_bits: u32,
+    extra_isize: u16,
+    desc_bits: u32,
+    flex_bits: u32,
+    reserved_gdt_blocks: u32,
+    first_meta_bg: u32,
+    backup_groups: [Group; 2],
+    hash_seed: [u32; 4],
+    hash_version: u8,
+    hash_unsigned: bool,
+}
+
+/// The logarithm of `size`, if that is a power of two from `min` to `max`.
+fn size_bits(size: u32, min: u32, max: u32) -> Option<u32> {
+    (size.is_power_of_two() && (min..=max).contains(&size)).then(|| size.trailing_zeros())
+}
+
+/// The size of a group in blocks, and the logarithm of the blocks per cluster.
+fn group_size(sb: &Superblock, bitmap_bits: u32) -> Result<(NonZeroU32, u32), Flaw> {
+    let blocks = sb.blocks_per_group.get();
+    let (clusters, bits) = if sb.features().has(Feature::BIGALLOC) {
+        let log = sb.log_cluster_size.get();
+        let bits = log
+            .checked_sub(sb.log_block_size.get())
+            .filter(|_| log <= 20);
+        (sb.clusters_per_group.get(), bits.ok_or(Flaw::ClusterSize)?)
+    } else {
+        (blocks, 0)
+    };
+    require((8..=bitmap_bits).contains(&clusters), Flaw::GroupSize)?;
+    require(
+        u64::from(clusters) << bits == u64::from(blocks),
+        Flaw::GroupSize,
+    )?;
+    Ok((NonZeroU32::new(blocks).ok_or(Flaw::GroupSize)?, bits))
+}
+
+fn checksums(sb: &Superblock) -> Checksums {
+    let has = |feature| sb.features().has(feature);
+    if has(Feature::METADATA_CSUM) && has(Feature::CSUM_SEED) {
+        Checksums::Crc32c(Seed(sb.checksum_seed.get()))
+    } else if has(Feature::METADATA_CSUM) {
+        Checksums::Crc32c(Seed::INITIAL.feed(&sb.uuid()))
+    } else if has(Feature::UNINIT_BG) {
+        Checksums::Crc16(super::checksum::crc16(!0, &sb.uuid()))
+    } else {
+        Checksums::None
+    }
+}
+
+/// How many bytes past the first 128 a new inode gives to fields rather than to xattrs.
+fn extra_isize(sb: &Superblock, inode_size: u32) -> Result<u16, Flaw> {
+    let room = inode_size.saturating_sub(inode::BASE_SIZE as u32);
+    if room == 0 {
+        return Ok(0);
+    }
+    let mut size = inode::EXTRA_SIZE as u16;
+    if sb.features().has(Feature::EXTRA_ISIZE) {
+        size = size
+            .max(sb.want_extra_isize.get())
+            .max(sb.min_extra_isize.get());
+    }
+    require(u32::from(size) <= room && size & 3 == 0, Flaw::ExtraSize)?;
+    Ok(size)
+}
+
+/// A volume that records neither signedness was hashed with the machine's own `char`.
+fn hash_is_unsigned(flags: u32) -> bool {
+    let char_is_unsigned = !cfg!(any(target_arch = "x86", target_arch = "x86_64"));
+    flags & FLAG_UNSIGNED_HASH != 0 || (flags & FLAG_SIGNED_HASH == 0 && char_is_unsigned)
+}
+
+impl TryFrom<&Superblock> for Geometry {
+    type Error = Flaw;
+
+    fn try_from(sb: &Superblock) -> Result<Self, Flaw> {
+        sb.verify()?;
+        let features = sb.features();
+        let block_bits = sb.log_block_size.get().saturating_add(10);
+        require(block_bits <= 16, Flaw::BlockSize)?;
+        let block_size = 1u32 << block_bits;
+        let (blocks_per_group, cluster_bits) = group_size(sb, block_size << 3)?;
+
+        let (inode_size, first_ino) = match sb.rev_level.get() {
+            0 => (inode::BASE_SIZE as u32, Ino::FIRST_ORDINARY),
+            1 => (sb.inode_size.get().into(), Ino(sb.first_ino.get())),
+            _ => return Err(Flaw::Revision),
+        };
+        let inode_bits =
+            size_bits(inode_size, inode::BASE_SIZE as u32, block_size).ok_or(Flaw::InodeSize)?;
+        let inodes_per_group = NonZeroU32::new(sb.inodes_per_group.get())
+            .filter(|count| (block_size >> inode_bits..=block_size << 3).contains(&count.get()))
+            .ok_or(Flaw::GroupSize)?;
+        let desc_bits = if features.has(Feature::BIT64) {
+            size_bits(sb.desc_size.get().into(), 64, 1024).ok_or(Flaw::DescriptorSize)?
+        } else {
+            5
+        };
+
+        let first_block = Block(sb.first_data_block.get().into());
+        let starts_at_one = block_size == 1024 && !features.has(Feature::BIGALLOC);
+        require(first_block.0 == u64::from(starts_at_one), Flaw::FirstBlock)?;
+        let block_count = sb.block_count();
+        require((2..=MAX_BLOCKS).contains(&block_count), Flaw::BlockCount)?;
+        let groups = Block(block_count)
+            .since(first_block)
+            .div_ceil(blocks_per_group.get().into());
+        let group_count = u32::try_from(groups).map_err(|_| Flaw::BlockCount)?;
+        let inode_count = sb.inodes_count.get();
+        require(
+            group_count.checked_mul(inodes_per_group.get()) == Some(inode_count),
+            Flaw::InodeCount,
+        )?;
+        require(
+            (Ino::FIRST_ORDINARY.0..=inode_count).contains(&first_ino.0),
+            Flaw::InodeNumber,
+        )?;
+
+        // The flex size only guides placement, so an absurd one is ignored rather than refused.
+        let flex_bits = u32::from(sb.log_groups_per_flex);
+        let flex = features.has(Feature::FLEX_BG) && flex_bits < 32;
+
+        let geometry = Self {
+            features,
+            checksums: checksums(sb),
+            block_bits,
+            cluster_bits,
+            block_count,
+            first_block,
+            group_count,
+            blocks_per_group,
+            inodes_per_group,
+            inode_count,
+            first_ino,
+            inode_bits,
+            extra_isize: extra_isize(sb, inode_size)?,
+            desc_bits,
+            flex_bits: if flex { flex_bits } else { 0 },
+            reserved_gdt_blocks: sb.reserved_gdt_blocks.get().into(),
+            first_meta_bg: sb.first_meta_bg.get(),
+            backup_groups: sb.backup_bgs.map(|group| Group(group.get())),
+            hash_seed: sb.hash_seed.map(|word| word.get()),
+            hash_version: sb.def_hash_version,
+            hash_unsigned: hash_is_unsigned(sb.flags.get()),
+        };
+        let table_fits = geometry.reserved_gdt_blocks <= block_size >> 2
+            && geometry.contiguous_desc_blocks() <= geometry.desc_blocks()
+            && geometry
+                .group_range(Group(0))
+                .covers(geometry.base_metadata(Group(0)));
+        require(table_fits, Flaw::DescriptorTable)?;
+        Ok(geometry)
+    }
+}
+
+impl Geometry {
+    /// The features at the time of mounting.
+    #[inline]
+    pub fn features(&self) -> Features {
+        self.features
+    }
+
+    /// Whether the volume has `feature`.
+    #[inline]
+    pub fn has(&self, feature: Feature) -> bool {
+        self.features.has(feature)
+    }
+
+    /// How metadata is protected.
+    #[inline]
+    pub fn checksums(&self) -> Checksums {
+        self.checksums
+    }
+
+    /// The volume's checksum seed, with `metadata_csum`.
+    #[inline]
+    pub fn seed(&self) -> Option<Seed> {
+        match self.checksums {
+            Checksums::Crc32c(seed) => Some(seed),
+            _ => None,
+        }
+    }
+
+    /// The checksum seed of an inode and of its extent, directory and orphan blocks.
+    #[inline]
+    pub fn inode_seed(&self, ino: Ino, generation: u32) -> Option<Seed> {
+        self.seed().map(|seed| seed.for_inode(ino, generation))
+    }
+
+    /// Whether groups can be uninitialised, which takes a descriptor checksum to vouch for it.
+    #[inline]
+    pub fn has_lazy_groups(&self) -> bool {
+        self.checksums != Checksums::None
+    }
+
+    /// The logarithm of the block size.
+    #[inline]
+    pub fn block_bits(&self) -> u32 {
+        self.block_bits
+    }
+
+    /// The block size in bytes.
+    #[inline]
+    pub fn block_size(&self) -> usize {
+        1 << self.block_bits
+    }
+
+    /// The logarithm of the blocks per bitmap bit; zero without `bigalloc`.
+    #[inline]
+    pub fn cluster_bits(&self) -> u32 {
+        self.cluster_bits
+    }
+
+    /// The volume's size in blocks.
+    #[inline]
+    pub fn block_count(&self) -> u64 {
+        self.block_count
+    }
+
+    /// Where group 0 starts.
+    #[inline]
+    pub fn first_block(&self) -> Block {
+        self.first_block
+    }
+
+    /// The number of groups.
+    #[inline]
+    pub fn group_count(&self) -> u32 {
+        self.group_count
+    }
+
+    /// The size of every group but perhaps the last.
+    #[inline]
+    pub fn blocks_per_group(&self) -> u32 {
+        self.blocks_per_group.get()
+    }
+
+    /// The number of bits that a block bitmap uses.
+    #[inline]
+    pub fn clusters_per_group(&self) -> u32 {
+        self.blocks_per_group.get() >> self.cluster_bits
+    }
+
+    /// How many groups keep their bitmaps and inode tables together; 1 without `flex_bg`.
+    #[inline]
+    pub fn groups_per_flex(&self) -> u32 {
+        1 << self.flex_bits
+    }
+
+    /// The number of inodes, which is also the highest inode number.
+    #[inline]
+    pub fn inode_count(&self) -> u32 {
+        self.inode_count
+    }
+
+    /// The number of inodes in each group.
+    #[inline]
+    pub fn inodes_per_group(&self) -> u32 {
+        self.inodes_per_group.get()
+    }
+
+    /// The number of inodes in each block of an inode table.
+    #[inline]
+    pub fn inodes_per_block(&self) -> u32 {
+        1 << self.block_bits.wrapping_sub(self.inode_bits)
+    }
+
+    /// The length of each inode table.
+    #[inline]
+    pub fn inode_table_blocks(&self) -> u32 {
+        self.inodes_per_group().div_ceil(self.inodes_per_block())
+    }
+
+    /// The lowest inode number that is not reserved.
+    #[inline]
+    pub fn first_ino(&self) -> Ino {
+        self.first_ino
+    }
+
+    /// The size of an inode's slot in bytes.
+    #[inline]
+    pub fn inode_size(&self) -> usize {
+        1 << self.inode_bits
+    }
+
+    /// The `extra_isize` of a new inode.
+    #[inline]
+    pub fn extra_isize(&self) -> u16 {
+        self.extra_isize
+    }
+
+    /// The size of a group descriptor in bytes.
+    #[inline]
+    pub fn desc_size(&self) -> usize {
+        1 << self.desc_bits
+    }
+
+    /// The number of group descriptors in a block.
+    #[inline]
+    pub fn descs_per_block(&self) -> u32 {
+        1 << self.desc_index_bits()
+    }
+
+    #[inline]
+    fn desc_index_bits(&self) -> u32 {
+        self.block_bits.wrapping_sub(self.desc_bits)
+    }
+
+    /// The number of blocks in one copy of the descriptor table.
+    pub fn desc_blocks(&self) -> u32 {
+        self.group_count.div_ceil(self.descs_per_block())
+    }
+
+    /// How many descriptor blocks follow the superblock. `meta_bg` scatters the others.
+    #[inline]
+    fn contiguous_desc_blocks(&self) -> u32 {
+        if self.has(Feature::META_BG) {
+            self.first_meta_bg
+        } else {
+            self.desc_blocks()
+        }
+    }
+
+    /// The secret that name hashes start from.
+    #[inline]
+    pub fn hash_seed(&self) -> [u32; 4] {
+        self.hash_seed
+    }
+
+    /// The number of the hash that a newly indexed directory should use.
+    #[inline]
+    pub fn default_hash_version(&self) -> u8 {
+        self.hash_version
+    }
+
+    /// Whether name hashes read bytes above 127 as unsigned.
+    #[inline]
+    pub fn hash_unsigned(&self) -> bool {
+        self.hash_unsigned
+    }
+
+    /// The block that holds the primary superblock, and its offset there.
+    #[inline]
+    pub fn superblock_location(&self) -> (Block, usize) {
+        (
+            Block((superblock::OFFSET >> self.block_bits) as u64),
+            superblock::OFFSET & self.block_size().wrapping_sub(1),
+        )
+    }
+
+    /// Every group in turn.
+    pub fn groups(&self) -> impl Iterator<Item = Group> {
+        (0..self.group_count).map(Group)
+    }
+
+    /// The group of a valid block.
+    #[inline]
+    pub fn group_of(&self, block: Block) -> Group {
+        self.block_position(block).0
+    }
+
+    /// The group of a valid block, and its distance from the group's start.
+    #[inline]
+    pub fn block_position(&self, block: Block) -> (Group, u32) {
+        let offset = block.since(self.first_block);
+        let size = NonZeroU64::from(self.blocks_per_group);
+        (
+            Group(u32::try_from(offset / size).unwrap_or(u32::MAX)),
+            (offset % size) as u32,
+        )
+    }
+
+    /// The blocks of `group`; none if there is no such group.
+    #[inline]
+    pub fn group_range(&self, group: Group) -> BlockRange {
+        let size = u64::from(self.blocks_per_group());
+        let start = self.first_block.plus(size.wrapping_mul(group.0.into()));
+        BlockRange::new(start, size.min(Block(self.block_count).since(start)))
+    }
+
+    /// The group of a valid inode.
+    #[inline]
+    pub fn group_of_ino(&self, ino: Ino) -> Group {
+        self.ino_position(ino).0
+    }
+
+    /// The group of a valid inode, and its index in that group's bitmap and table.
+    #[inline]
+    pub fn ino_position(&self, ino: Ino) -> (Group, u32) {
+        let index = ino.0.wrapping_sub(1);
+        (
+            Group(index / self.inodes_per_group),
+            index % self.inodes_per_group,
+        )
+    }
+
+    /// The inode at `index` in `group`.
+    #[inline]
+    pub fn ino_at(&self, group: Group, index: u32) -> Ino {
+        Ino(1)
+            .plus(group.0.saturating_mul(self.inodes_per_group()))
+            .plus(index)
+    }
+
+    /// Which block of its group's inode table holds a valid inode, and at what byte offset.
+    #[inline]
+    pub fn inode_location(&self, ino: Ino) -> (u64, usize) {
+        let byte = u64::from(self.ino_position(ino).1) << self.inode_bits;
+        (
+            byte >> self.block_bits,
+            byte as usize & self.block_size().wrapping_sub(1),
+        )
+    }
+
+    /// The block that holds the primary descriptor of `group`, and its byte offset there.
+    #[inline]
+    pub fn desc_location(&self, group: Group) -> (Block, usize) {
+        let table_block = group.0 >> self.desc_index_bits();
+        let leader = Group(table_block << self.desc_index_bits());
+        let block = if table_block < self.contiguous_desc_blocks() {
+            self.after_super(Group(0)).plus(table_block.into())
+        } else {
+            self.after_super(leader)
+        };
+        (block, (group.since(leader) as usize) << self.desc_bits)
+    }
+
+    /// The first block of `group` that neither holds nor precedes a superblock.
+    fn after_super(&self, group: Group) -> Block {
+        match group {
+            Group(0) => self.superblock_location().0.plus(1),
+            _ => self
+                .group_range(group)
+                .start
+                .plus(self.has_super(group).into()),
+        }
+    }
+
+    /// Whether `group` starts with the superblock or a copy of it.
+    pub fn has_super(&self, group: Group) -> bool {
+        // The highest powers of 3, 5 and 7 in 32 bits: their divisors are exactly the lower powers.
+        const POWERS: [u32; 3] = [3u32.pow(20), 5u32.pow(13), 7u32.pow(11)];
+        match NonZeroU32::new(group.0) {
+            None => true,
+            Some(_) if self.has(Feature::SPARSE_SUPER2) => self.backup_groups.contains(&group),
+            Some(_) if !self.has(Feature::SPARSE_SUPER) => true,
+            Some(number) => POWERS.into_iter().any(|power| power % number == 0),
+        }
+    }
+
+    /// The superblock, descriptor and reserved descriptor blocks at the start of `group`.
+    pub fn base_metadata(&self, group: Group) -> BlockRange {
+        let contiguous = self.contiguous_desc_blocks();
+        let descriptors = if group.0 >> self.desc_index_bits() >= contiguous {
+            // A meta group's block is in its first, second and last groups.
+            let last = self.descs_per_block().wrapping_sub(1);
+            u32::from([0, 1, last].contains(&(group.0 & last)))
+        } else if self.has_super(group) {
+            contiguous.saturating_add(self.reserved_gdt_blocks)
+        } else {
+            0
+        };
+        let end = self.after_super(group).plus(descriptors.into());
+        BlockRange::between(self.group_range(group).start, end)
+    }
+
+    /// Whether `range` is not empty, lies in the volume and comes after the primary superblock.
+    #[inline]
+    pub fn is_valid_range(&self, range: BlockRange) -> bool {
+        range.start > self.superblock_location().0
+            && !range.is_empty()
+            && range.end().0 <= self.block_count
+    }
+
+    /// Whether `block` lies in the volume and comes after the primary superblock.
+    #[inline]
+    pub fn is_valid_block(&self, block: Block) -> bool {
+        self.is_valid_range(BlockRange::new(block, 1))
+    }
+
+    /// Whether the volume has an inode `ino`, reserved or not.
+    #[inline]
+    pub fn is_valid_ino(&self, ino: Ino) -> bool {
+        (1..=self.inode_count).contains(&ino.0)
+    }
+
+    /// Whether a directory entry may name `ino`.
+    #[inline]
+    pub fn is_ordinary_ino(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || (self.first_ino.0..=self.inode_count).contains(&ino.0)
+    }
+
+    /// The largest size in bytes of a file with extents.
+    pub fn max_file_size(&self) -> u64 {
+        let blocks = u64::from(u32::MAX);
+        if self.has(Feature::HUGE_FILE) {
+            blocks << self.block_bits
+        } else {
+            // The count of 512-byte sectors has to fit in 32 bits.
+            (blocks >> self.block_bits.wrapping_sub(9)) << self.block_bits
+        }
+    }
+}

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ext4 on-disk format: layouts, checksums, name hashes and verifiers.
+//!
+//! Nothing here does I/O, allocates or locks. Each kind of block has a `verify`, run once when the
+//! block is read, and a `seal`, which sets its checksum after a change. Other operations give
+//! meaningful answers only on a verified block, but no content can make one panic or loop forever.
+
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+pub mod bitmap;
+pub mod checksum;
+pub mod error;
+pub mod extent;
+pub mod features;
+pub mod geometry;
+pub mod group;
+pub mod inode;
+mod raw;
+pub mod superblock;
+pub mod units;
+
+pub use checksum::Seed;
+pub use error::{Flaw, Structure};
+pub use geometry::Geometry;
+pub use units::{Block, BlockRange, FileBlock, Group, Ino};

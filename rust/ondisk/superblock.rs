@@ -1,0 +1,427 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The superblock as it lies on disk. [`Geometry`](super::Geometry) is its checked form.
+
+use super::features::{Feature, Features, Obstacle, Verdict};
+use super::raw::{
+    at, at_mut, copy_prefix, join32, join64, layout, require, span, split64, U16, U32, U64,
+};
+use super::{Block, Flaw, Ino, Seed};
+use core::mem::offset_of;
+use zerocopy::IntoBytes as _;
+
+/// The superblock's distance in bytes from the start of the device.
+pub const OFFSET: usize = 1024;
+/// The superblock's size in bytes.
+pub const SIZE: usize = 1024;
+/// The magic number of ext2, ext3 and ext4.
+pub const MAGIC: u16 = 0xef53;
+
+const STATE_CLEAN: u16 = 1;
+const STATE_ERRORS: u16 = 2;
+const CHECKSUM_CRC32C: u8 = 1;
+
+layout! {
+    /// The superblock. Fields are named as in the format's description, less the `s_`.
+    pub struct Superblock[SIZE] {
+        pub(super) inodes_count: U32,
+        blocks_count_lo: U32,
+        r_blocks_count_lo: U32,
+        free_blocks_count_lo: U32,
+        free_inodes_count: U32,
+        pub(super) first_data_block: U32,
+        pub(super) log_block_size: U32,
+        pub(super) log_cluster_size: U32,
+        pub(super) blocks_per_group: U32,
+        pub(super) clusters_per_group: U32,
+        pub(super) inodes_per_group: U32,
+        mtime: U32,
+        wtime: U32,
+        mnt_count: U16,
+        max_mnt_count: U16,
+        magic: U16,
+        state: U16,
+        errors: U16,
+        minor_rev_level: U16,
+        lastcheck: U32,
+        checkinterval: U32,
+        creator_os: U32,
+        pub(super) rev_level: U32,
+        def_resuid: U16,
+        def_resgid: U16,
+        pub(super) first_ino: U32,
+        pub(super) inode_size: U16,
+        block_group_nr: U16,
+        feature_compat: U32,
+        feature_incompat: U32,
+        feature_ro_compat: U32,
+        uuid: [u8; 16],
+        volume_name: [u8; 16],
+        last_mounted: [u8; 64],
+        algorithm_usage_bitmap: U32,
+        prealloc_blocks: u8,
+        prealloc_dir_blocks: u8,
+        pub(super) reserved_gdt_blocks: U16,
+        journal_uuid: [u8; 16],
+        journal_inum: U32,
+        journal_dev: U32,
+        last_orphan: U32,
+        pub(super) hash_seed: [U32; 4],
+        pub(super) def_hash_version: u8,
+        jnl_backup_type: u8,
+        pub(super) desc_size: U16,
+        default_mount_opts: U32,
+        pub(super) first_meta_bg: U32,
+        mkfs_time: U32,
+        jnl_blocks: [U32; 17],
+        blocks_count_hi: U32,
+        r_blocks_count_hi: U32,
+        free_blocks_count_hi: U32,
+        pub(super) min_extra_isize: U16,
+        pub(super) want_extra_isize: U16,
+        pub(super) flags: U32,
+        raid_stride: U16,
+        mmp_interval: U16,
+        mmp_block: U64,
+        raid_stripe_width: U32,
+        pub(super) log_groups_per_flex: u8,
+        checksum_type: u8,
+        encryption_level: u8,
+        reserved_pad: u8,
+        kbytes_written: U64,
+        snapshot: [u8; 20],
+        error_count: U32,
+        first_error_time: U32,
+        first_error_ino: U32,
+        first_error_block: U64,
+        first_error_func: [u8; 32],
+        first_error_line: U32,
+        last_error_time: U32,
+        last_error_ino: U32,
+        last_error_line: U32,
+        last_error_block: U64,
+        last_error_func: [u8; 32],
+        mount_opts: [u8; 64],
+        usr_quota_inum: U32,
+        grp_quota_inum: U32,
+        overhead_clusters: U32,
+        pub(super) backup_bgs: [U32; 2],
+        encrypt_algos: [u8; 4],
+        encrypt_pw_salt: [u8; 16],
+        lpf_ino: U32,
+        prj_quota_inum: U32,
+        pub(super) checksum_seed: U32,
+        wtime_hi: u8,
+        mtime_hi: u8,
+        mkfs_time_hi: u8,
+        lastcheck_hi: u8,
+        first_error_time_hi: u8,
+        last_error_time_hi: u8,
+        first_error_errcode: u8,
+        last_error_errcode: u8,
+        encoding: U16,
+        encoding_flags: U16,
+        orphan_file_inum: U32,
+        def_resuid_hi: U16,
+        def_resgid_hi: U16,
+        reserved: [U32; 93],
+        checksum: U32,
+    }
+}
+
+/// What the volume asks a driver to do on finding corruption.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnError {
+    /// Fail the operation and carry on.
+    Continue,
+    /// Stop writing.
+    RemountReadOnly,
+    /// Stop the machine.
+    Panic,
+}
+
+/// The kind of a recorded error, by the number that dumpe2fs decodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorCode {
+    /// None of the others.
+    Unknown = 1,
+    /// `EIO`.
+    Io = 2,
+    /// `ENOMEM`.
+    NoMemory = 3,
+    /// `EBADMSG`.
+    Checksum = 4,
+    /// `EUCLEAN`.
+    Corrupt = 5,
+}
+
+/// An error, as the superblock remembers it for e2fsck and the administrator.
+#[derive(Clone, Copy, Debug)]
+pub struct ErrorRecord<'a> {
+    /// Seconds since 1970.
+    pub time: i64,
+    /// The kind of error.
+    pub code: ErrorCode,
+    /// The inode concerned, or 0.
+    pub ino: Ino,
+    /// The block concerned, or 0.
+    pub block: Block,
+    /// What found it. The first 31 bytes are kept.
+    pub origin: &'a str,
+}
+
+impl Superblock {
+    /// The superblock that `bytes` start with, unverified.
+    pub fn from_bytes(bytes: &[u8]) -> Result<&Self, Flaw> {
+        at(bytes, 0)
+    }
+
+    /// The superblock that `bytes` start with, for writing.
+    pub fn from_bytes_mut(bytes: &mut [u8]) -> Result<&mut Self, Flaw> {
+        at_mut(bytes, 0)
+    }
+
+    /// Checks the magic number and the checksum. `Geometry::try_from` checks the rest.
+    pub fn verify(&self) -> Result<(), Flaw> {
+        require(self.magic.get() == MAGIC, Flaw::Magic)?;
+        if self.features().has(Feature::METADATA_CSUM) {
+            require(self.checksum_type == CHECKSUM_CRC32C, Flaw::ChecksumType)?;
+            require(
+                self.checksum.get() == self.compute_checksum(),
+                Flaw::Checksum,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Sets the checksum.
+    pub fn seal(&mut self) {
+        if self.features().has(Feature::METADATA_CSUM) {
+            self.checksum.set(self.compute_checksum());
+        }
+    }
+
+    fn compute_checksum(&self) -> u32 {
+        let covered = span(self.as_bytes(), 0, offset_of!(Self, checksum));
+        Seed::INITIAL.feed(covered.unwrap_or_default()).0
+    }
+
+    /// The feature bits.
+    pub fn features(&self) -> Features {
+        Features {
+            compat: self.feature_compat.get(),
+            ro_compat: self.feature_ro_compat.get(),
+            incompat: self.feature_incompat.get(),
+        }
+    }
+
+    /// Turns a feature on or off.
+    pub fn set_feature(&mut self, feature: Feature, on: bool) {
+        let features = self.features().with(feature, on);
+        self.feature_compat.set(features.compat);
+        self.feature_ro_compat.set(features.ro_compat);
+        self.feature_incompat.set(features.incompat);
+    }
+
+    /// How the volume may be mounted.
+    pub fn verdict(&self) -> Verdict {
+        let features = self.features();
+        let internal = self.journal_inum.get() != 0 && self.journal_dev.get() == 0;
+        if features.has(Feature::HAS_JOURNAL) && !internal {
+            return Verdict::Refused(Obstacle::ExternalJournal);
+        }
+        features.verdict()
+    }
+
+    /// Whether the journal may hold transactions to replay.
+    pub fn needs_recovery(&self) -> bool {
+        self.features().has(Feature::NEEDS_RECOVERY)
+    }
+
+    /// Set for as long as the volume is mounted for writing.
+    pub fn set_needs_recovery(&mut self, on: bool) {
+        self.set_feature(Feature::NEEDS_RECOVERY, on);
+    }
+
+    /// Whether the orphan file may have entries.
+    pub fn orphan_present(&self) -> bool {
+        self.features().has(Feature::ORPHAN_PRESENT)
+    }
+
+    /// Set for as long as the orphan file is in use.
+    pub fn set_orphan_present(&mut self, on: bool) {
+        self.set_feature(Feature::ORPHAN_PRESENT, on);
+    }
+
+    /// A block count, whose high half means something only with `64bit`.
+    fn count(&self, lo: U32, hi: U32) -> u64 {
+        join64(
+            lo,
+            if self.features().has(Feature::BIT64) {
+                hi.get()
+            } else {
+                0
+            },
+        )
+    }
+
+    /// The volume's size in blocks.
+    pub fn block_count(&self) -> u64 {
+        self.count(self.blocks_count_lo, self.blocks_count_hi)
+    }
+
+    /// How many blocks only privileged users may take.
+    pub fn reserved_blocks(&self) -> u64 {
+        self.count(self.r_blocks_count_lo, self.r_blocks_count_hi)
+    }
+
+    /// The user who, like root, may take reserved blocks.
+    pub fn reserved_uid(&self) -> u32 {
+        join32(self.def_resuid, self.def_resuid_hi)
+    }
+
+    /// The group whose members may take reserved blocks.
+    pub fn reserved_gid(&self) -> u32 {
+        join32(self.def_resgid, self.def_resgid_hi)
+    }
+
+    /// Free blocks at the last unmount. The group descriptors are the authority.
+    pub fn free_blocks(&self) -> u64 {
+        self.count(self.free_blocks_count_lo, self.free_blocks_count_hi)
+    }
+
+    /// Free inodes at the last unmount. The group descriptors are the authority.
+    pub fn free_inodes(&self) -> u32 {
+        self.free_inodes_count.get()
+    }
+
+    /// Records the totals of the group descriptors.
+    pub fn set_free_counts(&mut self, blocks: u64, inodes: u32) {
+        (self.free_blocks_count_lo, self.free_blocks_count_hi) = split64(blocks);
+        self.free_inodes_count.set(inodes);
+    }
+
+    /// The clusters that metadata and the journal take, if a tool has recorded it.
+    pub fn overhead_clusters(&self) -> Option<u32> {
+        Some(self.overhead_clusters.get()).filter(|&count| count != 0)
+    }
+
+    /// The volume's identity.
+    pub fn uuid(&self) -> [u8; 16] {
+        self.uuid
+    }
+
+    /// The volume's label.
+    pub fn label(&self) -> &[u8] {
+        self.volume_name
+            .split(|&byte| byte == 0)
+            .next()
+            .unwrap_or_default()
+    }
+
+    /// The inode that holds the journal, if one does.
+    pub fn journal_ino(&self) -> Option<Ino> {
+        some_ino(self.journal_inum).filter(|_| self.features().has(Feature::HAS_JOURNAL))
+    }
+
+    /// The inode of the orphan file, if there is one.
+    pub fn orphan_file_ino(&self) -> Option<Ino> {
+        some_ino(self.orphan_file_inum).filter(|_| self.features().has(Feature::ORPHAN_FILE))
+    }
+
+    /// The head of the list of orphans, which continues through each inode's `dtime`.
+    pub fn last_orphan(&self) -> Option<Ino> {
+        some_ino(self.last_orphan)
+    }
+
+    /// Changes the head of the list of orphans.
+    pub fn set_last_orphan(&mut self, ino: Option<Ino>) {
+        self.last_orphan.set(ino.map_or(0, |ino| ino.0));
+    }
+
+    /// Whether the volume was unmounted cleanly. With a journal this stays true while mounted.
+    pub fn is_clean(&self) -> bool {
+        self.state.get() & STATE_CLEAN != 0
+    }
+
+    /// Changes what [`Self::is_clean`] says.
+    pub fn set_clean(&mut self, clean: bool) {
+        self.state
+            .set((self.state.get() & !STATE_CLEAN) | if clean { STATE_CLEAN } else { 0 });
+    }
+
+    /// Whether corruption was found since the last e2fsck.
+    pub fn has_errors(&self) -> bool {
+        self.state.get() & STATE_ERRORS != 0
+    }
+
+    /// Makes the next e2fsck check the whole volume.
+    pub fn mark_errors(&mut self) {
+        self.state.set(self.state.get() | STATE_ERRORS);
+    }
+
+    /// What to do on finding corruption.
+    pub fn on_error(&self) -> OnError {
+        match self.errors.get() {
+            1 => OnError::Continue,
+            3 => OnError::Panic,
+            _ => OnError::RemountReadOnly,
+        }
+    }
+
+    /// How many errors were recorded since the last e2fsck.
+    pub fn error_count(&self) -> u32 {
+        self.error_count.get()
+    }
+
+    /// Marks the volume as having errors, and remembers this one as the last and perhaps the first.
+    pub fn record_error(&mut self, error: &ErrorRecord<'_>) {
+        let mut origin = [0; 32];
+        let [text @ .., _nul] = &mut origin;
+        copy_prefix(text, error.origin.as_bytes());
+
+        self.mark_errors();
+        self.error_count
+            .set(self.error_count.get().saturating_add(1));
+        (self.last_error_time, self.last_error_time_hi) = split_time(error.time);
+        self.last_error_ino.set(error.ino.0);
+        self.last_error_block.set(error.block.0);
+        self.last_error_func = origin;
+        self.last_error_line.set(0);
+        self.last_error_errcode = error.code as u8;
+        if self.first_error_time.get() == 0 {
+            (self.first_error_time, self.first_error_time_hi) = split_time(error.time);
+            self.first_error_ino.set(error.ino.0);
+            self.first_error_block.set(error.block.0);
+            self.first_error_func = origin;
+            self.first_error_line.set(0);
+            self.first_error_errcode = error.code as u8;
+        }
+    }
+
+    /// Mounts for writing since the last e2fsck.
+    pub fn mount_count(&self) -> u16 {
+        self.mnt_count.get()
+    }
+
+    /// Counts a mount for writing at `now`, in seconds since 1970.
+    pub fn record_mount(&mut self, now: i64) {
+        self.mnt_count.set(self.mnt_count.get().saturating_add(1));
+        (self.mtime, self.mtime_hi) = split_time(now);
+    }
+
+    /// Notes that the superblock was written at `now`, in seconds since 1970.
+    pub fn set_write_time(&mut self, now: i64) {
+        (self.wtime, self.wtime_hi) = split_time(now);
+    }
+}
+
+fn some_ino(field: U32) -> Option<Ino> {
+    (field.get() != 0).then_some(Ino(field.get()))
+}
+
+/// The superblock's times are unsigned and 40 bits wide.
+fn split_time(seconds: i64) -> (U32, u8) {
+    let seconds = seconds.clamp(0, 0xff_ffff_ffff);
+    (U32::new(seconds as u32), (seconds >> 32) as u8)
+}
