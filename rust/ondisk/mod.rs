@@ -15,16 +15,22 @@
 )]
 
 pub mod bitmap;
+pub mod blockmap;
 pub mod checksum;
+pub mod dirent;
 pub mod error;
 pub mod extent;
 pub mod features;
 pub mod geometry;
 pub mod group;
+pub mod hash;
+pub mod htree;
 pub mod inode;
+pub mod orphan;
 mod raw;
 pub mod superblock;
 pub mod units;
+pub mod xattr;
 
 pub use checksum::Seed;
 pub use error::{Flaw, Structure};

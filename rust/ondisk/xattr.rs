@@ -1,0 +1,246 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes, in an inode's slot or in a block that inodes may share.
+//!
+//! In both places entries grow up from a header to four zero bytes, and values down from the end.
+
+use super::features::Feature;
+use super::inode::{self, stored_extra_isize};
+use super::raw::{at, at_mut, layout, require, span, U16, U32};
+use super::{Block, Flaw, Geometry, Ino, Seed};
+use core::mem::offset_of;
+
+const MAGIC: u32 = 0xea02_0000;
+const HEADER: usize = 32;
+const ENTRY: usize = 16;
+/// The end of the entries, and the header in an inode, are one word each.
+const WORD: usize = 4;
+/// The largest value that may be kept in an inode of its own.
+const MAX_VALUE_SIZE: u32 = 1 << 24;
+
+/// The values of [`Entry::namespace`], each standing for the start of the name.
+pub mod namespace {
+    /// `user.`
+    pub const USER: u8 = 1;
+    /// `system.posix_acl_access`
+    pub const ACL_ACCESS: u8 = 2;
+    /// `system.posix_acl_default`
+    pub const ACL_DEFAULT: u8 = 3;
+    /// `trusted.`
+    pub const TRUSTED: u8 = 4;
+    /// `security.`
+    pub const SECURITY: u8 = 6;
+    /// `system.`
+    pub const SYSTEM: u8 = 7;
+}
+
+layout! {
+    struct Header[HEADER] {
+        magic: U32,
+        refcount: U32,
+        blocks: U32,
+        hash: U32,
+        checksum: U32,
+        reserved: [U32; 3],
+    }
+}
+
+layout! {
+    struct RawEntry[ENTRY] {
+        name_len: u8,
+        namespace: u8,
+        value_offset: U16,
+        value_ino: U32,
+        value_size: U32,
+        hash: U32,
+    }
+}
+
+/// An attribute.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// See [`namespace`].
+    pub namespace: u8,
+    /// The rest of the name.
+    pub name: &'a [u8],
+    /// The value.
+    pub value: Value<'a>,
+}
+
+/// Where an attribute's value is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value<'a> {
+    /// Beside the entries.
+    Inline(&'a [u8]),
+    /// With `ea_inode`, in the contents of another inode.
+    Inode {
+        /// That inode.
+        ino: Ino,
+        /// The value's size in bytes.
+        size: u32,
+    },
+}
+
+/// An undecoded entry, its name and the offset of the next.
+type Record<'a> = (&'a RawEntry, &'a [u8], usize);
+
+/// The attributes of a slot or of a block.
+#[derive(Clone, Copy)]
+pub struct Table<'a> {
+    /// Starts where value offsets count from.
+    bytes: &'a [u8],
+    first: usize,
+}
+
+impl<'a> Table<'a> {
+    /// The attributes in the slot that `slot` starts with, unverified, if it has any.
+    pub fn in_inode(geometry: &Geometry, slot: &'a [u8]) -> Option<Self> {
+        let slot = slot.get(..geometry.inode_size())?;
+        let extra = usize::from(stored_extra_isize(slot));
+        let (magic, bytes) = slot
+            .get(inode::BASE_SIZE..)?
+            .get(extra..)?
+            .split_first_chunk()?;
+        (extra != 0 && u32::from_le_bytes(*magic) == MAGIC && bytes.len() >= WORD)
+            .then_some(Self { bytes, first: 0 })
+    }
+
+    /// The entry at `offset`, or `None` at the end.
+    fn raw(self, offset: usize) -> Result<Option<Record<'a>>, Flaw> {
+        if at::<U32>(self.bytes, offset)?.get() == 0 {
+            return Ok(None);
+        }
+        let raw: &RawEntry = at(self.bytes, offset)?;
+        let name_offset = offset.wrapping_add(ENTRY);
+        let name = span(self.bytes, name_offset, raw.name_len.into())?;
+        Ok(Some((
+            raw,
+            name,
+            name_offset.wrapping_add(name.len().next_multiple_of(WORD)),
+        )))
+    }
+
+    fn value(self, raw: &RawEntry) -> Result<Value<'a>, Flaw> {
+        match (raw.value_ino.get(), raw.value_size.get()) {
+            (0, 0) => Ok(Value::Inline(&[])),
+            (0, size) => span(self.bytes, raw.value_offset.get().into(), size as usize)
+                .map(Value::Inline)
+                .map_err(|_| Flaw::XattrValue),
+            (ino, size) => Ok(Value::Inode {
+                ino: Ino(ino),
+                size,
+            }),
+        }
+    }
+
+    /// Checks that the entries and their values lie inside the table, and apart.
+    pub fn verify(self, geometry: &Geometry) -> Result<(), Flaw> {
+        let (mut offset, mut lowest_value) = (self.first, self.bytes.len());
+        while let Some((raw, name, next)) = self.raw(offset)? {
+            require(!name.contains(&0), Flaw::Name)?;
+            match self.value(raw)? {
+                Value::Inline([]) => {}
+                Value::Inline(_) => lowest_value = lowest_value.min(raw.value_offset.get().into()),
+                Value::Inode { ino, size } => {
+                    require(
+                        geometry.has(Feature::EA_INODE) && size <= MAX_VALUE_SIZE,
+                        Flaw::XattrValue,
+                    )?;
+                    require(
+                        ino != Ino::ROOT && geometry.is_ordinary_ino(ino),
+                        Flaw::InodeNumber,
+                    )?;
+                }
+            }
+            offset = next;
+        }
+        require(offset.wrapping_add(WORD) <= lowest_value, Flaw::XattrValue)
+    }
+
+    /// The attributes, in the order stored.
+    pub fn entries(self) -> impl Iterator<Item = Entry<'a>> {
+        let mut offset = self.first;
+        core::iter::from_fn(move || {
+            let (raw, name, next) = self.raw(offset).ok()??;
+            offset = next;
+            Some(Entry {
+                namespace: raw.namespace,
+                name,
+                value: self.value(raw).ok()?,
+            })
+        })
+    }
+
+    /// The value of an attribute.
+    pub fn find(self, namespace: u8, name: &[u8]) -> Option<Value<'a>> {
+        self.entries()
+            .find(|entry| entry.namespace == namespace && entry.name == name)
+            .map(|entry| entry.value)
+    }
+}
+
+/// A view of a block of attributes.
+#[derive(Clone, Copy)]
+pub struct XattrBlock<B>(B);
+
+impl<B: AsRef<[u8]>> XattrBlock<B> {
+    /// Views a block, without verifying it.
+    pub fn new(bytes: B) -> Self {
+        Self(bytes)
+    }
+
+    /// The attributes.
+    pub fn table(&self) -> Table<'_> {
+        Table {
+            bytes: self.0.as_ref(),
+            first: HEADER,
+        }
+    }
+
+    /// How many inodes share the block.
+    pub fn refcount(&self) -> u32 {
+        at::<Header>(self.0.as_ref(), 0).map_or(0, |header| header.refcount.get())
+    }
+
+    /// Verifies the block, which was read from `block`.
+    pub fn verify(&self, geometry: &Geometry, block: Block) -> Result<(), Flaw> {
+        let header: &Header = at(self.0.as_ref(), 0)?;
+        require(header.magic.get() == MAGIC, Flaw::Magic)?;
+        if let Some(seed) = geometry.seed() {
+            require(
+                header.checksum.get() == self.checksum(seed, block)?,
+                Flaw::Checksum,
+            )?;
+        }
+        require(
+            header.blocks.get() == 1 && header.refcount.get() != 0,
+            Flaw::XattrHeader,
+        )?;
+        self.table().verify(geometry)
+    }
+
+    /// A shared block has no one owner, so its checksum is tied to its place instead.
+    fn checksum(&self, seed: Seed, block: Block) -> Result<u32, Flaw> {
+        let seed = seed.feed(&block.0.to_le_bytes());
+        Ok(seed
+            .feed_blanking::<4>(self.0.as_ref(), offset_of!(Header, checksum))?
+            .0)
+    }
+}
+
+impl<B: AsRef<[u8]> + AsMut<[u8]>> XattrBlock<B> {
+    /// Changes how many inodes share the block.
+    pub fn set_refcount(&mut self, count: u32) -> Result<(), Flaw> {
+        at_mut::<Header>(self.0.as_mut(), 0)?.refcount.set(count);
+        Ok(())
+    }
+
+    /// Sets the checksum for writing to `block`.
+    pub fn seal(&mut self, geometry: &Geometry, block: Block) -> Result<(), Flaw> {
+        if let Some(seed) = geometry.seed() {
+            let sum = self.checksum(seed, block)?;
+            at_mut::<Header>(self.0.as_mut(), 0)?.checksum.set(sum);
+        }
+        Ok(())
+    }
+}
