@@ -61,6 +61,10 @@ described! {
         GroupLayout => "a bitmap or inode table is misplaced",
         FreeCount => "a free count exceeds the group's size",
 
+        BitmapCount => "the bitmap disagrees with its group descriptor",
+        FreedTwice => "something in use is marked as free",
+        OverMetadata => "a block number points into fixed metadata",
+        LinkCount => "the link count is impossible",
         FileType => "the file type is unknown",
         FileSize => "the file size is impossible",
         ExtraSize => "the size of the inode's extra fields is impossible",
@@ -96,5 +100,6 @@ described! {
         DirectoryIndex => "directory index",
         XattrBlock => "xattr block",
         OrphanBlock => "orphan block",
+        Journal => "journal",
     }
 }

@@ -292,27 +292,43 @@ pub struct Inode {
     pub root: [u8; ROOT_SIZE],
 }
 
-impl Inode {
-    /// An inode with no links, owner, flags or contents.
-    pub fn new(geometry: &Geometry, mode: u16, generation: u32, now: Timestamp) -> Self {
+impl Default for Inode {
+    /// A free slot.
+    fn default() -> Self {
         Self {
-            mode,
+            mode: 0,
             uid: 0,
             gid: 0,
             size: 0,
             links: 0,
             sectors: 0,
             flags: 0,
-            generation,
+            generation: 0,
             xattr_block: None,
+            atime: Timestamp::default(),
+            mtime: Timestamp::default(),
+            ctime: Timestamp::default(),
+            crtime: Timestamp::default(),
+            dtime: 0,
+            version: 0,
+            extra_isize: 0,
+            root: [0; ROOT_SIZE],
+        }
+    }
+}
+
+impl Inode {
+    /// An inode with no links, owner, flags or contents.
+    pub fn new(geometry: &Geometry, mode: u16, generation: u32, now: Timestamp) -> Self {
+        Self {
+            mode,
+            generation,
             atime: now,
             mtime: now,
             ctime: now,
             crtime: now,
-            dtime: 0,
-            version: 0,
             extra_isize: geometry.extra_isize(),
-            root: [0; ROOT_SIZE],
+            ..Self::default()
         }
     }
 

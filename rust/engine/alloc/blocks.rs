@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocating and freeing blocks.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::block_group::BlockGroup;
+use crate::engine::space::Claim;
+use crate::engine::store::Handle;
+use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::{Block, BlockRange, Group, Structure};
+
+/// What one allocation takes, and what freeing takes in each group: a bitmap and a descriptor.
+pub const GROUP_CREDITS: Credits = Credits::blocks(2);
+
+/// How many regions are asked for a new window before free space is used as it comes.
+const NEARBY_REGIONS: usize = 8;
+
+/// How many bitmaps are read in search of one run before a file is split.
+const PATIENCE: u32 = 128;
+
+/// What freed blocks held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    /// File data, which the journal never saw.
+    Data,
+    /// Metadata. Each block takes one revoke credit.
+    Metadata,
+}
+
+/// A wish for data blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Demand {
+    /// How many are needed now. They are reserved already.
+    pub need: u32,
+    /// How long a window to open if one is needed, these blocks included.
+    pub want: u32,
+    /// The block that would continue the file's previous extent.
+    pub goal: Option<Block>,
+    /// What is left of the window that the last allocation came from.
+    pub window: BlockRange,
+}
+
+/// Blocks taken from the start of a free run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    /// The blocks, at least one.
+    pub blocks: BlockRange,
+    /// What is left of the window for next time.
+    pub window: BlockRange,
+}
+
+/// One search for a run, which may try many places.
+struct Search<'t, 'v, S: Store> {
+    tx: &'t Transaction<'v, S>,
+    need: u32,
+    /// The longest run seen that was too short.
+    longest: BlockRange,
+    bitmaps_read: u32,
+}
+
+impl<'t, 'v, S: Store> Search<'t, 'v, S> {
+    fn new(tx: &'t Transaction<'v, S>, need: u32) -> Self {
+        Self {
+            tx,
+            need,
+            longest: BlockRange::default(),
+            bitmaps_read: 0,
+        }
+    }
+
+    /// Takes from the first run of `fit` blocks in `within`, leaving a window of up to `want`.
+    fn first_fit(&mut self, within: BlockRange, fit: u32, want: u32) -> Result<Option<Grant>> {
+        let geometry = self.tx.geometry();
+        if within.len < fit.into() {
+            return Ok(None);
+        }
+        let last = geometry.group_of(Block(within.end().0 - 1));
+        for group in geometry.group_of(within.start).0..=last.0 {
+            if let Some(grant) = self.in_group(Group(group), within, fit, want)? {
+                return Ok(Some(grant));
+            }
+        }
+        Ok(None)
+    }
+
+    fn in_group(
+        &mut self,
+        group: Group,
+        within: BlockRange,
+        fit: u32,
+        want: u32,
+    ) -> Result<Option<Grant>> {
+        let Some(info) = self.tx.groups.get(group) else {
+            return Ok(None);
+        };
+        let at_most = (info.free_blocks.load(Relaxed)).min(info.longest_run.load(Relaxed));
+        if at_most < fit || info.damaged.load(Relaxed) {
+            return Ok(None);
+        }
+        self.bitmaps_read += 1;
+        let mut locked = match BlockGroup::lock(self.tx, group) {
+            Err(Error::Damaged(_)) => {
+                info.damaged.store(true, Relaxed);
+                return Ok(None);
+            }
+            other => other?,
+        };
+        let run = locked.find(within, fit, want.max(self.need));
+        if run.len < fit.into() {
+            if run.len > self.longest.len {
+                self.longest = run;
+            }
+            return Ok(None);
+        }
+        let blocks = BlockRange::new(run.start, run.len.min(self.need.into()));
+        locked.take(self.tx, blocks)?;
+        let window = BlockRange::between(blocks.end(), run.end());
+        Ok(Some(Grant { blocks, window }))
+    }
+
+    /// Opens a window of `fit` to `want` blocks at the cursor of a region near `home`.
+    fn at_cursor(&mut self, home: Group, fit: u32, want: u32) -> Result<Option<Grant>> {
+        let tx = self.tx;
+        for region in tx.allocator.regions.from(home).take(NEARBY_REGIONS) {
+            let mut found = self.first_fit(region.ahead(), fit, want)?;
+            if found.is_none() && region.rewind() {
+                found = self.first_fit(region.ahead(), fit, want)?;
+            }
+            if let Some(grant) = found {
+                region.pass(grant.window);
+                return Ok(found);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Takes the best that is left: a run of `fit`, or ever shorter ones, and the zones last.
+    fn anywhere(&mut self, home: Group, mut fit: u32, want: u32) -> Result<Grant> {
+        let tx = self.tx;
+        loop {
+            (self.longest, self.bitmaps_read) = (BlockRange::default(), 0);
+            for region in tx.allocator.regions.from(home) {
+                if let Some(grant) = self.first_fit(region.data, fit, want)? {
+                    return Ok(grant);
+                }
+                if self.bitmaps_read > PATIENCE && fit > 1 {
+                    break;
+                }
+            }
+            if fit == 1 {
+                break;
+            }
+            // Groups that were passed by may have a run longer than any that was seen.
+            fit = (self.longest.len as u32).max(fit / 2).clamp(1, fit - 1);
+        }
+        let whole = BlockRange::new(Block(0), tx.geometry().block_count());
+        let grant = self.first_fit(whole, 1, 1)?;
+        tx.starved.set(grant.is_none());
+        grant.ok_or(Error::NoSpace)
+    }
+}
+
+impl<S: Store> Transaction<'_, S> {
+    /// Allocates some of the data blocks that `inode` needs, and charges them to it.
+    ///
+    /// The reservation of the blocks granted is used up; that of the others stays.
+    pub fn allocate_data(&self, inode: &mut Inode, demand: Demand) -> Result<Grant> {
+        let grant = self.place_data(self.geometry().group_of_ino(inode.ino), demand)?;
+        inode.charge(self.geometry(), grant.blocks.len);
+        Ok(grant)
+    }
+
+    fn place_data(&self, home: Group, demand: Demand) -> Result<Grant> {
+        let Demand { need, window, .. } = demand;
+        let mut search = Search::new(self, need);
+        // No run crosses a group, so a large need settles for a good part of one.
+        let long = (self.geometry().blocks_per_group() / 4).max(1);
+        let (fit, want) = (need.clamp(1, long), demand.want.max(need));
+
+        let rest_of_window = |grant: Grant| Grant {
+            window: BlockRange::between(grant.blocks.end(), window.end()),
+            ..grant
+        };
+        if let Some(goal) = demand.goal {
+            // Continuing an extent is worth it for any length, but must start at the very block.
+            if let Some(grant) = self.continue_at(&mut search, goal)? {
+                return Ok(match window.contains(goal) {
+                    true => rest_of_window(grant),
+                    false => Grant { window, ..grant },
+                });
+            }
+        }
+        if let Some(grant) = search.first_fit(window, fit, need)? {
+            return Ok(rest_of_window(grant));
+        }
+        self.close_window(window);
+        let roomy = want.min(long);
+        if let Some(grant) = search.at_cursor(home, roomy, want)? {
+            return Ok(grant);
+        }
+        if fit < roomy {
+            if let Some(grant) = search.at_cursor(home, fit, want)? {
+                return Ok(grant);
+            }
+        }
+        search.anywhere(home, fit, want)
+    }
+
+    fn continue_at(&self, search: &mut Search<'_, '_, S>, goal: Block) -> Result<Option<Grant>> {
+        let group = self.geometry().group_of(goal);
+        let region = self.allocator.regions.of(group);
+        if !region.is_some_and(|region| region.data.contains(goal)) {
+            return Ok(None);
+        }
+        let mut locked = match BlockGroup::lock(self, group) {
+            Err(Error::Damaged(_)) => return Ok(None),
+            other => other?,
+        };
+        let blocks = locked.find(BlockRange::new(goal, search.need.into()), 1, search.need);
+        if blocks.is_empty() || blocks.start != goal {
+            return Ok(None);
+        }
+        locked.take(self, blocks)?;
+        let window = BlockRange::default();
+        Ok(Some(Grant { blocks, window }))
+    }
+
+    /// Allocates a directory block, extent node or xattr block for `inode`, and charges it.
+    ///
+    /// It goes in the zone of the inode's region: at `goal` or after it, if that is in a zone.
+    pub fn allocate_metadata(
+        &self,
+        inode: &mut Inode,
+        goal: Option<Block>,
+        claim: Claim,
+    ) -> Result<Block> {
+        self.reserve(1, claim)?;
+        let home = self.geometry().group_of_ino(inode.ino);
+        let grant = self.place_metadata(home, goal);
+        let grant = grant.inspect_err(|_| self.space.release(1))?;
+        inode.charge(self.geometry(), 1);
+        Ok(grant.blocks.start)
+    }
+
+    fn place_metadata(&self, home: Group, goal: Option<Block>) -> Result<Grant> {
+        let regions = &self.allocator.regions;
+        let mut search = Search::new(self, 1);
+        let after_goal = goal.and_then(|goal| {
+            let zone = regions.of(self.geometry().group_of(goal))?.zone;
+            let rest = BlockRange::between(goal, zone.end());
+            zone.contains(goal).then_some(rest)
+        });
+        let zones = regions.from(home).take(NEARBY_REGIONS);
+        for within in after_goal
+            .into_iter()
+            .chain(zones.map(|region| region.zone))
+        {
+            if let Some(grant) = search.first_fit(within, 1, 1)? {
+                return Ok(grant);
+            }
+        }
+        search.anywhere(home, 1, 1)
+    }
+
+    /// Frees blocks that `inode` no longer points to, and takes them off its count.
+    pub fn free_blocks(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
+        self.unallocate(inode, range, held)?;
+        self.space.release(range.len);
+        Ok(())
+    }
+
+    /// Like [`Transaction::free_blocks`], but the blocks stay reserved for the caller.
+    pub fn unallocate(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
+        let geometry = self.geometry();
+        self.check_owned(range)
+            .map_err(|flaw| self.damaged(Structure::BlockBitmap, range.start, flaw))?;
+        let mut rest = range;
+        while let Some(part) = geometry
+            .group_range(geometry.group_of(rest.start))
+            .intersect(rest)
+        {
+            let group = geometry.group_of(part.start);
+            BlockGroup::lock(self, group)?.give_back(self, part)?;
+            if let Some(region) = self.allocator.regions.of(group) {
+                region.note_freed(part.len);
+            }
+            rest = BlockRange::between(part.end(), rest.end());
+        }
+        if held == Contents::Metadata {
+            range
+                .blocks()
+                .try_for_each(|block| self.handle.revoke(block))?;
+        }
+        inode.refund(geometry, range.len);
+        Ok(())
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// Lets others have what is left of a window.
+    pub fn close_window(&self, window: BlockRange) {
+        let group = self.geometry().group_of(window.start);
+        if let Some(region) = self.allocator.regions.of(group) {
+            region.take_back(window);
+        }
+    }
+}

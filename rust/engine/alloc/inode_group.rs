@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One group's inode bitmap, under its lock.
+
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::areas;
+use super::block_group::BlockGroup;
+use crate::engine::groups::{inodes_opened, Descriptor, GroupInfo};
+use crate::engine::inode::TableBlock;
+use crate::engine::metadata::{Layout, Metadata};
+use crate::engine::{Result, Store, Transaction, Volume};
+use crate::ondisk::bitmap;
+use crate::ondisk::group::GroupDesc;
+use crate::ondisk::{Flaw, Geometry, Group, Ino, Structure};
+use crate::runtime::MutexGuard;
+
+/// An inode bitmap. Its checksum is in the descriptor, which [`InodeGroup`] keeps in step.
+#[derive(Clone, Copy)]
+struct InodeBitmap {
+    group: Group,
+    desc: GroupDesc,
+}
+
+impl Layout for InodeBitmap {
+    fn structure(&self) -> Structure {
+        Structure::InodeBitmap
+    }
+
+    fn identity(&self) -> u32 {
+        self.group.0
+    }
+
+    fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
+        self.desc.verify_inode_bitmap(geometry, bytes)?;
+        let count = geometry.inodes_per_group();
+        let reserved = geometry.first_ino().since(geometry.ino_at(self.group, 0));
+        // The part that was never opened gets zeroed, so nothing in it may be in use.
+        let agrees = bitmap::count_zeros(bytes, 0, count) == self.desc.free_inodes
+            && bitmap::next_one(bytes, inodes_opened(geometry, &self.desc), count).is_none()
+            && bitmap::next_zero(bytes, 0, reserved.min(count)).is_none();
+        agrees.then_some(()).ok_or(Flaw::BitmapCount)
+    }
+
+    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+}
+
+/// One group's inode bitmap, locked.
+pub(super) struct InodeGroup<'v, S: Store> {
+    volume: &'v Volume<S>,
+    group: Group,
+    info: &'v GroupInfo,
+    _lock: MutexGuard<'v, ()>,
+    descriptor: Descriptor<S>,
+    /// `None` while the group is uninitialised, and every inode in it free.
+    bitmap: Option<Metadata<S, InodeBitmap>>,
+}
+
+impl<'v, S: Store> InodeGroup<'v, S> {
+    /// Locks `group` and reads its bitmap.
+    pub(super) fn lock(volume: &'v Volume<S>, group: Group) -> Result<Self> {
+        let info = volume.group(group)?;
+        Self::read(volume, group, info, info.inode_lock.lock())
+    }
+
+    /// Like [`InodeGroup::lock`], unless somebody else has the lock.
+    pub(super) fn try_lock(volume: &'v Volume<S>, group: Group) -> Result<Option<Self>> {
+        let info = volume.group(group)?;
+        let lock = info.inode_lock.try_lock();
+        lock.map(|lock| Self::read(volume, group, info, lock))
+            .transpose()
+    }
+
+    fn read(
+        volume: &'v Volume<S>,
+        group: Group,
+        info: &'v GroupInfo,
+        lock: MutexGuard<'v, ()>,
+    ) -> Result<Self> {
+        let geometry = volume.geometry();
+        let descriptor = volume.descriptor(group)?;
+        let desc = descriptor.fields;
+        let bitmap = if !desc.inode_uninit {
+            Some(volume.read(info.inode_bitmap, InodeBitmap { group, desc })?)
+        } else if desc.free_inodes == geometry.inodes_per_group()
+            && geometry.ino_at(group, 0) >= geometry.first_ino()
+        {
+            None
+        } else {
+            return Err(volume.damaged(
+                Structure::InodeBitmap,
+                info.inode_bitmap,
+                Flaw::BitmapCount,
+            ));
+        };
+        Ok(Self {
+            volume,
+            group,
+            info,
+            _lock: lock,
+            descriptor,
+            bitmap,
+        })
+    }
+
+    fn count(&self) -> u32 {
+        self.volume.geometry().inodes_per_group()
+    }
+
+    fn opened(&self) -> u32 {
+        inodes_opened(self.volume.geometry(), &self.descriptor.fields)
+    }
+
+    /// Whether the inode at `index` is in use.
+    pub(super) fn is_used(&self, index: u32) -> bool {
+        let bitmap = self.bitmap.as_ref();
+        bitmap.is_some_and(|block| bitmap::test(&*block.bytes(), index))
+    }
+
+    /// The first free inode in `within`.
+    pub(super) fn free_inode(&self, within: Range<u32>) -> Option<u32> {
+        match &self.bitmap {
+            Some(block) => bitmap::next_zero(&*block.bytes(), within.start, within.end),
+            // Starting anywhere else would leave a stretch of the table to zero.
+            None => within.contains(&0).then_some(0),
+        }
+    }
+
+    /// The first wholly free area from `from` on, or else the first of all.
+    pub(super) fn free_area(&self, from: u32, size: u32) -> Option<u32> {
+        let Some(block) = &self.bitmap else {
+            return Some(0);
+        };
+        let (bitmap, count) = (block.bytes(), self.count());
+        let hint = &self.info.first_free_area;
+        let first = areas::first_free(&bitmap, hint.load(Relaxed)..count, size);
+        hint.store(first.unwrap_or(count), Relaxed);
+        let first = first?;
+        let from = from.min(self.opened());
+        let onward = (from > first).then(|| areas::first_free(&bitmap, from..count, size));
+        onward.flatten().or(Some(first))
+    }
+
+    /// Marks the free inode at `index` as in use, and opens the table to the end of its area.
+    pub(super) fn take(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        index: u32,
+        area_size: u32,
+        is_dir: bool,
+    ) -> Result<Ino> {
+        if self.descriptor.fields.block_uninit {
+            // ext4 expects a group that has inodes to have a block bitmap.
+            BlockGroup::lock(tx, self.group)?.initialise(tx)?;
+        }
+        let before = self.opened();
+        let opened = before.max(areas::around(index, area_size, self.count()).end);
+        self.zero_table(tx, before..opened)?;
+        let desc = self.descriptor.fields;
+        self.change(tx, |bitmap| {
+            bitmap::set_range(bitmap, index, index + 1);
+            Counts {
+                free: desc.free_inodes.saturating_sub(1),
+                dirs: desc.used_dirs + u32::from(is_dir),
+                opened,
+            }
+        })?;
+        tx.space.inode_taken();
+        Ok(tx.geometry().ino_at(self.group, index))
+    }
+
+    /// Marks the inode at `index` as free, and says whether its whole area now is.
+    pub(super) fn give_back(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        index: u32,
+        area_size: u32,
+        is_dir: bool,
+    ) -> Result<bool> {
+        if !self.is_used(index) {
+            let block = self.info.inode_bitmap;
+            return Err(tx.damaged(Structure::InodeBitmap, block, Flaw::FreedTwice));
+        }
+        let (desc, opened) = (self.descriptor.fields, self.opened());
+        let area = areas::around(index, area_size, self.count());
+        let mut area_is_free = false;
+        self.change(tx, |bitmap| {
+            bitmap::clear_range(bitmap, index, index + 1);
+            area_is_free = bitmap::next_one(bitmap, area.start, area.end).is_none();
+            Counts {
+                free: desc.free_inodes + 1,
+                dirs: desc.used_dirs.saturating_sub(u32::from(is_dir)),
+                opened: areas::end_of_use(bitmap, opened, area_size),
+            }
+        })?;
+        if area_is_free {
+            self.info.first_free_area.fetch_min(area.start, Relaxed);
+        }
+        tx.space.inode_freed();
+        Ok(area_is_free)
+    }
+
+    /// Zeroes slots that were never opened. They may hold garbage, and e2fsck will now read them.
+    fn zero_table(&self, tx: &Transaction<'_, S>, slots: Range<u32>) -> Result {
+        let geometry = tx.geometry();
+        let per_block = geometry.inodes_per_block();
+        let table = self.info.inode_table(geometry).start;
+        let mut slot = slots.start;
+        while slot < slots.end {
+            let (location, kept) = (table.plus((slot / per_block).into()), slot % per_block);
+            let block = match kept {
+                0 => tx.blank(location, TableBlock::SEALED)?,
+                _ => tx.read(location, TableBlock::SEALED)?,
+            };
+            if let Some(rest) = tx
+                .edit(&block)?
+                .get_mut(kept as usize * geometry.inode_size()..)
+            {
+                rest.fill(0);
+            }
+            slot += per_block - kept;
+        }
+        Ok(())
+    }
+
+    fn change(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        change: impl FnOnce(&mut [u8]) -> Counts,
+    ) -> Result {
+        let (group, count, mut desc) = (self.group, self.count(), self.descriptor.fields);
+        let block = match self.bitmap.take() {
+            Some(block) => block,
+            None => {
+                let block = tx.blank(self.info.inode_bitmap, InodeBitmap { group, desc })?;
+                bitmap::init(&mut tx.edit(&block)?, count);
+                block
+            }
+        };
+        let mut bytes = tx.edit(self.bitmap.insert(block))?;
+        let counts = change(&mut bytes);
+        desc.seal_inode_bitmap(tx.geometry(), &bytes);
+        drop(bytes);
+        self.descriptor.update(tx, |fields| {
+            fields.free_inodes = counts.free;
+            fields.used_dirs = counts.dirs.min(count);
+            fields.inode_uninit = false;
+            fields.inode_bitmap_csum = desc.inode_bitmap_csum;
+            if tx.geometry().has_lazy_groups() {
+                fields.itable_unused = count - counts.opened;
+            }
+        })?;
+        self.info.free_inodes.store(counts.free, Relaxed);
+        self.info.inodes_opened.store(self.opened(), Relaxed);
+        Ok(())
+    }
+}
+
+/// The descriptor fields that follow from a bitmap.
+struct Counts {
+    free: u32,
+    dirs: u32,
+    opened: u32,
+}

@@ -1,0 +1,335 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocating and freeing inodes.
+//!
+//! A file takes the first free inode of its directory's [area](super::areas), then of a further run
+//! that the directory has opened. A directory, and a file for which neither has room, opens a free
+//! area. Only when there is none does an inode come from wherever one is free.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::inode_group::InodeGroup;
+use super::{areas, SLOTS};
+use crate::engine::inode::slot;
+use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::inode::FileType;
+use crate::ondisk::{Flaw, Group, Ino};
+
+/// What freeing an inode takes: a bitmap and a descriptor.
+pub const FREE_CREDITS: Credits = Credits::blocks(2);
+
+pub(super) const NO_GROUP: u32 = u32::MAX;
+
+/// What an in-core directory remembers about placing its children.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct InodeHint {
+    /// The last inode given to a child, and the slot of the CPU that gave it.
+    last: Option<(Ino, u8)>,
+    /// An inode of a run that may have room.
+    run: Option<Ino>,
+    /// The inode of the last child to be removed.
+    vacated: Option<Ino>,
+    area_is_full: bool,
+}
+
+impl Inode {
+    /// Whether this directory has yet to learn where its children are.
+    pub fn wants_neighbour(&self) -> bool {
+        self.children.last.is_none()
+    }
+
+    /// Notes that this directory lost the entry for `child`, whose inode may soon be free.
+    pub fn child_removed(&mut self, child: Ino) {
+        self.children.vacated = Some(child);
+        self.children.area_is_full = false;
+    }
+}
+
+/// One inode's allocation.
+struct Choice<'t, 'v, S: Store> {
+    tx: &'t Transaction<'v, S>,
+    parent: Ino,
+    neighbour: Option<Ino>,
+    hint: InodeHint,
+    slot: u8,
+    area_size: u32,
+    is_dir: bool,
+}
+
+impl<'t, S: Store> Choice<'t, '_, S> {
+    fn choose(&mut self) -> Result<Ino> {
+        let counters = &self.tx.allocator.counters;
+        let counted = |ino, counter: &AtomicU64| {
+            counter.fetch_add(1, Relaxed);
+            Ok(ino)
+        };
+        if self.area_size > 0 {
+            if !self.is_dir {
+                if let Some(ino) = self.in_own_area()? {
+                    return counted(ino, &counters.in_area);
+                }
+                for member in [self.hint.run, self.hint.vacated.take(), self.neighbour] {
+                    if let Some(ino) = member.map_or(Ok(None), |member| self.in_run_of(member))? {
+                        self.hint.run = Some(ino);
+                        return counted(ino, &counters.in_run);
+                    }
+                }
+            }
+            match self.in_free_area()? {
+                Some(ino) if self.is_dir => return counted(ino, &counters.areas),
+                Some(ino) => {
+                    self.hint.run = Some(ino);
+                    return counted(ino, &counters.in_run);
+                }
+                None => {}
+            }
+        }
+        counted(self.anywhere()?, &counters.anywhere)
+    }
+
+    /// Locks a group that has `free` free inodes, and keeps out of one that is damaged.
+    fn lock(&self, group: Group, free: u32) -> Result<Option<InodeGroup<'t, S>>> {
+        let info = self.tx.group(group)?;
+        if info.free_inodes.load(Relaxed) < free || info.damaged.load(Relaxed) {
+            return Ok(None);
+        }
+        match InodeGroup::lock(self.tx, group) {
+            Err(Error::Damaged(_)) => {
+                info.damaged.store(true, Relaxed);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    fn take(&self, mut group: InodeGroup<'_, S>, index: Option<u32>) -> Result<Option<Ino>> {
+        let take = |index| group.take(self.tx, index, self.area_size, self.is_dir);
+        index.map(take).transpose()
+    }
+
+    fn area_of(&self, ino: Ino) -> (Group, core::ops::Range<u32>) {
+        let geometry = self.tx.geometry();
+        let (group, index) = geometry.ino_position(ino);
+        let area = areas::around(index, self.area_size, geometry.inodes_per_group());
+        (group, area)
+    }
+
+    fn in_own_area(&mut self) -> Result<Option<Ino>> {
+        let (group, area) = self.area_of(self.parent);
+        let owns_it =
+            self.parent == Ino::ROOT || self.tx.geometry().ino_at(group, area.start) == self.parent;
+        if !owns_it || self.hint.area_is_full {
+            return Ok(None);
+        }
+        let taken = match self.lock(group, 1)? {
+            Some(locked) => {
+                let index = locked.free_inode(area);
+                self.take(locked, index)?
+            }
+            None => None,
+        };
+        self.hint.area_is_full = taken.is_none();
+        Ok(taken)
+    }
+
+    /// Takes an inode beside `member`, unless that is in a directory's area or in a free one.
+    fn in_run_of(&self, member: Ino) -> Result<Option<Ino>> {
+        let geometry = self.tx.geometry();
+        if !geometry.is_valid_ino(member) {
+            return Ok(None);
+        }
+        let (group, area) = self.area_of(member);
+        let Some(locked) = self.lock(group, 1)? else {
+            return Ok(None);
+        };
+        let index = locked.free_inode(area.clone());
+        let head = geometry.ino_at(group, area.start);
+        let is_run = index.is_some()
+            && if locked.is_used(area.start) {
+                head > Ino::ROOT && !self.is_directory(head)?
+            } else {
+                area.into_iter().any(|index| locked.is_used(index))
+            };
+        self.take(locked, index.filter(|_| is_run))
+    }
+
+    fn is_directory(&self, ino: Ino) -> Result<bool> {
+        let block = self.tx.inode_slot(ino)?;
+        let bytes = block.bytes();
+        let mode = slot(self.tx.geometry(), &bytes, ino).first_chunk().copied();
+        Ok(mode.map(u16::from_le_bytes).and_then(FileType::from_mode) == Some(FileType::Directory))
+    }
+
+    /// The places to start from, best first.
+    fn preferred(&self) -> impl Iterator<Item = (Group, u32)> + 't {
+        let geometry = self.tx.geometry();
+        let last = self.hint.last.map(|(ino, _)| ino);
+        [last, Some(self.parent), self.neighbour]
+            .into_iter()
+            .flatten()
+            .filter(|&ino| geometry.is_valid_ino(ino))
+            .map(|ino| geometry.ino_position(ino))
+    }
+
+    /// Every group, from the one after `group` onward and then around.
+    fn groups_after(&self, group: Group) -> impl Iterator<Item = Group> {
+        let count = self.tx.geometry().group_count();
+        let next = group.0.saturating_add(1).min(count);
+        (next..count).chain(0..next).map(Group)
+    }
+
+    fn open_area(&self, locked: InodeGroup<'_, S>, position: u32) -> Result<Option<Ino>> {
+        // Directories fill the table from its start; a directory's runs follow one another.
+        let index = locked.free_area(if self.is_dir { 0 } else { position }, self.area_size);
+        self.take(locked, index)
+    }
+
+    fn open_area_in(&self, group: Group, position: u32) -> Result<Option<Ino>> {
+        let first_free = self.tx.group(group)?.first_free_area.load(Relaxed);
+        if first_free >= self.tx.geometry().inodes_per_group() {
+            return Ok(None);
+        }
+        match self.lock(group, self.area_size)? {
+            Some(locked) => self.open_area(locked, position),
+            None => Ok(None),
+        }
+    }
+
+    fn in_free_area(&self) -> Result<Option<Ino>> {
+        let allocator = &self.tx.allocator;
+        if allocator.out_of_areas.load(Relaxed) {
+            return Ok(None);
+        }
+        let own = allocator.slots.get(usize::from(self.slot));
+        let own = own.ok_or(Error::Invalid)?;
+        let mut crowded = false;
+        for (group, position) in self.preferred() {
+            // In a group that this CPU was given, and last used for this directory, others give way.
+            let at_home = own.load(Relaxed) == group.0
+                && self.hint.last.is_none_or(|(_, slot)| slot == self.slot);
+            let taken = match InodeGroup::try_lock(self.tx, group) {
+                Ok(Some(locked)) => self.open_area(locked, position)?,
+                Ok(None) if at_home => self.open_area_in(group, position)?,
+                Ok(None) => {
+                    crowded = true;
+                    break;
+                }
+                Err(Error::Damaged(_)) => None,
+                Err(error) => return Err(error),
+            };
+            if taken.is_some() {
+                return Ok(taken);
+            }
+        }
+
+        let given = own.load(Relaxed);
+        if crowded && given != NO_GROUP {
+            if let Some(ino) = self.open_area_in(Group(given), 0)? {
+                return Ok(Some(ino));
+            }
+        }
+        let (nearest, _) = self.preferred().next().unwrap_or_default();
+        let start = match crowded {
+            true => nearest.max(Group(allocator.last_opened.load(Relaxed))),
+            false => nearest,
+        };
+        // Set first, so that an area freed behind the search clears it again.
+        allocator.out_of_areas.store(true, Relaxed);
+        for group in self.groups_after(start) {
+            let taken = self.open_area_in(group, 0);
+            if !matches!(taken, Ok(None)) {
+                allocator.out_of_areas.store(false, Relaxed);
+                allocator.last_opened.store(group.0, Relaxed);
+                own.store(group.0, Relaxed);
+                return taken;
+            }
+        }
+        Ok(None)
+    }
+
+    fn anywhere(&self) -> Result<Ino> {
+        let count = self.tx.geometry().inodes_per_group();
+        let (nearest, _) = self.preferred().next().unwrap_or_default();
+        let others = self.groups_after(nearest).map(|group| (group, 0));
+        for (group, position) in self.preferred().chain(others) {
+            let Some(locked) = self.lock(group, 1)? else {
+                continue;
+            };
+            let opened = self.tx.group(group)?.inodes_opened.load(Relaxed);
+            let onward = locked.free_inode(position.min(opened)..count);
+            let index = onward.or_else(|| locked.free_inode(0..count));
+            if let Some(ino) = self.take(locked, index)? {
+                return Ok(ino);
+            }
+        }
+        Err(Error::NoSpace)
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// Sets how many inodes a new directory reserves, its own included. 0 reserves none.
+    ///
+    /// The caller has checked the value against [`areas::MAX_SIZE`].
+    pub fn set_dir_reserve(&self, inodes: u32) {
+        let size = areas::effective_size(self.geometry(), inodes);
+        if self.allocator.area_size.swap(size, Relaxed) != size {
+            for info in self.groups.iter() {
+                info.first_free_area.store(0, Relaxed);
+            }
+            self.allocator.out_of_areas.store(false, Relaxed);
+        }
+    }
+
+    /// What [`Transaction::allocate_inode`] takes: both bitmaps, a descriptor and an area's table.
+    pub fn inode_credits(&self) -> Credits {
+        let size = self.allocator.area_size.load(Relaxed);
+        Credits::blocks(3 + 2 * (size.div_ceil(self.geometry().inodes_per_block()) + 1))
+    }
+
+    /// Whether the bitmap has `ino` in use.
+    pub fn is_allocated(&self, ino: Ino) -> Result<bool> {
+        if !self.geometry().is_valid_ino(ino) {
+            return Ok(false);
+        }
+        let (group, index) = self.geometry().ino_position(ino);
+        Ok(InodeGroup::lock(self, group)?.is_used(index))
+    }
+}
+
+impl<S: Store> Transaction<'_, S> {
+    /// Allocates an inode for a child of `parent`, whose entry will be near that of `neighbour`.
+    pub fn allocate_inode(
+        &self,
+        parent: &mut Inode,
+        neighbour: Option<Ino>,
+        is_dir: bool,
+    ) -> Result<Ino> {
+        let mut choice = Choice {
+            tx: self,
+            parent: parent.ino,
+            neighbour,
+            hint: parent.children,
+            slot: (self.store().cpu() as usize % SLOTS) as u8,
+            area_size: self.allocator.area_size.load(Relaxed),
+            is_dir,
+        };
+        let ino = choice.choose()?;
+        choice.hint.last = Some((ino, choice.slot));
+        parent.children = choice.hint;
+        Ok(ino)
+    }
+
+    /// Frees the number of an inode whose record says that it is deleted.
+    pub fn free_inode(&self, ino: Ino, is_dir: bool) -> Result {
+        let geometry = self.geometry();
+        if ino == Ino::ROOT || !geometry.is_ordinary_ino(ino) {
+            return Err(self.damaged_inode(ino, Flaw::InodeNumber));
+        }
+        let (group, index) = geometry.ino_position(ino);
+        let area_size = self.allocator.area_size.load(Relaxed);
+        if InodeGroup::lock(self, group)?.give_back(self, index, area_size, is_dir)? {
+            self.allocator.out_of_areas.store(false, Relaxed);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The allocators: which blocks and which inode come next.
+
+pub mod areas;
+pub mod block_group;
+pub mod blocks;
+pub mod busy;
+mod inode_group;
+pub mod inodes;
+pub mod regions;
+pub mod search;
+
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use super::error::Result;
+use super::groups::Groups;
+use crate::ondisk::{Geometry, Group};
+use regions::{Region, Regions};
+
+/// How many CPUs can each have an inode group of their own.
+const SLOTS: usize = 64;
+
+/// What the allocators remember across the volume.
+pub struct Allocator {
+    regions: Regions,
+    /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
+    area_size: AtomicU32,
+    /// No group has a wholly free area.
+    out_of_areas: AtomicBool,
+    /// The group that the search for inodes last moved on to.
+    last_opened: AtomicU32,
+    /// For each CPU, the group that it goes to when another is in its way.
+    slots: [AtomicU32; SLOTS],
+    /// What became of the reservation.
+    pub counters: Counters,
+}
+
+/// What became of the inode reservation since the volume was opened.
+#[derive(Default)]
+pub struct Counters {
+    /// Directories that got an area.
+    pub areas: AtomicU64,
+    /// Inodes taken from their directory's area.
+    pub in_area: AtomicU64,
+    /// Inodes taken from a further run of their directory's own.
+    pub in_run: AtomicU64,
+    /// Inodes taken wherever one was free.
+    pub anywhere: AtomicU64,
+}
+
+impl Allocator {
+    pub(super) fn new(geometry: &Geometry, groups: &Groups) -> Result<Self> {
+        Ok(Self {
+            regions: Regions::new(geometry, groups)?,
+            area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
+            out_of_areas: AtomicBool::new(false),
+            last_opened: AtomicU32::new(0),
+            slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
+            counters: Counters::default(),
+        })
+    }
+
+    /// The region that `group` is in.
+    pub fn region_of(&self, group: Group) -> Option<&Region> {
+        self.regions.of(group)
+    }
+}

@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Block groups: what is kept of each in memory, and access to its descriptor.
+//!
+//! A group has one lock for its inodes and one for its blocks. Each guards a bitmap and the
+//! descriptor fields that go with it. The atomics mirror those fields, so that a search can pass a
+//! group by, and readahead can plan, without a lock.
+
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use super::alloc::busy::Busy;
+use super::error::Result;
+use super::metadata::{Layout, Metadata};
+use super::store::{Buffer, Store};
+use super::transaction::Transaction;
+use super::volume::{report, Volume};
+use crate::ondisk::group::GroupDesc;
+use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Structure};
+use crate::runtime::{mutex, Mutex, Vec};
+
+/// How many descriptor blocks are asked for at once while mounting.
+const LOAD_BATCH: u32 = 1024;
+
+/// What is kept of a group in memory.
+pub struct GroupInfo {
+    /// Where the block bitmap is.
+    pub block_bitmap: Block,
+    /// Where the inode bitmap is.
+    pub inode_bitmap: Block,
+    table_start: Block,
+    pub(super) free_blocks: AtomicU32,
+    pub(super) free_inodes: AtomicU32,
+    /// No free run is longer than this.
+    pub(super) longest_run: AtomicU32,
+    /// No inode area before this index is wholly free.
+    pub(super) first_free_area: AtomicU32,
+    /// No inode from this index on is in use.
+    pub(super) inodes_opened: AtomicU32,
+    pub(super) block_uninit: AtomicBool,
+    /// A bitmap is damaged, so the allocators keep out.
+    pub(super) damaged: AtomicBool,
+    pub(super) inode_lock: Mutex<()>,
+    pub(super) block_lock: Mutex<Busy>,
+}
+
+impl GroupInfo {
+    fn new(geometry: &Geometry, desc: &GroupDesc) -> Result<Self> {
+        Ok(Self {
+            block_bitmap: desc.block_bitmap,
+            inode_bitmap: desc.inode_bitmap,
+            table_start: desc.inode_table,
+            free_blocks: AtomicU32::new(desc.free_blocks),
+            free_inodes: AtomicU32::new(desc.free_inodes),
+            longest_run: AtomicU32::new(u32::MAX),
+            first_free_area: AtomicU32::new(0),
+            inodes_opened: AtomicU32::new(inodes_opened(geometry, desc)),
+            block_uninit: AtomicBool::new(desc.block_uninit),
+            damaged: AtomicBool::new(false),
+            inode_lock: mutex!(())?,
+            block_lock: mutex!(Busy::default())?,
+        })
+    }
+
+    /// The blocks of the inode table.
+    pub fn inode_table(&self, geometry: &Geometry) -> BlockRange {
+        BlockRange::new(self.table_start, geometry.inode_table_blocks().into())
+    }
+
+    /// The part of the inode table that may hold inodes in use.
+    pub fn opened_table(&self, geometry: &Geometry) -> BlockRange {
+        let inodes = self.inodes_opened.load(Relaxed);
+        let blocks = inodes.div_ceil(geometry.inodes_per_block());
+        BlockRange::new(self.table_start, blocks.into())
+    }
+}
+
+/// How many inodes at the start of a group's table hold either an inode or zeros.
+pub(super) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
+    if desc.inode_uninit {
+        return 0;
+    }
+    geometry
+        .inodes_per_group()
+        .saturating_sub(desc.itable_unused)
+}
+
+/// Every group of a volume.
+pub struct Groups(Vec<GroupInfo>);
+
+impl Groups {
+    pub(super) fn load(store: &impl Store, geometry: &Geometry) -> Result<Self> {
+        let mut groups = Vec::new();
+        let per_block = geometry.descs_per_block();
+        let leader = |index: u32| Group(index.saturating_mul(per_block));
+        for index in 0..geometry.desc_blocks() {
+            if index % LOAD_BATCH == 0 {
+                let batch = index..geometry.desc_blocks().min(index.saturating_add(LOAD_BATCH));
+                prefetch_each(store, batch.map(|i| geometry.desc_location(leader(i)).0));
+            }
+            let block = geometry.desc_location(leader(index)).0;
+            let buffer = store.read(block)?;
+            buffer.claim_prefetched();
+            for group in leader(index).0..leader(index + 1).0.min(geometry.group_count()) {
+                let desc = decode(geometry, &buffer.bytes(), Group(group));
+                let desc =
+                    desc.map_err(|flaw| report(store, Structure::GroupDescriptor, block, flaw))?;
+                groups.push(GroupInfo::new(geometry, &desc)?)?;
+            }
+        }
+        Ok(Self(groups))
+    }
+
+    /// The group with this number.
+    pub fn get(&self, group: Group) -> Option<&GroupInfo> {
+        self.0.get(group.0 as usize)
+    }
+
+    /// Every group in turn.
+    pub fn iter(&self) -> impl Iterator<Item = &GroupInfo> {
+        self.0.iter()
+    }
+
+    /// The free clusters and free inodes that the descriptors add up to.
+    pub fn free_counts(&self) -> (u64, u64) {
+        self.iter().fold((0, 0), |(blocks, inodes), info| {
+            (
+                blocks + u64::from(info.free_blocks.load(Relaxed)),
+                inodes + u64::from(info.free_inodes.load(Relaxed)),
+            )
+        })
+    }
+}
+
+/// Starts reading `blocks`, with consecutive ones in one request.
+fn prefetch_each(store: &impl Store, blocks: impl Iterator<Item = Block>) {
+    let mut run = BlockRange::default();
+    for block in blocks {
+        if run.is_empty() || run.end() != block {
+            store.prefetch(run);
+            run = BlockRange::new(block, 0);
+        }
+        run.len += 1;
+    }
+    store.prefetch(run);
+}
+
+fn decode(
+    geometry: &Geometry,
+    block: &[u8],
+    group: Group,
+) -> core::result::Result<GroupDesc, Flaw> {
+    let bytes = block.get(geometry.desc_location(group).1..);
+    GroupDesc::decode(geometry, bytes.ok_or(Flaw::Truncated)?, group)
+}
+
+/// A block of descriptors. Each is verified when it is decoded and sealed when it is encoded.
+#[derive(Clone, Copy)]
+struct DescriptorBlock;
+
+impl Layout for DescriptorBlock {
+    fn structure(&self) -> Structure {
+        Structure::GroupDescriptor
+    }
+
+    fn identity(&self) -> u32 {
+        0
+    }
+
+    fn verify(&self, _: &Geometry, _: &[u8]) -> core::result::Result<(), Flaw> {
+        Ok(())
+    }
+
+    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+}
+
+/// A group's descriptor, and the block that it came from.
+pub struct Descriptor<S: Store> {
+    group: Group,
+    block: Metadata<S, DescriptorBlock>,
+    /// The fields as last read or written. Only those under a lock that is held stay current.
+    pub fields: GroupDesc,
+}
+
+impl<S: Store> Descriptor<S> {
+    /// Changes some fields and leaves the others as the block has them now.
+    pub(super) fn update(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        change: impl FnOnce(&mut GroupDesc),
+    ) -> Result {
+        let (geometry, group) = (tx.geometry(), self.group);
+        let mut block = tx.edit(&self.block)?;
+        let updated = decode(geometry, &block, group).and_then(|mut fields| {
+            change(&mut fields);
+            let bytes = block.get_mut(geometry.desc_location(group).1..);
+            fields.encode(geometry, bytes.ok_or(Flaw::Truncated)?, group)?;
+            Ok(fields)
+        });
+        drop(block);
+        self.fields = updated
+            .map_err(|flaw| tx.damaged(Structure::GroupDescriptor, self.block.block(), flaw))?;
+        Ok(())
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// What is kept of `group` in memory.
+    pub fn group(&self, group: Group) -> Result<&GroupInfo> {
+        self.groups.get(group).ok_or_else(|| {
+            let block = self.geometry().superblock_location().0;
+            self.damaged(Structure::Superblock, block, Flaw::GroupNumber)
+        })
+    }
+
+    /// Reads the descriptor of a group that exists.
+    pub fn descriptor(&self, group: Group) -> Result<Descriptor<S>> {
+        let location = self.geometry().desc_location(group).0;
+        let block = self.read(location, DescriptorBlock)?;
+        let fields = decode(self.geometry(), &block.bytes(), group);
+        Ok(Descriptor {
+            group,
+            fields: fields
+                .map_err(|flaw| self.damaged(Structure::GroupDescriptor, location, flaw))?,
+            block,
+        })
+    }
+}

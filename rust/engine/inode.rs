@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes in memory, and their slots in the inode tables.
+
+use super::alloc::inodes::InodeHint;
+use super::error::{Error, Result};
+use super::family::Family;
+use super::metadata::{Layout, Metadata};
+use super::store::{Commit, Credits, Store};
+use super::transaction::Transaction;
+use super::volume::Volume;
+use crate::ondisk::extent::Node;
+pub use crate::ondisk::inode::Inode as Record;
+use crate::ondisk::inode::{self, flags};
+use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Seed, Structure};
+use crate::runtime::{share, Arc};
+
+/// What [`Transaction::store_inode`] takes.
+pub const STORE_CREDITS: Credits = Credits::blocks(1);
+
+/// An inode in memory.
+///
+/// An operation that is lent one changes the record and leaves [`Transaction::store_inode`] to its
+/// caller, who calls it in the same transaction, after a refusal too.
+#[derive(Debug, Default)]
+pub struct Inode {
+    /// The number.
+    pub ino: Ino,
+    /// What the inode table holds, or will at the next store.
+    pub record: Record,
+    /// The seed of the checksums of the blocks that it owns.
+    pub seed: Option<Seed>,
+    /// A directory's own family; for any other inode, that of the directory it was found in.
+    pub family: Option<Arc<Family>>,
+    /// The commit that holds the last store, if it may not be on the disk yet.
+    pub stored_in: Option<Commit>,
+    /// Where a directory's next children go.
+    pub(super) children: InodeHint,
+    /// Free blocks that other files have been steered past, for this one to grow into.
+    pub(super) window: BlockRange,
+}
+
+impl Inode {
+    /// Wraps a record.
+    pub fn new(geometry: &Geometry, ino: Ino, record: Record) -> Result<Self> {
+        let family = record
+            .is_dir()
+            .then(|| share(Family::new(ino, record.size)));
+        Ok(Self {
+            ino,
+            seed: geometry.inode_seed(ino, record.generation),
+            family: family.transpose()?,
+            record,
+            ..Self::default()
+        })
+    }
+
+    /// A value for [`Layout::identity`] that differs between inodes.
+    pub fn identity(&self) -> u32 {
+        self.ino.0 ^ self.record.generation.rotate_left(16)
+    }
+
+    /// Whether the root is that of an extent tree.
+    pub fn has_extents(&self) -> bool {
+        self.record.has_flag(flags::EXTENTS)
+    }
+
+    /// Counts `blocks` more as the inode's own.
+    pub fn charge(&mut self, geometry: &Geometry, blocks: u64) {
+        let sectors = blocks << (geometry.block_bits() - 9);
+        self.record.sectors = self.record.sectors.saturating_add(sectors);
+    }
+
+    /// Counts `blocks` fewer as the inode's own.
+    pub fn refund(&mut self, geometry: &Geometry, blocks: u64) {
+        let sectors = blocks << (geometry.block_bits() - 9);
+        self.record.sectors = self.record.sectors.saturating_sub(sectors);
+    }
+}
+
+/// A block of an inode table. Each inode in it is verified when it is decoded.
+#[derive(Clone, Copy)]
+pub struct TableBlock {
+    /// The inode to seal after a change, unless the change seals it.
+    changed: Option<Ino>,
+}
+
+impl TableBlock {
+    /// For changes that leave every checksum right.
+    pub(super) const SEALED: Self = Self { changed: None };
+}
+
+impl Layout for TableBlock {
+    fn structure(&self) -> Structure {
+        Structure::Inode
+    }
+
+    fn identity(&self) -> u32 {
+        0
+    }
+
+    fn verify(&self, _: &Geometry, _: &[u8]) -> core::result::Result<(), Flaw> {
+        Ok(())
+    }
+
+    fn seal(&self, geometry: &Geometry, bytes: &mut [u8]) {
+        if let Some(ino) = self.changed {
+            // It fails only if the slot is not in the block, and then nothing has changed.
+            let _ = inode::seal(geometry, slot_mut(geometry, bytes, ino), ino);
+        }
+    }
+}
+
+/// The slot of `ino` in its table block.
+pub fn slot<'a>(geometry: &Geometry, block: &'a [u8], ino: Ino) -> &'a [u8] {
+    let offset = geometry.inode_location(ino).1;
+    let slot = block.get(offset..offset + geometry.inode_size());
+    slot.unwrap_or_default()
+}
+
+/// The slot of `ino` in its table block, for writing.
+pub fn slot_mut<'a>(geometry: &Geometry, block: &'a mut [u8], ino: Ino) -> &'a mut [u8] {
+    let offset = geometry.inode_location(ino).1;
+    let slot = block.get_mut(offset..offset + geometry.inode_size());
+    slot.unwrap_or_default()
+}
+
+impl<S: Store> Volume<S> {
+    /// The table block that holds `ino`, if the volume has such an inode.
+    pub fn inode_block(&self, ino: Ino) -> Option<Block> {
+        let geometry = self.geometry();
+        let info = self.groups.get(geometry.group_of_ino(ino))?;
+        let index = geometry.inode_location(ino).0;
+        Some(info.inode_table(geometry).start.plus(index))
+    }
+
+    /// Reports damage in the inode `ino` itself, and returns the error for it.
+    pub fn damaged_inode(&self, ino: Ino, flaw: Flaw) -> Error {
+        let block = self.inode_block(ino).unwrap_or_default();
+        self.damaged(Structure::Inode, block, flaw)
+    }
+
+    fn table_block(&self, ino: Ino, layout: TableBlock) -> Result<Metadata<S, TableBlock>> {
+        let block = self.inode_block(ino);
+        self.read(
+            block.ok_or_else(|| self.damaged_inode(ino, Flaw::InodeNumber))?,
+            layout,
+        )
+    }
+
+    /// The table block that holds `ino`, for what its [`slot`] has beside the record.
+    ///
+    /// An edit of the block seals that inode.
+    pub fn inode_slot(&self, ino: Ino) -> Result<Metadata<S, TableBlock>> {
+        self.table_block(ino, TableBlock { changed: Some(ino) })
+    }
+
+    /// Reads and verifies an inode.
+    pub fn load_inode(&self, ino: Ino) -> Result<Inode> {
+        let geometry = self.geometry();
+        let block = self.table_block(ino, TableBlock::SEALED)?;
+        let record = Record::decode(geometry, slot(geometry, &block.bytes(), ino), ino);
+        let record = record.and_then(|record| {
+            if record.maps_blocks() && record.has_flag(flags::EXTENTS) {
+                Node::new(&record.root).verify_root(geometry)?;
+            }
+            Ok(record)
+        });
+        let record = record.map_err(|flaw| self.damaged_inode(ino, flaw))?;
+        Inode::new(geometry, ino, record)
+    }
+}
+
+impl<S: Store> Transaction<'_, S> {
+    /// Writes an inode's record to its slot.
+    pub fn store_inode(&self, inode: &mut Inode) -> Result {
+        self.encode_inode(inode, Record::encode)
+    }
+
+    /// Writes a new inode's record, over whatever its slot held before.
+    pub fn store_new_inode(&self, inode: &mut Inode) -> Result {
+        self.encode_inode(inode, Record::encode_new)
+    }
+
+    fn encode_inode(
+        &self,
+        inode: &mut Inode,
+        encode: impl FnOnce(&Record, &Geometry, &mut [u8], Ino) -> core::result::Result<(), Flaw>,
+    ) -> Result {
+        let (geometry, ino) = (self.geometry(), inode.ino);
+        let block = self.table_block(ino, TableBlock::SEALED)?;
+        let encoded = encode(
+            &inode.record,
+            geometry,
+            slot_mut(geometry, &mut self.edit(&block)?, ino),
+            ino,
+        );
+        inode.stored_in = Some(self.commit());
+        encoded.map_err(|flaw| self.damaged_inode(ino, flaw))
+    }
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the data of neighbouring files ahead.
+//!
+//! Files that are read one after another tend to lie side by side, so the plan is physical: the
+//! blocks in use around the ones that are needed. The caller keeps them until a file asks.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::plan::window_around;
+use crate::engine::family::Family;
+use crate::engine::{Result, Store, Volume};
+use crate::ondisk::{Block, BlockRange};
+use crate::runtime::Vec;
+
+/// A reader is scanning a directory once it has opened this many of its files in a row...
+const SCAN_FILES: u32 = 4;
+
+/// ...and this share of them.
+const SCAN_SHARE: u32 = 32;
+
+/// For a few readers at once, the directory that each is in and how many files it has read there.
+#[derive(Default)]
+pub(super) struct Readers([AtomicU64; 32]);
+
+/// What a reader's last files say about its next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pattern {
+    /// Nothing.
+    Isolated,
+    /// It is reading through a directory.
+    Scan,
+}
+
+impl Readers {
+    fn note(&self, reader: u32, family: &Family) -> Pattern {
+        let Some(slot) = self.0.get(reader as usize % self.0.len()) else {
+            return Pattern::Isolated;
+        };
+        let packed = slot.load(Relaxed);
+        let same_dir = (packed >> 32) as u32 == family.dir.0;
+        let streak = if same_dir { packed as u32 } else { 0 }.saturating_add(1);
+        slot.store((u64::from(family.dir.0) << 32) | u64::from(streak), Relaxed);
+        if streak >= SCAN_FILES.max(family.entries() / SCAN_SHARE) {
+            Pattern::Scan
+        } else {
+            Pattern::Isolated
+        }
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// Whether a file of `size` bytes is too small to fill a window by itself.
+    pub fn has_neighbours(&self, size: u64) -> bool {
+        size >> self.geometry().block_bits() < self.readahead.data.widest() / 2
+    }
+
+    /// Notes that `reader` starts on an uncached file of `family`.
+    pub fn note_reader(&self, reader: u32, family: &Family) -> Pattern {
+        self.readahead.readers.note(reader, family)
+    }
+
+    /// The requests that bring in `needed`, which is not at hand, and the data around it.
+    ///
+    /// There are none if `needed` is best read alone.
+    pub fn plan_neighbours(&self, needed: BlockRange, pattern: Pattern) -> Result<Vec<BlockRange>> {
+        let budget = &self.readahead.data;
+        budget.grant(needed.len / 2);
+        let width = match pattern {
+            Pattern::Scan => budget.widest(),
+            Pattern::Isolated => budget.window(),
+        };
+        // A narrow window would cost a bitmap and save next to nothing.
+        if width
+            < (2 * needed.len)
+                .max(2 * self.readahead.bridge())
+                .min(budget.widest().max(1))
+        {
+            return Ok(Vec::new());
+        }
+        let mut requests = self.owned_runs(window_around(needed.start, width))?;
+        if let Some(last) = requests.last_mut().filter(|last| last.overlaps(needed)) {
+            *last = BlockRange::between(last.start, last.end().max(needed.end()));
+        }
+        Ok(requests)
+    }
+
+    /// The window after the one that holds `hit`, if a scan has earned reading it now.
+    pub fn window_after(&self, hit: Block) -> Option<BlockRange> {
+        let budget = &self.readahead.data;
+        let next = window_around(hit.plus(budget.widest()), budget.widest());
+        let due = next.start.since(hit) <= next.len / 2 && budget.can_run_ahead();
+        (due && self.geometry().is_valid_block(next.start)).then_some(next)
+    }
+
+    /// The requests that bring in the data in `window`.
+    pub fn plan_window(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
+        self.owned_runs(window)
+    }
+}

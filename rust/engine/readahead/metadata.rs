@@ -1,0 +1,292 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading metadata ahead, into the block cache.
+//!
+//! This runs inside [`Volume::read`], under any lock but that of a block's contents. It therefore
+//! takes no lock itself, and looks at bitmaps unverified: a wrong one costs only a wasted read.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::plan::{bridged, in_use, window_around, without};
+use crate::engine::groups::GroupInfo;
+use crate::engine::store::Buffer;
+use crate::engine::{Inode, Result, Store, Volume};
+use crate::ondisk::{Block, BlockRange, Group, Ino, Structure};
+use crate::runtime::Vec;
+
+/// The window of an inode table that is read even without credit.
+const TABLE_FLOOR_KIB: u32 = 64;
+
+/// Below this width a window is read whole: its bitmap would cost a request and save less.
+const BITMAP_WORTH_KIB: u32 = 256;
+
+/// How many groups' bitmaps are read together.
+const BITMAP_BATCH: u32 = 16;
+
+/// How many groups past the end of one inode table are searched for the next that is in use.
+const HOT_GROUP_REACH: u32 = 16;
+
+impl<S: Store> Volume<S> {
+    /// Returns `block` from the cache or the device, and learns from which it was.
+    pub(crate) fn fetch(&self, block: Block, structure: Structure) -> Result<S::Buffer> {
+        let budget = &self.readahead.metadata;
+        if let Some(buffer) = self.store().cached(block) {
+            if buffer.claim_prefetched() {
+                budget.hit(1);
+                self.run_ahead(block, structure);
+            }
+            return Ok(buffer);
+        }
+        if budget.widest() > 0 {
+            budget.grant(1);
+            self.read_around(block, structure);
+        }
+        let buffer = self.store().read(block)?;
+        if buffer.claim_prefetched() {
+            budget.demanded();
+        }
+        Ok(buffer)
+    }
+
+    fn read_around(&self, block: Block, structure: Structure) {
+        match structure {
+            Structure::Inode => {
+                if let Some(group) = self.table_owner(block) {
+                    self.read_table_around(group, block);
+                }
+            }
+            Structure::BlockBitmap | Structure::InodeBitmap => self.read_bitmaps_around(block),
+            Structure::DirectoryBlock | Structure::DirectoryIndex | Structure::XattrBlock => {
+                self.read_zone(window_around(block, self.readahead.metadata.window()));
+            }
+            _ => {}
+        }
+    }
+
+    fn start_reading(&self, requests: impl Iterator<Item = BlockRange>) {
+        for request in requests {
+            let started = self.store().prefetch(request);
+            self.readahead.metadata.spend(started);
+            if started.is_none() {
+                break;
+            }
+        }
+    }
+
+    /// The groups whose bitmaps and tables are likely to be near `block`.
+    fn groups_near(&self, block: Block) -> impl Iterator<Item = (Group, &GroupInfo)> {
+        const MOST: u32 = 4096;
+        let geometry = self.geometry();
+        let count = geometry.groups_per_flex().min(MOST);
+        let first = geometry.group_of(block).0 / count * count;
+        let groups = (first..first.saturating_add(count)).map(Group);
+        groups.map_while(|group| Some((group, self.groups.get(group)?)))
+    }
+
+    fn table_owner(&self, block: Block) -> Option<Group> {
+        let mut groups = self.groups_near(block);
+        let owner = groups.find(|(_, info)| info.inode_table(self.geometry()).contains(block));
+        owner.map(|(group, _)| group)
+    }
+
+    fn read_bitmaps_around(&self, block: Block) {
+        let near = window_around(block, (2 * BITMAP_BATCH).into());
+        let near = BlockRange::new(Block(near.start.since(Block(near.len))), 3 * near.len);
+        let of_blocks = self.groups_near(block).filter_map(|(_, info)| {
+            (!info.block_uninit.load(Relaxed)).then_some(info.block_bitmap)
+        });
+        let of_inodes = self.groups_near(block).filter_map(|(_, info)| {
+            (info.inodes_opened.load(Relaxed) > 0).then_some(info.inode_bitmap)
+        });
+        let mut bitmaps = Vec::new();
+        for bitmap in of_blocks
+            .chain(of_inodes)
+            .filter(|&bitmap| near.contains(bitmap))
+        {
+            if bitmaps.push(BlockRange::new(bitmap, 1)).is_err() {
+                return;
+            }
+        }
+        bitmaps.sort_unstable();
+        // They are few and sure to be needed by a writer, so they are not charged as guesses.
+        for request in bridged(bitmaps.iter().copied(), self.readahead.bridge()) {
+            let started = self.store().prefetch(request);
+            self.readahead.metadata.spend(started);
+            self.readahead.metadata.grant(started.unwrap_or(0));
+        }
+    }
+
+    /// The runs of `window` that the bitmap at `location` has in use, with small gaps bridged.
+    fn used_runs(
+        &self,
+        (location, structure): (Block, Structure),
+        origin: Block,
+        bits_per_block: u32,
+        window: BlockRange,
+    ) -> Result<Vec<BlockRange>> {
+        let mut runs = Vec::new();
+        let small = window.len < self.readahead.blocks(BITMAP_WORTH_KIB);
+        if (small && !self.store().is_cached(location)) || self.geometry().cluster_bits() > 0 {
+            runs.push(window)?;
+            return Ok(runs);
+        }
+        let bitmap = self.fetch(location, structure)?;
+        let bitmap = bitmap.bytes();
+        let used = in_use(&bitmap, origin, bits_per_block, window);
+        for run in bridged(used, self.readahead.bridge()) {
+            runs.push(run)?;
+        }
+        Ok(runs)
+    }
+
+    /// The requests that read what files own in `window`, as far as it is in one group.
+    pub(super) fn owned_runs(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
+        let geometry = self.geometry();
+        let group = geometry.group_of(Block(window.end().0.saturating_sub(1)));
+        let group = group.min(Group(geometry.group_count() - 1));
+        let (info, own) = (self.group(group)?, geometry.group_range(group));
+        let mut requests = Vec::new();
+        let window = window.intersect(own);
+        let Some(window) = window.filter(|_| !info.block_uninit.load(Relaxed)) else {
+            return Ok(requests);
+        };
+        let bitmap = (info.block_bitmap, Structure::BlockBitmap);
+        for &run in self.used_runs(bitmap, own.start, 1, window)?.iter() {
+            without(run, self.zones.within(run)).try_for_each(|part| requests.push(part))?;
+        }
+        Ok(requests)
+    }
+
+    fn read_zone(&self, window: BlockRange) {
+        if window.len > 1 {
+            if let Ok(requests) = self.owned_runs(window) {
+                self.start_reading(requests.iter().copied());
+                self.note_front(Structure::DirectoryBlock, window.len, window.end());
+            }
+        }
+    }
+
+    fn read_table_around(&self, group: Group, block: Block) {
+        let (geometry, budget) = (self.geometry(), &self.readahead.metadata);
+        let Some(info) = self.groups.get(group) else {
+            return;
+        };
+        let floor = self.readahead.blocks(TABLE_FLOOR_KIB).min(budget.widest());
+        let (table, width) = (info.opened_table(geometry), budget.window().max(floor));
+        let window = window_around(Block(block.since(table.start)), width);
+        let window = BlockRange::new(table.start.plus(window.start.0), window.len);
+        let Some(window) = window.intersect(table) else {
+            return;
+        };
+        let bitmap = (info.inode_bitmap, Structure::InodeBitmap);
+        if let Ok(runs) = self.used_runs(bitmap, table.start, geometry.inodes_per_block(), window) {
+            self.start_reading(runs.iter().copied());
+            self.note_front(Structure::Inode, width, window.end());
+        }
+    }
+
+    fn front(&self, structure: Structure) -> Option<&AtomicU64> {
+        let [tables, zones] = &self.readahead.fronts;
+        match structure {
+            Structure::Inode => Some(tables),
+            Structure::DirectoryBlock | Structure::DirectoryIndex => Some(zones),
+            _ => None,
+        }
+    }
+
+    fn note_front(&self, structure: Structure, width: u64, end: Block) {
+        if let Some(front) = self.front(structure) {
+            let is_scan = width >= self.readahead.metadata.widest();
+            front.store(if is_scan { end.0 } else { 0 }, Relaxed);
+        }
+    }
+
+    /// Starts on the next window when a scan has reached the second half of the last one.
+    fn run_ahead(&self, hit: Block, structure: Structure) {
+        let budget = &self.readahead.metadata;
+        let Some(front) = self.front(structure) else {
+            return;
+        };
+        let end = Block(front.load(Relaxed));
+        if hit >= end || end.since(hit) > budget.widest() / 2 || !budget.can_run_ahead() {
+            return;
+        }
+        front.store(0, Relaxed);
+        if structure != Structure::Inode {
+            // Past the zone is file data.
+            let region = self.allocator.region_of(self.geometry().group_of(end));
+            if region.is_some_and(|region| region.zone.contains(end)) {
+                self.read_zone(window_around(end, budget.widest()));
+            }
+            return;
+        }
+        let Some(group) = self.table_owner(hit) else {
+            return;
+        };
+        let mut onward = (0..HOT_GROUP_REACH).map_while(|step| {
+            let group = group.plus(step);
+            Some((group, self.groups.get(group)?.opened_table(self.geometry())))
+        });
+        if let Some((group, table)) = onward.find(|(_, table)| table.len > 0 && table.end() > end) {
+            self.read_table_around(group, end.max(table.start));
+        }
+    }
+
+    /// Notes that `dir` is being listed for the first time, which foretells a use of its inodes.
+    pub fn expect_scan(&self, dir: &Inode) {
+        let entries = dir.family.as_ref().map_or(0, |family| family.entries());
+        let table_blocks = entries.div_ceil(self.geometry().inodes_per_block());
+        // The size may be a lie. There cannot be more entries than inodes worth reading.
+        let most = self.geometry().inode_count() / self.geometry().inodes_per_block();
+        let blocks = u64::from(table_blocks.min(most)) * 2 + self.readahead.bridge();
+        self.readahead.metadata.grant(blocks);
+    }
+
+    /// Starts reading the inode table around each of `children` that is not cached.
+    pub fn read_ahead_inodes(&self, children: impl Iterator<Item = Ino>) {
+        let mut last = None;
+        for ino in children {
+            if self.readahead.metadata.window() == 0 {
+                return;
+            }
+            let block = self.inode_block(ino);
+            if let Some(block) = block.filter(|&b| last != block && !self.store().is_cached(b)) {
+                self.read_table_around(self.geometry().group_of_ino(ino), block);
+            }
+            last = block;
+        }
+    }
+
+    /// Whether metadata is read ahead and `block` is not cached, so that a plan is worth making.
+    pub fn would_wait_for(&self, block: Block) -> bool {
+        self.readahead.metadata.widest() > 0 && !self.store().is_cached(block)
+    }
+
+    /// The blocks within reach of `block`: half of the widest window on either side.
+    pub fn vicinity(&self, block: Block) -> BlockRange {
+        let reach = self.readahead.metadata.widest() / 2;
+        BlockRange::between(Block(block.0.saturating_sub(reach)), block.plus(reach))
+    }
+
+    /// Starts reading metadata that is known to exist and likely to be needed, in any order.
+    ///
+    /// Gaps are bridged for as long as that reads less than the runs themselves hold.
+    pub fn read_ahead_known(&self, runs: &mut [BlockRange]) {
+        if self.readahead.metadata.widest() == 0 {
+            return;
+        }
+        runs.sort_unstable();
+        let runs = || {
+            runs.iter()
+                .copied()
+                .filter(|&run| self.check_owned(run).is_ok())
+        };
+        let useful: u64 = runs().map(|run| run.len).sum();
+        let mut bridge = self.readahead.bridge();
+        let total = |bridge| bridged(runs(), bridge).map(|run| run.len).sum::<u64>();
+        while bridge > 0 && total(bridge) > 2 * useful {
+            bridge /= 2;
+        }
+        self.start_reading(bridged(runs(), bridge));
+    }
+}

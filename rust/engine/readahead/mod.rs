@@ -1,0 +1,67 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading ahead: what to ask the device for before anybody needs it.
+//!
+//! Metadata and data each have a [`Budget`](budget::Budget), which decides how wide a window to
+//! read around a miss. [`plan`] turns a window into requests.
+
+pub mod budget;
+pub mod data;
+mod metadata;
+pub mod plan;
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::ondisk::Geometry;
+use budget::Budget;
+use data::Readers;
+
+/// The widest window unless another is asked for: about what one request can carry.
+pub const DEFAULT_KIB: u32 = 1024;
+
+/// The widest window that can be asked for.
+pub const MAX_KIB: u32 = 16 * 1024;
+
+/// The state of readahead on one volume. Races on it cost at most a request.
+pub struct Readahead {
+    /// For inode tables, directories, tree nodes and bitmaps.
+    pub metadata: Budget,
+    /// For the contents of small files.
+    pub data: Budget,
+    readers: Readers,
+    /// For inode tables and for other metadata, the end of the last full window that was read.
+    fronts: [AtomicU64; 2],
+    block_bits: u32,
+}
+
+impl Readahead {
+    pub(super) fn new(geometry: &Geometry) -> Self {
+        let readahead = Self {
+            metadata: Budget::default(),
+            data: Budget::default(),
+            readers: Readers::default(),
+            fronts: Default::default(),
+            block_bits: geometry.block_bits(),
+        };
+        readahead.set_windows(DEFAULT_KIB, DEFAULT_KIB);
+        readahead
+    }
+
+    /// Sets the widest windows, in KiB. 0 turns that kind of readahead off.
+    pub fn set_windows(&self, metadata_kib: u32, data_kib: u32) {
+        self.metadata.set_widest(self.blocks(metadata_kib));
+        self.data.set_widest(self.blocks(data_kib));
+        for front in &self.fronts {
+            front.store(0, Relaxed);
+        }
+    }
+
+    fn blocks(&self, kib: u32) -> u64 {
+        (u64::from(kib) << 10) >> self.block_bits
+    }
+
+    /// The widest gap that is cheaper to read through than to skip with a second request.
+    fn bridge(&self) -> u64 {
+        self.blocks(64)
+    }
+}

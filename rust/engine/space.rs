@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The volume-wide counts of free blocks and inodes.
+//!
+//! A block is reserved here before any bitmap is searched for it. For delayed allocation the two
+//! steps are far apart, and the reservation is what keeps an accepted write from being lost.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::error::{Error, Result};
+use super::groups::Groups;
+use super::store::Store;
+use super::volume::Volume;
+use crate::ondisk::superblock::Superblock;
+use crate::ondisk::Geometry;
+
+/// The most blocks kept back for [`Claim::Essential`]; enough to map a million extents.
+const MAX_EMERGENCY_BLOCKS: u64 = 4096;
+
+/// How far a reservation may eat into the last free blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// As far as the caller's privilege allows.
+    Ordinary,
+    /// To the last block: the extent tree must grow to hold a write that was already accepted.
+    Essential,
+}
+
+/// The volume-wide counts.
+pub struct Space {
+    /// Free in the bitmaps and not reserved.
+    available: AtomicU64,
+    free_inodes: AtomicU64,
+    emergency: u64,
+    root_reserve: u64,
+    reserve_uid: u32,
+    reserve_gid: u32,
+}
+
+/// The figures of `statfs`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    /// Blocks that files can own.
+    pub blocks: u64,
+    /// Those neither owned nor reserved.
+    pub free_blocks: u64,
+    /// Those that an unprivileged user can have.
+    pub available_blocks: u64,
+    /// Inodes not in use.
+    pub free_inodes: u64,
+}
+
+impl Space {
+    pub(super) fn new(geometry: &Geometry, superblock: &Superblock, groups: &Groups) -> Self {
+        let (clusters, inodes) = groups.free_counts();
+        Self {
+            available: AtomicU64::new(clusters << geometry.cluster_bits()),
+            free_inodes: AtomicU64::new(inodes),
+            emergency: (geometry.block_count() / 50).min(MAX_EMERGENCY_BLOCKS),
+            root_reserve: superblock.reserved_blocks().min(geometry.block_count()),
+            reserve_uid: superblock.reserved_uid(),
+            reserve_gid: superblock.reserved_gid(),
+        }
+    }
+
+    /// Gives back `blocks` that were reserved and not used, or were freed.
+    pub fn release(&self, blocks: u64) {
+        self.available.fetch_add(blocks, Relaxed);
+    }
+
+    pub(super) fn inode_taken(&self) {
+        self.free_inodes.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn inode_freed(&self) {
+        self.free_inodes.fetch_add(1, Relaxed);
+    }
+
+    /// Reserves up to `blocks` while leaving `floor`, and returns how many.
+    fn take_above(&self, floor: u64, blocks: u64) -> u64 {
+        let share = |available: u64| available.saturating_sub(floor).min(blocks);
+        self.available
+            .fetch_update(Relaxed, Relaxed, |available| {
+                Some(available - share(available))
+            })
+            .map_or(0, share)
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// Reserves as many as it can of `blocks`, at least one, and returns how many.
+    pub fn reserve(&self, blocks: u32, claim: Claim) -> Result<u32> {
+        let space = &self.space;
+        let wanted = u64::from(blocks);
+        let mut got = space.take_above(space.emergency + space.root_reserve, wanted);
+        if got < wanted {
+            if claim == Claim::Essential {
+                got += space.take_above(0, wanted - got);
+            } else if self
+                .store()
+                .may_use_reserve(space.reserve_uid, space.reserve_gid)
+            {
+                got += space.take_above(space.emergency, wanted - got);
+            }
+        }
+        match got {
+            0 => Err(Error::NoSpace),
+            got => Ok(got as u32),
+        }
+    }
+
+    /// The figures of `statfs`.
+    pub fn usage(&self) -> Usage {
+        let space = &self.space;
+        let free_blocks = space.available.load(Relaxed);
+        let overhead = self.zones.blocks() + self.geometry().first_block().0;
+        Usage {
+            blocks: self.geometry().block_count().saturating_sub(overhead),
+            free_blocks,
+            available_blocks: free_blocks.saturating_sub(space.emergency + space.root_reserve),
+            free_inodes: space.free_inodes.load(Relaxed),
+        }
+    }
+}

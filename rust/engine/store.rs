@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the engine asks of its surroundings: a block cache and a journal.
+//!
+//! The module supplies the kernel's buffer cache and jbd2; tests and tools supply an image file.
+
+use core::ops::{Add, DerefMut};
+
+use super::error::{Damage, Error, Result};
+use crate::ondisk::units::{Block, BlockRange};
+
+/// The number of a journal commit. Numbers wrap around.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Commit(pub u32);
+
+/// The most that a transaction may add to the journal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Credits {
+    /// Distinct blocks changed.
+    pub blocks: u32,
+    /// Metadata blocks freed.
+    pub revokes: u32,
+}
+
+impl Credits {
+    /// Room to change `blocks` blocks.
+    pub const fn blocks(blocks: u32) -> Self {
+        Self { blocks, revokes: 0 }
+    }
+
+    /// Room to free `revokes` metadata blocks, bitmaps excluded.
+    pub const fn revokes(revokes: u32) -> Self {
+        Self { blocks: 0, revokes }
+    }
+
+    /// The sum of two needs.
+    pub const fn and(self, other: Self) -> Self {
+        Self {
+            blocks: self.blocks.saturating_add(other.blocks),
+            revokes: self.revokes.saturating_add(other.revokes),
+        }
+    }
+
+    /// Room to do the same `n` times.
+    pub const fn times(self, n: u32) -> Self {
+        Self {
+            blocks: self.blocks.saturating_mul(n),
+            revokes: self.revokes.saturating_mul(n),
+        }
+    }
+}
+
+impl Add for Credits {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        self.and(other)
+    }
+}
+
+/// A block that stays in the cache for as long as this reference lives.
+pub trait Buffer: Clone + Send + Sync {
+    /// Exclusive access to the contents.
+    type Bytes<'a>: DerefMut<Target = [u8]>
+    where
+        Self: 'a;
+
+    /// Where the block is.
+    fn block(&self) -> Block;
+
+    /// Locks the contents.
+    ///
+    /// This is the innermost lock. Its holder takes no other, not even that of a second block, and
+    /// calls nothing in the store. A damaged volume can link any block anywhere, so no order among
+    /// blocks would be safe.
+    fn bytes(&self) -> Self::Bytes<'_>;
+
+    /// The value last given to [`Buffer::set_stamp`] since the block entered the cache, or 0.
+    fn stamp(&self) -> u32;
+
+    /// Notes what the contents have been verified as.
+    fn set_stamp(&self, stamp: u32);
+
+    /// Whether the block was read ahead and this is its first use.
+    fn claim_prefetched(&self) -> bool;
+}
+
+/// A place in the journal's running commit. Its changes reach the disk together or not at all.
+pub trait Handle {
+    /// The store's kind of block.
+    type Buffer;
+
+    /// The commit that will hold the changes.
+    fn commit(&self) -> Commit;
+
+    /// Announces a change to `buffer`, before it is made.
+    fn declare(&self, buffer: &Self::Buffer) -> Result;
+
+    /// Returns `block` declared and filled with zeros, without reading it.
+    fn blank(&self, block: Block) -> Result<Self::Buffer>;
+
+    /// Journals a change to a declared buffer. If that fails the journal stops.
+    fn dirty(&self, buffer: &Self::Buffer);
+
+    /// Drops a freed metadata block from the journal, so that no replay writes over its next owner.
+    fn revoke(&self, block: Block) -> Result;
+
+    /// Ends the handle, and says whether the journal still runs.
+    fn finish(self) -> Result;
+}
+
+/// A block device behind a cache and a journal.
+pub trait Store: Send + Sync + Sized {
+    /// A cached block.
+    type Buffer: Buffer;
+
+    /// A place in the running commit.
+    type Handle<'a>: Handle<Buffer = Self::Buffer>
+    where
+        Self: 'a;
+
+    /// Returns `block`, reading it unless it is cached.
+    fn read(&self, block: Block) -> Result<Self::Buffer>;
+
+    /// Returns `block` if it is cached or on its way, after waiting for it.
+    fn cached(&self, block: Block) -> Option<Self::Buffer>;
+
+    /// Whether `block` is cached or on its way. Never waits for the device.
+    fn is_cached(&self, block: Block) -> bool;
+
+    /// Starts reading the uncached blocks of `range` in as few requests as it can.
+    ///
+    /// Returns how many it started, or `None` if memory is short. A failed read is forgotten.
+    fn prefetch(&self, range: BlockRange) -> Option<u64>;
+
+    /// Writes `buffer` in place and waits for it. The journal holds no change to it.
+    fn write_now(&self, buffer: &Self::Buffer) -> Result;
+
+    /// Joins the running commit. The caller holds no engine lock and no other handle.
+    fn begin(&self, credits: Credits) -> Result<Self::Handle<'_>>;
+
+    /// Whether `commit` is on the disk.
+    fn is_committed(&self, commit: Commit) -> bool;
+
+    /// Puts every finished transaction on the disk. The caller holds no handle.
+    fn commit_all(&self) -> Result;
+
+    /// Stops the journal because of `cause`: nothing that is not committed yet ever will be.
+    fn abort(&self, cause: Error);
+
+    /// Tells the user about damage. The caller may hold any lock.
+    fn report(&self, damage: Damage);
+
+    /// Whether the caller may take the blocks that are reserved for root, `uid` and `gid`.
+    fn may_use_reserve(&self, uid: u32, gid: u32) -> bool;
+
+    /// The number of the caller's CPU, which may change at any moment.
+    fn cpu(&self) -> u32;
+}

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and changing the superblock of an open volume.
+
+use super::error::Result;
+use super::metadata::{Layout, Metadata};
+use super::store::{Buffer, Store};
+use super::transaction::Transaction;
+use super::volume::Volume;
+use crate::ondisk::superblock::Superblock;
+use crate::ondisk::{Flaw, Geometry, Structure};
+
+/// The block that holds the primary superblock.
+#[derive(Clone, Copy)]
+struct Primary;
+
+fn view<'a>(geometry: &Geometry, block: &'a [u8]) -> core::result::Result<&'a Superblock, Flaw> {
+    let bytes = block.get(geometry.superblock_location().1..);
+    Superblock::from_bytes(bytes.ok_or(Flaw::Truncated)?)
+}
+
+fn view_mut<'a>(geometry: &Geometry, block: &'a mut [u8]) -> Option<&'a mut Superblock> {
+    Superblock::from_bytes_mut(block.get_mut(geometry.superblock_location().1..)?).ok()
+}
+
+impl Layout for Primary {
+    fn structure(&self) -> Structure {
+        Structure::Superblock
+    }
+
+    fn identity(&self) -> u32 {
+        0
+    }
+
+    fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
+        view(geometry, bytes)?.verify()
+    }
+
+    fn seal(&self, geometry: &Geometry, bytes: &mut [u8]) {
+        if let Some(superblock) = view_mut(geometry, bytes) {
+            superblock.seal();
+        }
+    }
+}
+
+impl<S: Store> Volume<S> {
+    fn primary(&self) -> Result<Metadata<S, Primary>> {
+        self.read(self.geometry().superblock_location().0, Primary)
+    }
+
+    /// Reads fields of the superblock.
+    pub fn superblock<T>(&self, read: impl FnOnce(&Superblock) -> T) -> Result<T> {
+        let block = self.primary()?;
+        let value = view(self.geometry(), &block.bytes()).map(read);
+        value.map_err(|flaw| self.damaged(Structure::Superblock, block.block(), flaw))
+    }
+
+    /// Changes the superblock, brings its free counts up to date, and writes it in place.
+    ///
+    /// This is for the moments when the journal is empty or has stopped.
+    pub fn write_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result {
+        let geometry = self.geometry();
+        let (clusters, inodes) = self.groups.free_counts();
+        let block = self.primary()?;
+        if let Some(superblock) = view_mut(geometry, &mut block.buffer.bytes()) {
+            superblock.set_free_counts(clusters << geometry.cluster_bits(), inodes as u32);
+            change(superblock);
+            superblock.seal();
+        }
+        self.store().write_now(&block.buffer)
+    }
+}
+
+impl<S: Store> Transaction<'_, S> {
+    /// Changes the superblock through the journal. It takes one credit.
+    pub fn edit_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result {
+        let block = self.primary()?;
+        if let Some(superblock) = view_mut(self.geometry(), &mut self.edit(&block)?) {
+            change(superblock);
+        }
+        Ok(())
+    }
+}
