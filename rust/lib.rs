@@ -6,6 +6,8 @@
 //! from their surroundings they take from `crate::runtime`, which each root supplies.
 
 pub mod engine;
+#[path = "host/image/mod.rs"]
+pub mod image;
 pub mod ondisk;
 #[path = "host/runtime.rs"]
 pub mod runtime;

@@ -1,3 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Support shared by the native tests.
+
+mod disk;
+mod rng;
+
+pub use disk::Disk;
+pub use rng::Rng;

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The blocks in an image's cache.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::rules;
+use crate::engine::store::Buffer;
+use crate::ondisk::Block;
+
+/// A block in the cache.
+#[derive(Clone)]
+pub struct Cached(Arc<Inner>);
+
+struct Inner {
+    block: Block,
+    bytes: Mutex<Box<[u8]>>,
+    stamp: AtomicU32,
+    prefetched: AtomicBool,
+}
+
+/// The contents of a [`Cached`] block, locked.
+pub struct Contents<'a> {
+    block: Block,
+    bytes: MutexGuard<'a, Box<[u8]>>,
+    changed: bool,
+}
+
+impl Cached {
+    pub(super) fn new(block: Block, bytes: Box<[u8]>, prefetched: bool) -> Self {
+        Self(Arc::new(Inner {
+            block,
+            bytes: Mutex::new(bytes),
+            stamp: AtomicU32::new(0),
+            prefetched: AtomicBool::new(prefetched),
+        }))
+    }
+
+    /// Whether anything beside the cache refers to the block.
+    pub(super) fn is_shared(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+
+    pub(super) fn snapshot(&self) -> Vec<u8> {
+        self.bytes().to_vec()
+    }
+}
+
+impl Buffer for Cached {
+    type Bytes<'a> = Contents<'a>;
+
+    fn block(&self) -> Block {
+        self.0.block
+    }
+
+    fn bytes(&self) -> Contents<'_> {
+        rules::hold(self.0.block);
+        Contents {
+            block: self.0.block,
+            bytes: self.0.bytes.lock().unwrap_or_else(PoisonError::into_inner),
+            changed: false,
+        }
+    }
+
+    fn stamp(&self) -> u32 {
+        self.0.stamp.load(SeqCst)
+    }
+
+    fn set_stamp(&self, stamp: u32) {
+        self.0.stamp.store(stamp, SeqCst);
+    }
+
+    fn claim_prefetched(&self) -> bool {
+        self.0.prefetched.swap(false, SeqCst)
+    }
+}
+
+impl Deref for Contents<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl DerefMut for Contents<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        if !std::mem::replace(&mut self.changed, true) {
+            rules::changed(self.block);
+        }
+        &mut self.bytes
+    }
+}
+
+impl Drop for Contents<'_> {
+    fn drop(&mut self) {
+        rules::let_go();
+    }
+}
