@@ -26,6 +26,7 @@ pub mod error;
 pub mod family;
 pub mod groups;
 pub mod inode;
+pub mod map;
 pub mod metadata;
 pub mod readahead;
 pub mod space;

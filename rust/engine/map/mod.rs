@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a file's blocks are: extent trees, and the block maps of ext2 and ext3.
+//!
+//! A change is made in steps of bounded size, and the mapping is valid after each. A step changes
+//! the inode's record and leaves storing it to the caller, who holds the inode exclusively.
+
+mod blockmap;
+mod budget;
+mod change;
+mod path;
+mod read;
+mod remove;
+mod shift;
+mod splice;
+
+use core::ops::{ControlFlow, Range};
+
+pub use budget::{remove_credits, step_credits};
+pub use change::{insert, mark_written, replace};
+pub use remove::remove;
+pub use shift::{shift, Shift};
+
+use super::{Error, Inode, Result, Store, Volume};
+pub use crate::ondisk::extent::Extent;
+use crate::ondisk::{Block, FileBlock};
+
+/// What a file has from some block on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mapping {
+    /// Blocks of the volume.
+    Mapped(Extent),
+    /// No blocks. Another hole may follow.
+    Hole {
+        /// The number of file blocks, at least one.
+        len: u32,
+    },
+}
+
+/// Something that a mapping owns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Item {
+    /// Blocks of the file.
+    Extent(Extent),
+    /// A node of the extent tree, or an indirect block.
+    Node(Block),
+}
+
+/// What `inode` has from `block` on. The volume allows a file to own the blocks returned.
+pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> Result<Mapping> {
+    if block == FileBlock::END || !inode.record.maps_blocks() {
+        Err(Error::Invalid)
+    } else if inode.has_extents() {
+        read::lookup(volume, inode, block)
+    } else {
+        blockmap::lookup(volume, inode, block)
+    }
+}
+
+/// Shows `visit` the extents in `range`, trimmed to it and in order, and the nodes above them.
+///
+/// A node comes before all that is under it. No block is locked while `visit` runs.
+pub fn for_each<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    range: Range<FileBlock>,
+    mut visit: impl FnMut(Item) -> Result<ControlFlow<()>>,
+) -> Result {
+    if range.is_empty() || !inode.record.maps_blocks() {
+        Ok(())
+    } else if inode.has_extents() {
+        read::for_each(volume, inode, &range, &mut visit)
+    } else {
+        blockmap::for_each(volume, inode, &range, &mut visit)
+    }
+}
+
+/// The callback of [`for_each`].
+type Visitor<'a> = dyn FnMut(Item) -> Result<ControlFlow<()>> + 'a;
+
+/// The part of `extent` that lies in `range`, if any.
+fn clip(extent: Extent, range: Range<FileBlock>) -> Option<Extent> {
+    let logical = extent.logical.max(range.start);
+    let len = extent.end().min(range.end).since(logical);
+    (len > 0).then(|| Extent {
+        logical,
+        start: extent.start.plus(logical.since(extent.logical).into()),
+        len,
+        ..extent
+    })
+}
+
+/// What is left of `extent` on either side of `part`.
+fn around(extent: Extent, part: Range<FileBlock>) -> (Option<Extent>, Option<Extent>) {
+    (
+        clip(extent, extent.logical..part.start),
+        clip(extent, part.end..extent.end()),
+    )
+}
+
+fn require_extents(inode: &Inode) -> Result {
+    match inode.has_extents() {
+        true => Ok(()),
+        false => Err(Error::Unsupported),
+    }
+}
