@@ -6,6 +6,7 @@ use super::alloc::inodes::InodeHint;
 use super::error::{Error, Result};
 use super::family::Family;
 use super::metadata::{Layout, Metadata};
+use super::orphans::Place;
 use super::store::{Commit, Credits, Store};
 use super::transaction::Transaction;
 use super::volume::Volume;
@@ -38,6 +39,8 @@ pub struct Inode {
     pub(super) children: InodeHint,
     /// Free blocks that other files have been steered past, for this one to grow into.
     pub(super) window: BlockRange,
+    /// Where it is recorded as an orphan.
+    pub(super) orphan: Option<Place>,
 }
 
 impl Inode {
@@ -189,12 +192,14 @@ impl<S: Store> Transaction<'_, S> {
     ) -> Result {
         let (geometry, ino) = (self.geometry(), inode.ino);
         let block = self.table_block(ino, TableBlock::SEALED)?;
-        let encoded = encode(
-            &inode.record,
-            geometry,
-            slot_mut(geometry, &mut self.edit(&block)?, ino),
-            ino,
-        );
+        let mut bytes = self.edit(&block)?;
+        let slot = slot_mut(geometry, &mut bytes, ino);
+        if inode.orphan == Some(Place::List) {
+            // The list's other members change this link in the slot alone.
+            inode.record.dtime = inode::stored_dtime(slot);
+        }
+        let encoded = encode(&inode.record, geometry, slot, ino);
+        drop(bytes);
         inode.stored_in = Some(self.commit());
         encoded.map_err(|flaw| self.damaged_inode(ino, flaw))
     }

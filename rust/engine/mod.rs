@@ -9,7 +9,7 @@
 //!
 //! 1. a [`Transaction`](transaction::Transaction)
 //! 2. the caller's inode locks
-//! 3. the orphan list
+//! 3. the orphan list, or the sharing of one xattr block
 //! 4. one group's inode lock
 //! 5. one group's block lock
 //! 6. the contents of one block
@@ -22,18 +22,21 @@
 )]
 
 pub mod alloc;
+pub mod delete;
 pub mod error;
 pub mod family;
 pub mod groups;
 pub mod inode;
 pub mod map;
 pub mod metadata;
+pub mod orphans;
 pub mod readahead;
 pub mod space;
 pub mod store;
 pub mod superblock;
 pub mod transaction;
 pub mod volume;
+pub mod xattr;
 pub mod zones;
 
 pub use error::{Damage, Error, Result};

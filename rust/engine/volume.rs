@@ -6,9 +6,11 @@ use super::alloc::Allocator;
 use super::error::{Damage, Error, Result};
 use super::groups::Groups;
 use super::metadata::{Layout, Metadata};
+use super::orphans::Orphans;
 use super::readahead::Readahead;
 use super::space::Space;
 use super::store::{Buffer, Store};
+use super::xattr::Sharing;
 use super::zones::Zones;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Structure};
@@ -22,6 +24,8 @@ pub struct Volume<S: Store> {
     pub(super) space: Space,
     pub(super) allocator: Allocator,
     pub(super) readahead: Readahead,
+    pub(super) orphans: Orphans,
+    pub(super) xattr_sharing: Sharing,
 }
 
 impl<S: Store> Volume<S> {
@@ -39,6 +43,8 @@ impl<S: Store> Volume<S> {
             space: Space::new(&geometry, superblock, &groups),
             allocator: Allocator::new(&geometry, &groups)?,
             readahead: Readahead::new(&geometry),
+            orphans: Orphans::new(superblock)?,
+            xattr_sharing: Sharing::new()?,
             store,
             geometry,
             groups,

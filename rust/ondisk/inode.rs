@@ -574,3 +574,14 @@ pub fn seal(geometry: &Geometry, slot: &mut [u8], ino: Ino) -> Result<(), Flaw> 
     let sum = seed.feed(slot).0;
     store(slot, sum)
 }
+
+/// The `dtime` in a slot, unverified.
+#[inline]
+pub fn stored_dtime(slot: &[u8]) -> u32 {
+    at::<Base>(slot, 0).map_or(0, |base| base.dtime.get())
+}
+
+/// Changes the `dtime` in a slot, which must then be sealed.
+pub fn set_stored_dtime(slot: &mut [u8], dtime: u32) -> Result<(), Flaw> {
+    at_mut::<Base>(slot, 0).map(|base| base.dtime.set(dtime))
+}

@@ -6,7 +6,7 @@
 
 use super::features::Feature;
 use super::inode::{self, stored_extra_isize};
-use super::raw::{at, at_mut, layout, require, span, U16, U32};
+use super::raw::{at, at_mut, copy_prefix, layout, require, span, span_mut, U16, U32};
 use super::{Block, Flaw, Geometry, Ino, Seed};
 use core::mem::offset_of;
 
@@ -243,4 +243,112 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> XattrBlock<B> {
         }
         Ok(())
     }
+}
+
+impl Entry<'_> {
+    /// What the entries of a block are sorted by.
+    pub fn key(&self) -> (u8, usize, &[u8]) {
+        (self.namespace, self.name.len(), self.name)
+    }
+
+    /// The bytes that the entry and its value take in a table.
+    fn size(&self) -> usize {
+        let value = match self.value {
+            Value::Inline(value) => value.len(),
+            Value::Inode { .. } => 0,
+        };
+        ENTRY
+            .saturating_add(self.name.len().next_multiple_of(WORD))
+            .saturating_add(value.next_multiple_of(WORD))
+    }
+}
+
+fn entry_hash(name: &[u8], value: &[u8]) -> u32 {
+    let of_name = (name.iter()).fold(0u32, |hash, &byte| hash.rotate_left(5) ^ u32::from(byte));
+    value.chunks(WORD).fold(of_name, |hash, bytes| {
+        let mut word = [0; WORD];
+        copy_prefix(&mut word, bytes);
+        hash.rotate_left(16) ^ u32::from_le_bytes(word)
+    })
+}
+
+fn table_size<'a>(entries: impl Iterator<Item = Entry<'a>>) -> usize {
+    entries.fold(WORD, |size, entry| size.saturating_add(entry.size()))
+}
+
+/// Where in a slot the header of its attributes goes. Without extra fields there is no place.
+fn header_offset(slot: &[u8]) -> Option<usize> {
+    let extra = usize::from(stored_extra_isize(slot));
+    (extra != 0).then_some(inode::BASE_SIZE.wrapping_add(extra))
+}
+
+/// Whether [`write_in_inode`] has room for `entries`.
+pub fn fits_in_inode<'a>(slot: &[u8], entries: impl Iterator<Item = Entry<'a>>) -> bool {
+    let room = header_offset(slot).map_or(0, |offset| slot.len().saturating_sub(offset));
+    table_size(entries).saturating_add(WORD) <= room
+}
+
+/// Whether [`write_block`] has room for `entries`.
+pub fn fits_in_block<'a>(geometry: &Geometry, entries: impl Iterator<Item = Entry<'a>>) -> bool {
+    table_size(entries).saturating_add(HEADER) <= geometry.block_size()
+}
+
+/// Replaces the attributes in `slot`, which is one whole slot.
+pub fn write_in_inode<'a>(
+    slot: &mut [u8],
+    entries: impl Iterator<Item = Entry<'a>>,
+) -> Result<(), Flaw> {
+    let space = header_offset(slot).and_then(|offset| slot.get_mut(offset..));
+    let (magic, table) = (space.and_then(<[u8]>::split_first_chunk_mut)).ok_or(Flaw::Truncated)?;
+    let mut entries = entries.peekable();
+    *magic = entries.peek().map_or(0, |_| MAGIC).to_le_bytes();
+    write_table(table, 0, entries).map(drop)
+}
+
+/// Makes `bytes` an unshared block of `entries`, which are in the order of their [`Entry::key`].
+pub fn write_block<'a>(
+    bytes: &mut [u8],
+    entries: impl Iterator<Item = Entry<'a>>,
+) -> Result<(), Flaw> {
+    let hash = write_table(bytes, HEADER, entries)?;
+    let header: &mut Header = at_mut(bytes, 0)?;
+    header.magic.set(MAGIC);
+    header.refcount.set(1);
+    header.blocks.set(1);
+    header.hash.set(hash);
+    Ok(())
+}
+
+/// Fills `bytes` with a table whose entries start at `first`, and returns the hash of them all.
+fn write_table<'a>(
+    bytes: &mut [u8],
+    first: usize,
+    entries: impl Iterator<Item = Entry<'a>>,
+) -> Result<u32, Flaw> {
+    bytes.fill(0);
+    let (mut offset, mut lowest_value, mut all) = (first, bytes.len(), Some(0u32));
+    for entry in entries {
+        let Value::Inline(value) = entry.value else {
+            return Err(Flaw::XattrValue);
+        };
+        let name_offset = offset.wrapping_add(ENTRY);
+        let next = name_offset.saturating_add(entry.name.len().next_multiple_of(WORD));
+        lowest_value = lowest_value.saturating_sub(value.len().next_multiple_of(WORD));
+        require(next.saturating_add(WORD) <= lowest_value, Flaw::NodeFull)?;
+        let hash = entry_hash(entry.name, value);
+        *at_mut(bytes, offset)? = RawEntry {
+            name_len: entry.name.len().try_into().map_err(|_| Flaw::NameLength)?,
+            namespace: entry.namespace,
+            value_offset: U16::new(value.first().map_or(0, |_| lowest_value as u16)),
+            value_ino: U32::ZERO,
+            value_size: U32::new(value.len() as u32),
+            hash: U32::new(hash),
+        };
+        copy_prefix(span_mut(bytes, name_offset, entry.name.len())?, entry.name);
+        copy_prefix(span_mut(bytes, lowest_value, value.len())?, value);
+        // An entry whose hash is zero makes the block's zero, which means "never share".
+        all = (all.filter(|_| hash != 0)).map(|all| all.rotate_left(16) ^ hash);
+        offset = next;
+    }
+    Ok(all.unwrap_or(0))
 }

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Orphans: the inodes to delete, or to cut down to their size, after a crash.
+//!
+//! They go in the orphan file between [`begin_writing`] and [`end_writing`], if the volume has one
+//! with room, and otherwise on the superblock's list.
+
+mod file;
+mod list;
+mod recovery;
+
+use super::{Credits, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::superblock::Superblock;
+pub use recovery::{finish_all, has_leftovers, Finished};
+
+/// What [`add`] or [`remove`] takes, beside the store of the inode.
+pub const CREDITS: Credits = Credits::blocks(2);
+
+/// Where an inode is recorded as an orphan.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Place {
+    File(file::Slot),
+    List,
+}
+
+/// What a volume remembers about its orphans.
+pub(super) struct Orphans {
+    file: file::OrphanFile,
+    list: list::List,
+}
+
+impl Orphans {
+    pub(super) fn new(superblock: &Superblock) -> Result<Self> {
+        Ok(Self {
+            file: file::OrphanFile::new(superblock)?,
+            list: list::List::new()?,
+        })
+    }
+}
+
+impl Inode {
+    /// Whether [`add`] has recorded the inode.
+    pub fn is_orphan(&self) -> bool {
+        self.orphan.is_some()
+    }
+}
+
+/// Makes `inode` an orphan, unless it is one. The caller stores it.
+pub fn add<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
+    if inode.orphan.is_none() {
+        inode.orphan = Some(match file::add(tx, inode.ino)? {
+            Some(slot) => Place::File(slot),
+            None => list::add(tx, inode.ino).map(|()| Place::List)?,
+        });
+    }
+    Ok(())
+}
+
+/// Undoes [`add`], if `inode` is an orphan. The caller stores it.
+pub fn remove<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
+    match inode.orphan {
+        Some(Place::File(slot)) => file::remove(tx, slot)?,
+        Some(Place::List) => list::remove(tx, inode.ino)?,
+        None => return Ok(()),
+    }
+    inode.orphan = None;
+    inode.record.dtime = 0;
+    Ok(())
+}
+
+/// Puts the orphan file to use, and says so in the superblock. Nobody else uses the volume yet.
+pub fn begin_writing<S: Store>(volume: &Volume<S>) -> Result {
+    let Some(file) = file::load(volume)? else {
+        return Ok(());
+    };
+    set_present(volume, true)?;
+    file::open(volume, &file)
+}
+
+/// Undoes [`begin_writing`]; the superblock keeps its mark if the file still has entries.
+///
+/// Nobody else changes the volume any more, and the journal still runs.
+pub fn end_writing<S: Store>(volume: &Volume<S>) -> Result {
+    match volume.orphans.file.close() {
+        true => set_present(volume, false),
+        false => Ok(()),
+    }
+}
+
+fn set_present<S: Store>(volume: &Volume<S>, present: bool) -> Result {
+    if volume.superblock(Superblock::orphan_present)? == present {
+        return Ok(());
+    }
+    volume.transact(Credits::blocks(1), |tx| {
+        tx.edit_superblock(|superblock| superblock.set_orphan_present(present))
+    })
+}

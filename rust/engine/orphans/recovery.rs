@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finishing the orphans that an earlier mount left.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::file::{self, Page};
+use super::{Place, CREDITS};
+use crate::engine::inode::STORE_CREDITS;
+use crate::engine::{delete, map, Error, Inode, Result, Store, Volume};
+use crate::ondisk::orphan::OrphanBlock;
+use crate::ondisk::superblock::Superblock;
+use crate::ondisk::{FileBlock, Flaw, Ino};
+use crate::runtime::Vec;
+
+/// What [`finish_all`] did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Finished {
+    /// Inodes that had no links.
+    pub deleted: u32,
+    /// Inodes that lost their blocks past their size.
+    pub truncated: u32,
+    /// Damaged entries, which were reported and left to e2fsck.
+    pub skipped: u32,
+}
+
+/// Whether [`finish_all`] may have work to do. Nobody else uses the volume yet.
+pub fn has_leftovers<S: Store>(volume: &Volume<S>) -> Result<bool> {
+    let listed = volume.superblock(Superblock::last_orphan)?.is_some();
+    Ok(listed || volume.orphans.file.leftovers.load(Relaxed))
+}
+
+/// Deletes or truncates every orphan. `now` is in seconds since 1970.
+///
+/// Nobody else uses the volume yet, and no orphan is in core.
+pub fn finish_all<S: Store>(volume: &Volume<S>, now: i64) -> Result<Finished> {
+    let mut recovery = Recovery {
+        volume,
+        now,
+        finished: Finished::default(),
+    };
+    recovery.finish_list()?;
+    let leftovers = &volume.orphans.file.leftovers;
+    if leftovers.load(Relaxed) {
+        if let Some(file) = file::load(volume)? {
+            file::each_page(volume, &file, |page| recovery.finish_page(page))?;
+        }
+        leftovers.store(false, Relaxed);
+    }
+    Ok(recovery.finished)
+}
+
+struct Recovery<'v, S: Store> {
+    volume: &'v Volume<S>,
+    now: i64,
+    finished: Finished,
+}
+
+impl<S: Store> Recovery<'_, S> {
+    /// A loop in the list ends too: a finished inode is either free or the end of the list.
+    fn finish_list(&mut self) -> Result {
+        let volume = self.volume;
+        while let Some(head) = volume.superblock(Superblock::last_orphan)? {
+            volume.orphans.list.adopt(head)?;
+            let finished = self.finish(head, Place::List);
+            volume.orphans.list.disown();
+            if !finished? {
+                volume.transact(CREDITS, |tx| {
+                    tx.edit_superblock(|superblock| superblock.set_last_orphan(None))
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish_page(&mut self, page: Page) -> Result {
+        let Some(block) = self.unless_damaged(page.read(self.volume))? else {
+            return Ok(());
+        };
+        let mut entries = Vec::new();
+        let count = OrphanBlock::new(&*block.bytes()).entries().count();
+        entries.reserve(count)?;
+        (OrphanBlock::new(&*block.bytes()).entries()).try_for_each(|entry| entries.push(entry))?;
+        for &(index, ino) in entries.iter() {
+            let slot = page.leftover(index);
+            if !self.finish(ino, Place::File(slot))? {
+                self.volume.transact(CREDITS, |tx| file::remove(tx, slot))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn unless_damaged<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(Error::Damaged(_)) => {
+                self.finished.skipped = self.finished.skipped.saturating_add(1);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
+    /// Finishes one orphan, or returns false if it is damaged.
+    fn finish(&mut self, ino: Ino, place: Place) -> Result<bool> {
+        let outcome = self.load(ino).and_then(|mut inode| {
+            inode.orphan = Some(place);
+            match inode.record.links {
+                0 => self.delete(&mut inode),
+                _ => self.truncate(&mut inode),
+            }
+        });
+        Ok(self.unless_damaged(outcome)?.is_some())
+    }
+
+    fn load(&self, ino: Ino) -> Result<Inode> {
+        let volume = self.volume;
+        let orphan_file = volume.superblock(Superblock::orphan_file_ino)?;
+        if !volume.geometry().is_ordinary_ino(ino) || Some(ino) == orphan_file {
+            return Err(volume.damaged_inode(ino, Flaw::InodeNumber));
+        }
+        if !volume.is_allocated(ino)? {
+            return Err(volume.damaged_inode(ino, Flaw::FreedTwice));
+        }
+        volume.load_inode(ino)
+    }
+
+    fn delete(&mut self, inode: &mut Inode) -> Result {
+        let (volume, credits) = (self.volume, delete::credits(self.volume));
+        while !volume.transact(credits, |tx| delete::step(tx, inode, self.now))? {}
+        self.finished.deleted = self.finished.deleted.saturating_add(1);
+        Ok(())
+    }
+
+    fn truncate(&mut self, inode: &mut Inode) -> Result {
+        let volume = self.volume;
+        let kept = (inode.record.size).div_ceil(volume.geometry().block_size() as u64);
+        let kept = u32::try_from(kept).map_or(FileBlock::END, FileBlock);
+        let credits = map::remove_credits(volume) + CREDITS + STORE_CREDITS;
+        while inode.is_orphan() {
+            volume.transact(credits, |tx| {
+                if !inode.record.maps_blocks() || map::remove(tx, inode, kept..FileBlock::END)? {
+                    super::remove(tx, inode)?;
+                }
+                tx.store_inode(inode)
+            })?;
+        }
+        self.finished.truncated = self.finished.truncated.saturating_add(1);
+        Ok(())
+    }
+}

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes: in the inode's slot while they fit, and then in one block.
+//!
+//! The caller's lock on the inode keeps [`set`] apart from every other use of its attributes.
+
+pub mod acl;
+mod block;
+mod large;
+
+use super::inode::{slot, slot_mut};
+use super::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::features::Feature;
+pub use crate::ondisk::xattr::namespace;
+use crate::ondisk::xattr::{self, Entry, Table, Value, XattrBlock};
+use crate::ondisk::{Flaw, Geometry};
+use crate::runtime::Vec;
+pub(super) use block::Sharing;
+pub use block::{release, RELEASE_CREDITS};
+
+/// What [`set`] takes, the superblock and the store of the inode included.
+pub const SET_CREDITS: Credits = block::REPLACE_CREDITS.and(Credits::blocks(2));
+
+/// The longest name, without the part that its namespace stands for.
+pub const MAX_NAME: usize = 255;
+
+/// What [`set`] expects to find.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expect {
+    /// The attribute may or may not exist.
+    Any,
+    /// It does not, or else [`Error::Exists`]: `XATTR_CREATE`.
+    Absent,
+    /// It does, or else [`Error::NotFound`]: `XATTR_REPLACE`.
+    Present,
+}
+
+fn in_slot<'a>(
+    geometry: &Geometry,
+    slot: &'a [u8],
+) -> core::result::Result<Option<Table<'a>>, Flaw> {
+    let table = Table::in_inode(geometry, slot);
+    table.map_or(Ok(()), |table| table.verify(geometry))?;
+    Ok(table)
+}
+
+/// Shows `visit` the slot's table and then the block's, until it returns something.
+fn search<S: Store, T>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    mut visit: impl FnMut(Table<'_>) -> Option<T>,
+) -> Result<Option<T>> {
+    let (geometry, ino) = (volume.geometry(), inode.ino);
+    let table_block = volume.inode_slot(ino)?;
+    let found = in_slot(geometry, slot(geometry, &table_block.bytes(), ino))
+        .map(|table| table.and_then(&mut visit));
+    match found.map_err(|flaw| volume.damaged_inode(ino, flaw))? {
+        Some(found) => Ok(Some(found)),
+        None => Ok(block::read(volume, inode)?
+            .and_then(|block| visit(XattrBlock::new(&*block.bytes()).table()))),
+    }
+}
+
+/// Whether `inode` has any attribute. It never reads the block.
+pub fn has_any<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<bool> {
+    let any = |table: Table<'_>| table.entries().next().map(drop);
+    Ok(inode.record.xattr_block.is_some() || search(volume, inode, any)?.is_some())
+}
+
+/// Returns the size of an attribute's value, and copies it to `buffer` if it fits there.
+pub fn get<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    namespace: u8,
+    name: &[u8],
+    buffer: &mut [u8],
+) -> Result<usize> {
+    let found = search(volume, inode, |table| {
+        Some(match table.find(namespace, name)? {
+            Value::Inline(value) => {
+                if let Some(buffer) = buffer.get_mut(..value.len()) {
+                    buffer.copy_from_slice(value);
+                }
+                (value.len(), None)
+            }
+            Value::Inode { ino, size } => (size as usize, Some(ino)),
+        })
+    })?;
+    let (size, holder) = found.ok_or(Error::NotFound)?;
+    if let (Some(holder), Some(buffer)) = (holder, buffer.get_mut(..size)) {
+        large::read(volume, inode, holder, buffer)?;
+    }
+    Ok(size)
+}
+
+/// Gives `each` the namespace and name of every attribute, while a block's contents are locked.
+pub fn list<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    mut each: impl FnMut(u8, &[u8]),
+) -> Result {
+    let visit = |table: Table<'_>| {
+        (table.entries()).for_each(|entry| each(entry.namespace, entry.name));
+        None::<()>
+    };
+    search(volume, inode, visit).map(drop)
+}
+
+/// A copy of one table, less the attribute that is being set.
+struct Draft<'a> {
+    entries: Vec<Entry<'a>>,
+    removed: Option<Value<'a>>,
+}
+
+impl<'a> Draft<'a> {
+    fn new(table: Option<Table<'a>>, namespace: u8, name: &[u8]) -> Result<Self> {
+        let (mut entries, mut removed) = (Vec::new(), None);
+        for entry in table.into_iter().flat_map(Table::entries) {
+            if (entry.namespace, entry.name) == (namespace, name) {
+                removed = removed.or(Some(entry.value));
+            } else {
+                entries.push(entry)?;
+            }
+        }
+        Ok(Self { entries, removed })
+    }
+
+    fn with(&self, entry: Entry<'a>) -> impl Iterator<Item = Entry<'a>> + '_ {
+        self.entries.iter().copied().chain([entry])
+    }
+}
+
+/// Sets an attribute, or removes it if `value` is `None`. The caller stores the inode.
+///
+/// A new inode must be in its slot already. A refusal changes nothing.
+pub fn set<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    namespace: u8,
+    name: &[u8],
+    value: Option<&[u8]>,
+    expect: Expect,
+) -> Result {
+    let (geometry, ino) = (tx.geometry(), inode.ino);
+    if namespace == 0 || name.len() > MAX_NAME || name.contains(&0) {
+        return Err(Error::Invalid);
+    }
+    if geometry.has(Feature::EA_INODE) {
+        return Err(Error::Unsupported);
+    }
+
+    let table_block = tx.inode_slot(ino)?;
+    let block = block::read(tx, inode)?;
+    let mut copy = Vec::new();
+    copy.reserve(geometry.inode_size() + block.as_ref().map_or(0, |_| geometry.block_size()))?;
+    copy.extend_from_slice(slot(geometry, &table_block.bytes(), ino))?;
+    let slot_size = copy.len();
+    if let Some(block) = &block {
+        copy.extend_from_slice(&block.bytes())?;
+    }
+    let (old_slot, old_block) = copy.split_at(slot_size);
+    let old_block = XattrBlock::new(old_block);
+    let table = in_slot(geometry, old_slot).map_err(|flaw| tx.damaged_inode(ino, flaw))?;
+    let mut near = Draft::new(table, namespace, name)?;
+    let mut far = Draft::new(block.map(|_| old_block.table()), namespace, name)?;
+
+    let (old, new) = (near.removed.or(far.removed), value.map(Value::Inline));
+    match (expect, old) {
+        (Expect::Absent, Some(_)) => return Err(Error::Exists),
+        (Expect::Present, None) => return Err(Error::NotFound),
+        _ if old == new => return Ok(()),
+        _ => {}
+    }
+    let (mut near_changed, mut far_changed) = (near.removed.is_some(), far.removed.is_some());
+    if let Some(value) = new {
+        let entry = Entry {
+            namespace,
+            name,
+            value,
+        };
+        if xattr::fits_in_inode(old_slot, near.with(entry)) {
+            near.entries.push(entry)?;
+            near_changed = true;
+        } else if xattr::fits_in_block(geometry, far.with(entry)) {
+            far.entries.push(entry)?;
+            far_changed = true;
+        } else {
+            return Err(Error::NoSpace);
+        }
+    }
+
+    // The block goes first, since only it can be refused.
+    if far_changed {
+        (far.entries).sort_unstable_by(|one, other| one.key().cmp(&other.key()));
+        block::replace(tx, inode, &far.entries)?;
+    }
+    if near_changed {
+        let written = xattr::write_in_inode(
+            slot_mut(geometry, &mut tx.edit(&table_block)?, ino),
+            near.entries.iter().copied(),
+        );
+        written.map_err(|flaw| tx.damaged_inode(ino, flaw))?;
+    }
+    if !geometry.has(Feature::EXT_ATTR)
+        && !tx.superblock(|superblock| superblock.features().has(Feature::EXT_ATTR))?
+    {
+        tx.edit_superblock(|superblock| superblock.set_feature(Feature::EXT_ATTR, true))?;
+    }
+    Ok(())
+}
