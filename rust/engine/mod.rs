@@ -23,12 +23,14 @@
 
 pub mod alloc;
 pub mod delete;
+pub mod dir;
 pub mod error;
 pub mod family;
 pub mod groups;
 pub mod inode;
 pub mod map;
 pub mod metadata;
+pub mod namespace;
 pub mod orphans;
 pub mod readahead;
 pub mod space;

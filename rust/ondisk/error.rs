@@ -80,6 +80,9 @@ described! {
         IndexHeader => "the index header is malformed",
         IndexChild => "an index entry points to an impossible block",
         HashVersion => "the name hash is unknown",
+        DirectoryHole => "a block that the directory needs is missing",
+        WrongInode => "an entry names the wrong inode",
+        LinkTarget => "the link's target is missing or malformed",
 
         XattrHeader => "the reference count or block count is impossible",
         XattrValue => "an attribute's value is misplaced",
@@ -98,6 +101,7 @@ described! {
         IndirectBlock => "indirect block",
         DirectoryBlock => "directory block",
         DirectoryIndex => "directory index",
+        SymlinkBlock => "symbolic link block",
         XattrBlock => "xattr block",
         OrphanBlock => "orphan block",
         Journal => "journal",

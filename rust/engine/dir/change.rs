@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Adding, changing and removing entries.
+
+use super::blocks::{append, change, damaged, is_hashed, DirBlock, Kind, Purpose, Reader, FIRST};
+use super::path::Path;
+use super::search::Found;
+use super::{check_name, grow, shrink};
+use crate::engine::{Error, Inode, Result, Store, Transaction};
+use crate::ondisk::dirent::{capacity, record_len, Leaf, Probe};
+use crate::ondisk::htree::MAX_LEVELS;
+use crate::ondisk::inode::{flags, FileType};
+use crate::ondisk::{FileBlock, Flaw, Ino};
+
+/// What an entry says about its inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Child {
+    /// The number.
+    pub ino: Ino,
+    /// The type.
+    pub file_type: Option<FileType>,
+}
+
+impl From<&Inode> for Child {
+    fn from(inode: &Inode) -> Self {
+        Self {
+            ino: inode.ino,
+            file_type: inode.record.file_type(),
+        }
+    }
+}
+
+/// Where in a leaf a new entry fits.
+#[derive(Clone, Copy)]
+enum Room {
+    At(usize),
+    /// After the entries have been packed.
+    Scattered,
+}
+
+/// What the search for a new entry's place came to.
+enum Place<S: Store> {
+    In(DirBlock<S>, Room),
+    FullLeaf(Path),
+    FullLinear,
+}
+
+impl<S: Store> Reader<'_, S> {
+    fn room_in(&self, at: FileBlock, block: &DirBlock<S>, name: &[u8]) -> Result<Option<Room>> {
+        let (geometry, bytes) = (self.geometry(), block.bytes());
+        let leaf = Leaf::new(geometry, &*bytes);
+        match leaf.probe(name) {
+            Probe::Found(_) => Err(Error::Exists),
+            // Nothing may come between `.` and `..`.
+            Probe::Room(offset) if (at, offset) != (FIRST, 0) => Ok(Some(Room::At(offset))),
+            // Where positions are offsets, entries have to stay where they are.
+            _ if !is_hashed(geometry, self.dir) => Ok(None),
+            _ => {
+                let fits = leaf.used() + record_len(name.len()) <= capacity(geometry);
+                Ok(fits.then_some(Room::Scattered))
+            }
+        }
+    }
+
+    fn place(&self, name: &[u8]) -> Result<Place<S>> {
+        if self.is_indexed() {
+            let path = Path::to_name(self, name)?;
+            if path.continues() && self.find_from(path, name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            let block = path.leaf(self)?;
+            let room = self.room_in(path.last().child, &block, name)?;
+            return Ok(room.map_or(Place::FullLeaf(path), |room| Place::In(block, room)));
+        }
+        let mut place = Place::FullLinear;
+        self.scan_linear(|at, block| {
+            if let (Some(room), Place::FullLinear) = (self.room_in(at, &block, name)?, &place) {
+                place = Place::In(block, room);
+            }
+            Ok(None::<()>)
+        })?;
+        Ok(place)
+    }
+
+    /// Finds the entry that the caller knows to be there.
+    fn expect(&self, name: &[u8], ino: Ino) -> Result<Found<S>> {
+        check_name(name)?;
+        match self.find(name)? {
+            Some(found) if found.ino == ino => Ok(found),
+            Some(found) => Err(damaged(self.vol, &found.block, Flaw::WrongInode)),
+            None => Err(Error::NotFound),
+        }
+    }
+}
+
+/// Gives the new directory `dir`, which has an empty extent tree, its first block.
+pub fn init<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, parent: Ino) -> Result {
+    if dir.record.size != 0 {
+        return Err(Error::Invalid);
+    }
+    let (_, block) = append(tx, dir, Kind::Leaf)?;
+    change(tx, &block, |bytes| {
+        Leaf::init_first(tx.geometry(), bytes, dir.ino, parent).map(drop)
+    })
+}
+
+/// Adds an entry. After a refusal the directory has the same names, but may have grown.
+pub fn add<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &mut Inode,
+    name: &[u8],
+    child: Child,
+) -> Result {
+    check_name(name)?;
+    let geometry = tx.geometry();
+    // Each round but the last adds a block, and at most one is needed for each level.
+    for _ in 0..=MAX_LEVELS {
+        let place = Reader::new(tx, dir, Purpose::Search)?.place(name)?;
+        match place {
+            Place::In(block, room) => {
+                if !is_hashed(geometry, dir) {
+                    // An index from before `dir_index` was turned off is about to be wrong.
+                    dir.record.flags &= !flags::INDEX;
+                }
+                return change(tx, &block, |bytes| {
+                    let mut leaf = Leaf::new(geometry, bytes);
+                    let offset = match room {
+                        Room::At(offset) => offset,
+                        Room::Scattered => leaf.retain(|_| true)?,
+                    };
+                    leaf.insert_at(offset, name, child.ino, child.file_type)
+                        .map(drop)
+                });
+            }
+            Place::FullLeaf(path) => grow::make_room(tx, dir, &path)?,
+            Place::FullLinear if is_hashed(geometry, dir) => grow::make_index(tx, dir)?,
+            Place::FullLinear => {
+                let (_, block) = append(tx, dir, Kind::Leaf)?;
+                change(tx, &block, |bytes| Leaf::init(geometry, bytes).map(drop))?;
+            }
+        }
+    }
+    Err(tx.damaged_inode(dir.ino, Flaw::NodeFull))
+}
+
+/// Checks, as [`remove`] and [`retarget`] do, that there is an entry `name` and that it names `ino`.
+pub fn check_entry<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &Inode,
+    name: &[u8],
+    ino: Ino,
+) -> Result {
+    let reader = Reader::new(tx, dir, Purpose::Search)?;
+    reader.expect(name, ino).map(drop)
+}
+
+/// Removes the entry `name`, which names `ino`, and frees the blocks that this leaves unused.
+pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], ino: Ino) -> Result {
+    let found = Reader::new(tx, dir, Purpose::Search)?.expect(name, ino)?;
+    let emptied = change(tx, &found.block, |bytes| {
+        let mut leaf = Leaf::new(tx.geometry(), bytes);
+        leaf.remove(found.offset)?;
+        Ok(leaf.is_empty())
+    })?;
+    drop(found.block);
+    match found.path {
+        _ if !emptied || !dir.has_extents() => Ok(()),
+        Some(path) => shrink::prune(tx, dir, &path),
+        None => shrink::trim_linear(tx, dir),
+    }
+}
+
+/// Points the entry `name`, which names `old`, to `new`.
+pub fn retarget<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &Inode,
+    name: &[u8],
+    old: Ino,
+    new: Child,
+) -> Result {
+    let found = Reader::new(tx, dir, Purpose::Search)?.expect(name, old)?;
+    change(tx, &found.block, |bytes| {
+        Leaf::new(tx.geometry(), bytes).set_inode(found.offset, new.ino, new.file_type)
+    })
+}
+
+/// Points `..` to `parent`.
+pub fn set_parent<S: Store>(tx: &Transaction<'_, S>, dir: &Inode, parent: Ino) -> Result {
+    let (block, offset, _) = Reader::new(tx, dir, Purpose::Search)?.dot_dot()?;
+    change(tx, &block, |bytes| {
+        Leaf::new(tx.geometry(), bytes).set_inode(offset, parent, Some(FileType::Directory))
+    })
+}

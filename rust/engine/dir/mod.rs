@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories, linear and indexed.
+//!
+//! With `dir_index`, a directory of one block gets an index when it outgrows the block, and loses
+//! it when it has shrunk back. One that is already linear and longer stays linear.
+//!
+//! The caller holds the directory's lock: shared to read it and exclusively to change it. It also
+//! stores the inode after a change, or a refusal of one.
+
+mod blocks;
+mod change;
+mod grow;
+mod listing;
+mod path;
+mod readahead;
+mod search;
+mod shrink;
+
+pub use change::{add, check_entry, init, remove, retarget, set_parent, Child};
+pub use listing::{end, Cookies, Listed, Listing};
+pub use readahead::read_ahead;
+pub use search::{is_empty, lookup, neighbour, parent};
+
+use super::alloc::blocks::GROUP_CREDITS;
+use super::{map, Credits, Error, Inode, Result, Store, Volume};
+use crate::ondisk::dirent::MAX_NAME_LEN;
+use crate::ondisk::htree::max_levels;
+
+/// What [`init`] takes.
+pub const INIT_CREDITS: Credits = GROUP_CREDITS.and(Credits::blocks(1));
+
+/// What [`retarget`] and [`set_parent`] each take.
+pub const RETARGET_CREDITS: Credits = Credits::blocks(1);
+
+/// What [`add`] takes: a path, and a new block for each level.
+///
+/// The new blocks are consecutive in the file, so the extent tree splits for at most one of them.
+pub fn add_credits<S: Store>(vol: &Volume<S>) -> Credits {
+    let levels = max_levels(vol.geometry()) as u32;
+    Credits::blocks(levels + 1) + INIT_CREDITS.times(levels) + map::step_credits(vol)
+}
+
+/// What [`remove`] takes: a path, and for each block freed a gap to fill and an entry to correct.
+///
+/// The blocks end the file, so they come off one edge of the extent tree.
+pub fn remove_credits<S: Store>(vol: &Volume<S>) -> Credits {
+    let each = GROUP_CREDITS + Credits::blocks(2) + Credits::revokes(1);
+    Credits::blocks(3) + each.times(shrink::most_freed(vol.geometry())) + map::step_credits(vol)
+}
+
+/// Whether `dir` has an index.
+pub fn is_indexed<S: Store>(vol: &Volume<S>, dir: &Inode) -> bool {
+    blocks::is_indexed(vol.geometry(), dir)
+}
+
+/// Checks that an entry can be given `name`.
+pub fn check_name(name: &[u8]) -> Result {
+    if name.len() > MAX_NAME_LEN {
+        Err(Error::TooBig)
+    } else if name.is_empty() || is_dots(name) || name.iter().any(|byte| matches!(byte, b'/' | 0)) {
+        Err(Error::Invalid)
+    } else {
+        Ok(())
+    }
+}
+
+fn is_dots(name: &[u8]) -> bool {
+    matches!(name, b"." | b"..")
+}

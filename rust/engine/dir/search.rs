@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Questions about a directory's names.
+
+use super::blocks::{inspect, DirBlock, Purpose, Reader, FIRST};
+use super::is_dots;
+use super::path::Path;
+use crate::engine::{Inode, Result, Store, Volume};
+use crate::ondisk::dirent::Leaf;
+use crate::ondisk::inode::FileType;
+use crate::ondisk::{FileBlock, Flaw, Ino};
+
+/// Where a name is.
+pub(super) struct Found<S: Store> {
+    pub(super) block: DirBlock<S>,
+    pub(super) offset: usize,
+    pub(super) ino: Ino,
+    /// The way to the block, in a directory with an index.
+    pub(super) path: Option<Path>,
+}
+
+impl<S: Store> Reader<'_, S> {
+    /// Looks for a name other than `.` and `..`.
+    pub(super) fn find(&self, name: &[u8]) -> Result<Option<Found<S>>> {
+        if self.is_indexed() {
+            return self.find_from(Path::to_name(self, name)?, name);
+        }
+        self.scan_linear(|_, block| self.find_in(block, name, None))
+    }
+
+    /// Looks in the leaf of `path`, and in those that its hash runs on into.
+    pub(super) fn find_from(&self, mut path: Path, name: &[u8]) -> Result<Option<Found<S>>> {
+        loop {
+            let found = self.find_in(path.leaf(self)?, name, Some(&path))?;
+            if found.is_some() || !path.continues() || !path.advance(self)? {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn find_in(
+        &self,
+        block: DirBlock<S>,
+        name: &[u8],
+        path: Option<&Path>,
+    ) -> Result<Option<Found<S>>> {
+        let entry = inspect(self.vol, &block, |bytes| {
+            match Leaf::new(self.geometry(), bytes).find(name) {
+                Some(entry) => Ok(Some((entry.offset, self.child(&entry)?))),
+                None => Ok(None),
+            }
+        })?;
+        Ok(entry.map(|(offset, ino)| Found {
+            block,
+            offset,
+            ino,
+            path: path.copied(),
+        }))
+    }
+
+    /// Shows `visit` each block of a linear directory until it has an answer.
+    pub(super) fn scan_linear<T>(
+        &self,
+        mut visit: impl FnMut(FileBlock, DirBlock<S>) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        let mut from = FIRST;
+        while let Some((at, block)) = self.next_leaf(from)? {
+            if let Some(answer) = visit(at, block)? {
+                return Ok(Some(answer));
+            }
+            from = at.plus(1);
+        }
+        Ok(None)
+    }
+
+    /// The first block, the offset of `..` in it, and the inode that it names.
+    pub(super) fn dot_dot(&self) -> Result<(DirBlock<S>, usize, Ino)> {
+        let block = self.first()?;
+        let (offset, ino) = inspect(self.vol, &block, |bytes| {
+            let leaf = Leaf::new(self.geometry(), bytes);
+            let [own, parent] = leaf.dots()?;
+            let sane = own.ino == self.dir.ino && self.geometry().is_ordinary_ino(parent.ino);
+            sane.then_some((parent.offset, parent.ino))
+                .ok_or(Flaw::DotEntries)
+        })?;
+        Ok((block, offset, ino))
+    }
+
+    /// Whether a leaf holds anything but `.` and `..`.
+    pub(super) fn has_names(&self, block: &DirBlock<S>) -> bool {
+        let bytes = block.bytes();
+        let leaf = Leaf::new(self.geometry(), &*bytes);
+        let mut entries = leaf.entries();
+        entries.any(|entry| !is_dots(entry.name))
+    }
+}
+
+/// The inode that `name` stands for in `dir`.
+pub fn lookup<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Option<Ino>> {
+    let reader = Reader::new(vol, dir, Purpose::Search)?;
+    match name {
+        b"." => Ok(Some(dir.ino)),
+        b".." => parent(vol, dir).map(Some),
+        _ => Ok(reader.find(name)?.map(|found| found.ino)),
+    }
+}
+
+/// The inode that `..` names.
+pub fn parent<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<Ino> {
+    let (.., ino) = Reader::new(vol, dir, Purpose::Search)?.dot_dot()?;
+    Ok(ino)
+}
+
+/// The highest inode, not known to be a directory, in the block where `name` would go.
+///
+/// In a linear directory that block is taken to be the last.
+pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Option<Ino>> {
+    let reader = Reader::new(vol, dir, Purpose::Search)?;
+    let block = if reader.is_indexed() {
+        Path::to_name(&reader, name)?.leaf(&reader)?
+    } else {
+        match reader.next_leaf(FileBlock(reader.len - 1))? {
+            Some((_, block)) => block,
+            None => return Ok(None),
+        }
+    };
+    inspect(vol, &block, |bytes| {
+        Ok(Leaf::new(vol.geometry(), bytes)
+            .entries()
+            .filter(|entry| entry.file_type != Some(FileType::Directory) && !is_dots(entry.name))
+            .filter_map(|entry| reader.child(&entry).ok())
+            .max())
+    })
+}
+
+/// Whether `dir` holds only `.` and `..`.
+pub fn is_empty<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<bool> {
+    let reader = Reader::new(vol, dir, Purpose::Search)?;
+    reader.dot_dot()?;
+    if !reader.is_indexed() {
+        let used = reader.scan_linear(|at, block| Ok(reader.has_names(&block).then_some(at)))?;
+        return Ok(used.is_none());
+    }
+    let mut path = Path::to_hash(&reader, 0)?;
+    while !reader.has_names(&path.leaf(&reader)?) {
+        if !path.advance(&reader)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

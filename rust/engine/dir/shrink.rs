@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Giving back the blocks that removals leave unused.
+//!
+//! e2fsck allows a directory no holes and an index no block that it does not point to. So a block
+//! that leaves the index is filled with the contents of the last one, and the last one is freed.
+//! Positions in such a directory are hashes, which none of this changes.
+
+use super::blocks::{change, copy_out, drop_last, inspect, recast, Kind, Purpose, Reader, FIRST};
+use super::grow::{extend, pack};
+use super::path::{Path, Step};
+use crate::engine::{Inode, Result, Store, Transaction};
+use crate::ondisk::dirent::{capacity, record_len, Leaf};
+use crate::ondisk::features::Feature;
+use crate::ondisk::hash::Hasher;
+use crate::ondisk::htree::{looks_interior, max_levels, Entry, Node, MAX_LEVELS};
+use crate::ondisk::inode::flags;
+use crate::ondisk::{FileBlock, Flaw, Geometry};
+use crate::runtime::Vec;
+
+/// The most blocks that one removal frees: a branch of the index, and the one that is left.
+pub(super) fn most_freed(geometry: &Geometry) -> u32 {
+    2 * max_levels(geometry) as u32
+}
+
+/// Frees the empty blocks that end a linear directory, as many as one removal may.
+pub(super) fn trim_linear<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
+    if dir.record.has_flag(flags::INDEX) {
+        return Ok(());
+    }
+    // At one block the directory could get an index, and its positions would turn into hashes.
+    let fewest = 1 + u32::from(tx.geometry().has(Feature::DIR_INDEX));
+    for _ in 0..most_freed(tx.geometry()) {
+        let reader = Reader::new(tx, dir, Purpose::Search)?;
+        let last = FileBlock(reader.len - 1);
+        // A directory must not end in a hole.
+        if reader.len <= fewest
+            || reader.next_run(FileBlock(last.0 - 1)..last)?.is_none()
+            || (reader.next_leaf(last)?).is_some_and(|(_, block)| reader.has_names(&block))
+        {
+            break;
+        }
+        drop_last(tx, dir, last)?;
+    }
+    Ok(())
+}
+
+/// Takes the empty leaf of `path` out of the index, and with it every level that is not needed.
+pub(super) fn prune<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &Path) -> Result {
+    let mut pruning = Pruning {
+        tx,
+        scratch: Vec::new(),
+        unused: Vec::new(),
+    };
+    // An empty leaf is valid, so the removal need not fail for want of memory.
+    if pruning.scratch.reserve(tx.geometry().block_size()).is_err()
+        || pruning.unused.reserve(2 * MAX_LEVELS).is_err()
+    {
+        return Ok(());
+    }
+    pruning.cut_branch(dir, path)?;
+    for _ in path.steps() {
+        if !pruning.drop_level(dir)? {
+            break;
+        }
+    }
+    pruning.close_gaps(dir)
+}
+
+struct Pruning<'t, 'v, S: Store> {
+    tx: &'t Transaction<'v, S>,
+    scratch: Vec<u8>,
+    /// The blocks that have left the index.
+    unused: Vec<FileBlock>,
+}
+
+impl<S: Store> Pruning<'_, '_, S> {
+    /// Unlinks the leaf and the nodes that lead only to it, unless it is the only leaf.
+    fn cut_branch(&mut self, dir: &Inode, path: &Path) -> Result {
+        let Some(level) = path.steps().iter().rposition(|step| step.len > 1) else {
+            return Ok(());
+        };
+        for step in path.steps().iter().skip(level) {
+            self.unused.push(step.child)?;
+        }
+        let Step { node, position, .. } = path.step(level);
+        let block = Reader::new(self.tx, dir, Purpose::Search)?.read(node, Kind::of_node(node))?;
+        change(self.tx, &block, |bytes| {
+            Node::at(node, bytes).remove(position)
+        })
+    }
+
+    /// Moves the contents of the root's only child into the root, and says whether it did.
+    ///
+    /// It waits until they take half a block, so that the next additions do not undo the work.
+    fn drop_level(&mut self, dir: &mut Inode) -> Result<bool> {
+        let (tx, geometry) = (self.tx, self.tx.geometry());
+        let reader = Reader::new(tx, dir, Purpose::Search)?;
+        let (root, _, parent) = reader.dot_dot()?;
+        let (only, below, algorithm) = inspect(tx, &root, |bytes| {
+            let root = Node::root(bytes);
+            let only = root.get(0).filter(|_| root.len() == 1);
+            Ok((only, root.indirect_levels(), root.algorithm()?))
+        })?;
+        let Some(Entry { child, .. }) = only else {
+            return Ok(false);
+        };
+        if let Some(below) = below.checked_sub(1) {
+            copy_out(&reader.read(child, Kind::Interior)?, &mut self.scratch)?;
+            let node = Node::interior(&*self.scratch);
+            if node.len() > node.capacity() / 2 {
+                return Ok(false);
+            }
+            change(tx, &root, |bytes| {
+                let mut root = Node::init_root(geometry, bytes, dir.ino, parent, algorithm)?;
+                root.set_indirect_levels(below)?;
+                extend(&mut root, node.entries())
+            })?;
+        } else {
+            copy_out(&reader.read(child, Kind::Leaf)?, &mut self.scratch)?;
+            let leaf = Leaf::new(geometry, &*self.scratch);
+            // Without its root a directory could neither name another hash for its positions nor
+            // leave its links uncounted, and with blocks beside the index it would become linear.
+            if leaf.used() > capacity(geometry) / 2
+                || algorithm != Hasher::default_for(geometry).algorithm()
+                || dir.record.links == 1
+                || reader.len as usize != self.unused.len() + 2
+            {
+                return Ok(false);
+            }
+            change(tx, &recast(root, Kind::Leaf), |bytes| {
+                let first = Leaf::init_first(geometry, bytes, dir.ino, parent)?;
+                pack(first, record_len(1), leaf.entries())
+            })?;
+            dir.record.flags &= !flags::INDEX;
+        }
+        self.unused.push(child)?;
+        Ok(true)
+    }
+
+    /// Shortens the directory by one block for each that is unused.
+    fn close_gaps(&mut self, dir: &mut Inode) -> Result {
+        // From the highest down, the last block is either the gap itself or in use.
+        self.unused.sort_unstable();
+        while let Some(gap) = self.unused.pop() {
+            let reader = Reader::new(self.tx, dir, Purpose::Search)?;
+            let last = FileBlock(reader.len - 1);
+            if gap == FIRST || gap > last || self.unused.last() == Some(&gap) {
+                return Err(self.tx.damaged_inode(dir.ino, Flaw::IndexChild));
+            }
+            if gap != last {
+                self.relocate(&reader, last, gap)?;
+            }
+            drop_last(self.tx, dir, last)?;
+        }
+        Ok(())
+    }
+
+    /// Moves the contents of `from`, and the index entry that points to it, to `to`.
+    fn relocate(&mut self, reader: &Reader<'_, S>, from: FileBlock, to: FileBlock) -> Result {
+        let hint = self.hash_within(reader, from)?;
+        let (step, kind) = match referrer(reader, from, hint)? {
+            Some(found) => found,
+            None => referrer(reader, from, 0)?
+                .ok_or_else(|| self.tx.damaged_inode(reader.dir.ino, Flaw::NoSuchEntry))?,
+        };
+        copy_out(&reader.read(from, kind)?, &mut self.scratch)?;
+        change(self.tx, &reader.unverified(to, kind)?, |bytes| {
+            let same_size = bytes.len() == self.scratch.len();
+            same_size
+                .then(|| bytes.copy_from_slice(&self.scratch))
+                .ok_or(Flaw::Truncated)
+        })?;
+        let parent = reader.read(step.node, Kind::of_node(step.node))?;
+        change(self.tx, &parent, |bytes| {
+            let mut node = Node::at(step.node, bytes);
+            let entry = node.get(step.position).ok_or(Flaw::NoSuchEntry)?;
+            node.set(step.position, Entry { child: to, ..entry })
+        })
+    }
+
+    /// A hash that leads to the block `at` or to shortly before it; 0 if the block shows none.
+    fn hash_within(&self, reader: &Reader<'_, S>, at: FileBlock) -> Result<u32> {
+        let geometry = reader.geometry();
+        let root = reader.read(FIRST, Kind::Root)?;
+        let algorithm = inspect(self.tx, &root, |bytes| Node::root(bytes).algorithm())?;
+        inspect(self.tx, &reader.unverified(at, Kind::Leaf)?, |bytes| {
+            let hash = if looks_interior(bytes) {
+                Node::interior(bytes).get(1).map(|entry| entry.hash & !1)
+            } else {
+                let leaf = Leaf::new(geometry, bytes);
+                let entry = leaf.entries().next();
+                entry.map(|entry| Hasher::new(geometry, algorithm).hash(entry.name).major)
+            };
+            Ok(hash.unwrap_or(0))
+        })
+    }
+}
+
+/// The index entry that points to `child`, searched for from the hash `from` on, and its kind.
+fn referrer<S: Store>(
+    reader: &Reader<'_, S>,
+    child: FileBlock,
+    from: u32,
+) -> Result<Option<(Step, Kind)>> {
+    let mut path = Path::to_hash(reader, from)?;
+    loop {
+        if path.last().child == child {
+            return Ok(Some((path.last(), Kind::Leaf)));
+        }
+        if let Some(&step) = path.steps().iter().find(|step| step.child == child) {
+            return Ok(Some((step, Kind::Interior)));
+        }
+        if !path.advance(reader)? {
+            return Ok(None);
+        }
+    }
+}
