@@ -16,7 +16,7 @@ endif
 
 cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
 
-.PHONY: module cli toolchain fmt clippy clean help
+.PHONY: module cli toolchain demo test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
 	+@$(kbuild) build/module
@@ -32,14 +32,32 @@ endif
 toolchain: ## fetch the compilers, the kernel and the guest ahead of their first use
 	@scripts/toolchain
 
-fmt: ## format the Rust and the Python
-	@scripts/toolchain ruff
-	@$(enter) rustfmt --edition 2021 $$(git ls-files -co --exclude-standard '*.rs')
-	@scripts/enter ruff format --quiet
+demo: module ## unpack a source tree under kinfs and under ext4, and compare cold walks
+	@KINFS_MODULE=build/kinfs.ko scripts/demo
+
+test: ## run the linters, the native tests and the numbered tests
+	@tests/run
+
+test-long: ## run the numbered tests that are too slow for "make test"
+	@tests/check --group long
+
+check: ## run the numbered tests; T="001 002" or G=quick picks some, FSTYP=ext4 tests ext4
+	@tests/check $(T) $(addprefix --group ,$(G))
+
+native: ## run the tests that need no virtual machine
+	@$(cargo) test --workspace --no-fail-fast
+
+lint: clippy style ## run every linter
 
 clippy: ## run clippy on the module and on the cargo workspace
 	+@$(kbuild) build/clippy CLIPPY=1 KRUSTFLAGS=-Dwarnings
 	@$(cargo) clippy --workspace --all-targets -- -D warnings
+
+style: ## run rustfmt, shellcheck, ruff and mypy
+	@scripts/lint
+
+fmt: ## format the Rust and the Python
+	@scripts/lint --fix
 
 clean: ## remove build/, but not the toolchain's cache
 	rm -rf build
