@@ -1,0 +1,109 @@
+"""Run numbered tests: by default, all but the group "long"."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+
+from testlib.files import GIB
+from testlib.vm import TOP, make_disk, python_in_guest
+
+from .case import Result, all_cases
+
+RESULTS = TOP / "build" / "results" / os.environ.get("FSTYP", "kinfs")
+SCRATCH_SIZE = 16 * GIB
+PROBLEM_LINES = 60
+
+
+def select(parser, args):
+    cases = all_cases()
+    groups = set(args.group)
+    known = {word for case in cases for word in (case.number, *case.groups)}
+    if unknown := {*args.numbers, *groups} - known:
+        parser.error(f"no such test or group: {' '.join(sorted(unknown))}")
+
+    def wanted(case):
+        if "long" in case.groups and "long" not in groups:
+            return case.number in args.numbers
+        named = case.number in args.numbers or groups.intersection(case.groups)
+        return named or not (args.numbers or groups)
+
+    return [case for case in cases if wanted(case)]
+
+
+def boot(numbers):
+    """Yield the results of as many of these tests as one guest gets through."""
+    with tempfile.TemporaryDirectory(dir=TOP / "build") as folder:
+        disks = [make_disk(f"{folder}/scratch{n}.img", SCRATCH_SIZE) for n in range(2)]
+        command = python_in_guest(disks, "-m", "harness.agent", *numbers)
+        pending = list(numbers)
+        final = None
+        with subprocess.Popen(
+            command,
+            cwd=TOP,
+            env={"KINFS_VM_TIMEOUT": "0"} | os.environ,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+        ) as guest:
+            for line in guest.stdout:
+                result = Result(**json.loads(line))
+                pending.remove(result.number)
+                # A guest's last verdict waits for the shutdown, which can still find a fault.
+                if result.spoiled_guest or not pending:
+                    final = result
+                else:
+                    yield result
+
+    if final and guest.returncode:
+        final.problems.append("the guest failed; its log is above")
+    yield final or Result(pending[0], problems=["the guest died; its log is above"])
+
+
+def run_in_guests(cases):
+    """Yield each case with its result. A guest that dies takes only one test with it."""
+    pending = {case.number: case for case in cases}
+    while pending:
+        for result in boot(list(pending)):
+            yield pending.pop(result.number), result
+
+
+def report(case, result):
+    verdict = "FAIL" if result.problems else "skip" if result.skipped else "ok"
+    note = result.output.strip() if verdict == "skip" else case.title
+    print(f"{case.number} {verdict:4} {result.seconds:4.0f} s  {note}")
+    for line in result.problems[:PROBLEM_LINES]:
+        print(f"    {line}")
+    sys.stdout.flush()
+    (RESULTS / f"{case.number}.out").write_text(result.output)
+    return verdict
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="tests/check", description=__doc__)
+    parser.add_argument("numbers", nargs="*", metavar="NUMBER")
+    parser.add_argument("-g", "--group", action="append", default=[])
+    parser.add_argument("-l", "--list", action="store_true", help="list instead of running")
+    args = parser.parse_args()
+    cases = select(parser, args)
+    if args.list:
+        for case in cases:
+            print(f"{case.number}  {' '.join(case.groups):22}  {case.title}")
+        return 0
+
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    verdicts = Counter()
+    for case, result in run_in_guests(case for case in cases if not case.on_host):
+        verdicts[report(case, result)] += 1
+    for case in cases:
+        if case.on_host:
+            verdicts[report(case, case.run())] += 1
+
+    skipped = f", {verdicts['skip']} skipped" if verdicts["skip"] else ""
+    print(f"{verdicts['ok']} passed, {verdicts['FAIL']} failed{skipped}")
+    return 1 if verdicts["FAIL"] else 0
+
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What the numbered tests, the harness and the demo share."""

@@ -1,0 +1,93 @@
+"""System calls and ioctls that Python's os module lacks."""
+
+import ctypes
+import fcntl
+import os
+import struct
+from typing import NamedTuple
+
+MS_RDONLY = 1
+MS_NOATIME = 1024
+
+FIEMAP_LAST = 0x1
+FIEMAP_DELALLOC = 0x4
+FIEMAP_UNWRITTEN = 0x800
+
+_FS_IOC_FIEMAP = 0xC020660B
+_FIEMAP_HEADER = struct.Struct("QQIII4x")
+_FIEMAP_EXTENT = struct.Struct("QQQ16xI12x")
+_DIRENT = struct.Struct("=QqHB")
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class Extent(NamedTuple):
+    logical: int
+    physical: int
+    length: int
+    flags: int
+
+
+class Entry(NamedTuple):
+    name: str
+    inode: int
+    kind: int
+    next_position: int
+
+
+def _call(name, *args):
+    result = getattr(_libc, name)(*args)
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, f"{name}: {os.strerror(code)}")
+    return result
+
+
+def mount(device, target, fstype, flags, options):
+    paths = (os.fsencode(word) for word in (device, target, fstype))
+    _call("mount", *paths, ctypes.c_ulong(flags), options.encode())
+
+
+def umount(target):
+    _call("umount", os.fsencode(target))
+
+
+def syncfs(fd):
+    _call("syncfs", fd)
+
+
+def fallocate(fd, offset, length):
+    """Unlike posix_fallocate, this never falls back to writing zeros."""
+    _call("fallocate", fd, 0, ctypes.c_int64(offset), ctypes.c_int64(length))
+
+
+def fiemap(path, start=0, length=2**64 - 1, *, sync=True, batch=512):
+    """A file's extents in bytes, fetched a batch at a time."""
+    extents = []
+    end = start + length
+    with open(path, "rb") as file:
+        while start < end:
+            request = bytearray(_FIEMAP_HEADER.size + batch * _FIEMAP_EXTENT.size)
+            _FIEMAP_HEADER.pack_into(request, 0, start, end - start, int(sync), 0, batch)
+            fcntl.ioctl(file, _FS_IOC_FIEMAP, request)
+            count = _FIEMAP_HEADER.unpack_from(request)[3]
+            records = request[_FIEMAP_HEADER.size :][: count * _FIEMAP_EXTENT.size]
+            extents += map(Extent._make, _FIEMAP_EXTENT.iter_unpack(records))
+            if count < batch or extents[-1].flags & FIEMAP_LAST:
+                break
+            start = extents[-1].logical + extents[-1].length
+    return extents
+
+
+def getdents(fd, size=32768):
+    """The entries that one getdents64 call returns, with no buffering in between."""
+    buffer = ctypes.create_string_buffer(size)
+    data = ctypes.string_at(buffer, _call("getdents64", fd, buffer, ctypes.c_size_t(size)))
+    entries = []
+    at = 0
+    while at < len(data):
+        inode, position, length, kind = _DIRENT.unpack_from(data, at)
+        name = data[at + _DIRENT.size : data.index(0, at + _DIRENT.size)]
+        entries.append(Entry(os.fsdecode(name), inode, kind, position))
+        at += length
+    return entries
