@@ -13,6 +13,7 @@ use crate::engine::metadata::{Layout, Metadata};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::blockmap::{Path, Pointers, Run, DIRECT, MAX_DEPTH};
 use crate::ondisk::extent::Extent;
+use crate::ondisk::inode::ROOT_SIZE;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Structure};
 
 /// The size of a pointer.
@@ -345,8 +346,8 @@ pub(super) fn truncate<S: Store>(
 ///
 /// Each indirect pointer moves to a slot that is one level shallower, so that the lowest tables
 /// take the place of data.
-pub(super) fn tables_only<const N: usize>(root: &[u8; N]) -> [u8; N] {
-    let mut raised = [0; N];
+pub(super) fn tables_only(root: &[u8; ROOT_SIZE]) -> [u8; ROOT_SIZE] {
+    let mut raised = [0; ROOT_SIZE];
     let slots = raised.iter_mut().skip((DIRECT - 1) * POINTER);
     for (to, from) in slots.zip(root.iter().skip(DIRECT * POINTER)) {
         *to = *from;

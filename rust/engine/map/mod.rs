@@ -8,6 +8,7 @@
 mod blockmap;
 mod budget;
 mod change;
+mod convert;
 mod path;
 mod read;
 mod remove;
@@ -18,6 +19,7 @@ use core::ops::{ControlFlow, Range};
 
 pub use budget::{remove_credits, step_credits};
 pub use change::{insert, mark_written, replace};
+pub use convert::Conversion;
 pub use remove::remove;
 pub use shift::{shift, Shift};
 

@@ -14,9 +14,9 @@ use crate::damage::{flaw, patch};
 use crate::file::{File, ALL};
 
 /// The first blocks that need one, two and three levels of indirect blocks.
-const SINGLE: u32 = 12;
-const DOUBLE: u32 = SINGLE + 256;
-const TRIPLE: u32 = DOUBLE + 256 * 256;
+pub const SINGLE: u32 = 12;
+pub const DOUBLE: u32 = SINGLE + 256;
+pub const TRIPLE: u32 = DOUBLE + 256 * 256;
 
 /// Makes an ext3 volume from what `populate` puts in a folder, and allows extents on it.
 fn ext3(populate: impl FnOnce(&std::path::Path)) -> Disk {
@@ -35,7 +35,7 @@ fn ext3(populate: impl FnOnce(&std::path::Path)) -> Disk {
 }
 
 /// A block-mapped file in which each of `blocks` holds its own number. The model is from debugfs.
-fn mapped(blocks: &[u32]) -> File {
+pub fn mapped(blocks: &[u32]) -> File {
     let disk = ext3(|source| {
         let file = fs::File::create(source.join("file")).unwrap();
         for &block in blocks {
@@ -60,7 +60,7 @@ fn open(disk: Disk, path: &str, blocks: &[u32]) -> File {
 }
 
 /// Runs and holes at every level of a map.
-fn scattered() -> Vec<u32> {
+pub fn scattered() -> Vec<u32> {
     let mut rng = Rng(1);
     let dense = (0..DOUBLE + 3000).chain(TRIPLE - 300..TRIPLE + 600);
     let far = (1..20).map(|n| TRIPLE + 9000 * n);
@@ -68,7 +68,7 @@ fn scattered() -> Vec<u32> {
 }
 
 /// A directory of 1,000 blocks.
-fn directory() -> File {
+pub fn directory() -> File {
     let disk = ext3(|source| fs::create_dir(source.join("dir")).unwrap());
     disk.debugfs(&"expand_dir dir\n".repeat(999));
     open(disk, "dir", &Vec::from_iter(0..1000))

@@ -3,6 +3,7 @@
 //! Extent trees and block maps, against a model and with e2fsck as the judge.
 
 mod blockmaps;
+mod convert;
 mod damage;
 mod file;
 mod random;
