@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use kinfs_core::engine::{Store, Volume};
 use kinfs_core::image::{open_volume, Image};
+use kinfs_core::ondisk::Ino;
 
 /// A folder with a volume in it, removed when dropped.
 pub struct Disk(PathBuf);
@@ -57,6 +58,28 @@ impl Disk {
         );
         let (status, text) = self.run("mke2fs", &args);
         assert_eq!(status, 0, "mke2fs {args}:\n{text}");
+    }
+
+    /// A second volume with what this one's file holds now.
+    pub fn copy(&self) -> Self {
+        let copy = Self::blank(0);
+        let args = format!("--sparse=always image {}", copy.path().display());
+        assert_eq!(self.run("cp", &args).0, 0);
+        copy
+    }
+
+    /// Makes `count` empty files named `f0`, `f1`… in the root, and returns their inodes.
+    pub fn add_files(&self, count: usize) -> Vec<Ino> {
+        let script: String = (0..count)
+            .map(|n| format!("write /dev/null f{n}\n"))
+            .collect();
+        let report = self.debugfs(&script);
+        let numbers = report
+            .lines()
+            .filter_map(|line| line.strip_prefix("Allocated inode: "));
+        let files: Vec<_> = numbers.map(|number| Ino(number.parse().unwrap())).collect();
+        assert_eq!(files.len(), count, "{report}");
+        files
     }
 
     /// The folder that tools run in. The volume is the file `image` in it.
