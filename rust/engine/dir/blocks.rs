@@ -3,10 +3,10 @@
 //! A directory as a file of blocks: reading them, and adding and dropping them at the end.
 
 use core::cell::Cell;
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 
 use crate::engine::alloc::blocks::Contents;
-use crate::engine::map::{self, Mapping};
+use crate::engine::map::{self, Item, Mapping};
 use crate::engine::metadata::{Layout, Metadata};
 use crate::engine::space::Claim;
 use crate::engine::store::Buffer;
@@ -315,6 +315,10 @@ pub(super) fn append<S: Store>(
         return Err(Error::NoSpace);
     }
     let logical = FileBlock(len as u32);
+    map::for_each(tx, dir, logical..FileBlock::END, |item| match item {
+        Item::Extent(_) => Err(tx.damaged_inode(dir.ino, Flaw::FileSize)),
+        Item::Node(_) => Ok(ControlFlow::Continue(())),
+    })?;
     let last = match logical.0.checked_sub(1) {
         Some(last) => Reader::new(tx, dir, Purpose::Search)?.locate(FileBlock(last))?,
         None => None,

@@ -25,6 +25,7 @@ pub use search::{is_empty, lookup, neighbour, parent};
 use super::alloc::blocks::GROUP_CREDITS;
 use super::{map, Credits, Error, Inode, Result, Store, Volume};
 use crate::ondisk::dirent::MAX_NAME_LEN;
+use crate::ondisk::extent::MAX_DEPTH;
 use crate::ondisk::htree::max_levels;
 
 /// What [`init`] takes.
@@ -35,10 +36,12 @@ pub const RETARGET_CREDITS: Credits = Credits::blocks(1);
 
 /// What [`add`] takes: a path, and a new block for each level.
 ///
-/// The new blocks are consecutive in the file, so the extent tree splits for at most one of them.
+/// The new blocks follow all others in the file. So the extent tree changes along one edge, loses
+/// no node, and splits for at most one of them.
 pub fn add_credits<S: Store>(vol: &Volume<S>) -> Credits {
     let levels = max_levels(vol.geometry()) as u32;
-    Credits::blocks(levels + 1) + INIT_CREDITS.times(levels) + map::step_credits(vol)
+    let each_node = Credits::blocks(1) + INIT_CREDITS + Credits::revokes(1);
+    Credits::blocks(levels + 1) + INIT_CREDITS.times(levels) + each_node.times(MAX_DEPTH.into())
 }
 
 /// What [`remove`] takes: a path, and for each block freed a gap to fill and an entry to correct.

@@ -50,26 +50,27 @@ fn recount<S: Store>(vol: &Volume<S>, dir: &Inode, loses: bool, gains: bool) -> 
     }
 }
 
-/// Checks that `name` in `dir` stands for `inode`, and that `inode` agrees.
-fn check_named<S: Store>(
-    tx: &Transaction<'_, S>,
-    dir: &Inode,
-    name: &[u8],
-    inode: &Inode,
-) -> Result {
-    dir::check_entry(tx, dir, name, inode.ino)?;
-    if inode.record.links == 0 {
-        return Err(tx.damaged_inode(inode.ino, Flaw::LinkCount));
-    }
-    if inode.record.is_dir() && dir::parent(tx, inode)? != dir.ino {
-        return Err(tx.damaged_inode(inode.ino, Flaw::DotEntries));
-    }
-    Ok(())
-}
-
 impl Rename<'_> {
     fn destination(&self) -> &Inode {
         self.to_dir.as_deref().unwrap_or(self.from_dir)
+    }
+
+    /// Checks that `name` in `dir` stands for `inode`, and that `inode` agrees.
+    fn check_named<S: Store>(
+        &self,
+        tx: &Transaction<'_, S>,
+        dir: &Inode,
+        name: &[u8],
+        inode: &Inode,
+    ) -> Result {
+        dir::check_entry(tx, dir, name, inode.ino)?;
+        if inode.record.links == 0 {
+            return Err(tx.damaged_inode(inode.ino, Flaw::LinkCount));
+        }
+        if self.to_dir.is_some() && inode.record.is_dir() && dir::parent(tx, inode)? != dir.ino {
+            return Err(tx.damaged_inode(inode.ino, Flaw::DotEntries));
+        }
+        Ok(())
     }
 
     fn check<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
@@ -83,9 +84,9 @@ impl Rename<'_> {
         if !sensible || self.whiteout.as_ref().is_some_and(Record::is_dir) {
             return Err(Error::Invalid);
         }
-        check_named(tx, self.from_dir, self.from_name, self.inode)?;
+        self.check_named(tx, self.from_dir, self.from_name, self.inode)?;
         if let Target::Replace(other) | Target::Exchange(other) = &self.target {
-            check_named(tx, self.destination(), self.to_name, other)?;
+            self.check_named(tx, self.destination(), self.to_name, other)?;
         }
         match &self.target {
             Target::Replace(old) => check_removable(tx, old),
