@@ -107,6 +107,7 @@ impl<S: Store> Volume<S> {
     pub fn protect(&mut self, range: BlockRange) -> Result {
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::Journal, range.start, flaw))?;
+        self.allocator.avoid(range);
         self.zones.insert(range)
     }
 

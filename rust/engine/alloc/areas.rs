@@ -7,6 +7,7 @@
 //! Nothing else is stored, so areas outlast a remount and a mount by ext4.
 
 use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::ondisk::bitmap::{next_one, next_zero};
 use crate::ondisk::Geometry;
@@ -19,6 +20,33 @@ pub const MAX_SIZE: u32 = 1024;
 
 /// The most table blocks in an area. Opening one zeroes them all in one transaction.
 const MAX_BLOCKS: u32 = 64;
+
+/// Remembers that a search of every group found no free area, until one is freed.
+#[derive(Default)]
+pub(super) struct Supply(AtomicU32);
+
+impl Supply {
+    const UNKNOWN: u32 = 0;
+    const SEARCHING: u32 = 1;
+    const EXHAUSTED: u32 = 2;
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.0.load(Relaxed) == Self::EXHAUSTED
+    }
+
+    pub(super) fn begin_search(&self) {
+        self.0.store(Self::SEARCHING, Relaxed);
+    }
+
+    /// Believes the search, unless an area was freed behind it.
+    pub(super) fn found_none(&self) {
+        let _ = (self.0).compare_exchange(Self::SEARCHING, Self::EXHAUSTED, Relaxed, Relaxed);
+    }
+
+    pub(super) fn may_have_some(&self) {
+        self.0.store(Self::UNKNOWN, Relaxed);
+    }
+}
 
 /// The size that areas have on this volume if `asked` is asked for; 0 for none.
 pub fn effective_size(geometry: &Geometry, asked: u32) -> u32 {

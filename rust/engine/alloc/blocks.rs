@@ -84,6 +84,21 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         Ok(None)
     }
 
+    /// Locks a group, and keeps out of one that is damaged.
+    fn lock(&self, group: Group) -> Result<Option<BlockGroup<'t, S>>> {
+        let damaged = &self.tx.group(group)?.damaged;
+        if damaged.load(Relaxed) {
+            return Ok(None);
+        }
+        match BlockGroup::lock(self.tx, group) {
+            Err(Error::Damaged(_)) => {
+                damaged.store(true, Relaxed);
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
+    }
+
     fn in_group(
         &mut self,
         group: Group,
@@ -95,17 +110,13 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
             return Ok(None);
         };
         let at_most = (info.free_blocks.load(Relaxed)).min(info.longest_run.load(Relaxed));
-        if at_most < fit || info.damaged.load(Relaxed) {
+        if at_most < fit {
             return Ok(None);
         }
-        self.bitmaps_read += 1;
-        let mut locked = match BlockGroup::lock(self.tx, group) {
-            Err(Error::Damaged(_)) => {
-                info.damaged.store(true, Relaxed);
-                return Ok(None);
-            }
-            other => other?,
+        let Some(mut locked) = self.lock(group)? else {
+            return Ok(None);
         };
+        self.bitmaps_read += 1;
         let run = locked.find(within, fit, want.max(self.need));
         if run.len < fit.into() {
             if run.len > self.longest.len {
@@ -213,9 +224,8 @@ impl<S: Store> Transaction<'_, S> {
         if !region.is_some_and(|region| region.data.contains(goal)) {
             return Ok(None);
         }
-        let mut locked = match BlockGroup::lock(self, group) {
-            Err(Error::Damaged(_)) => return Ok(None),
-            other => other?,
+        let Some(mut locked) = search.lock(group)? else {
+            return Ok(None);
         };
         let blocks = locked.find(BlockRange::new(goal, search.need.into()), 1, search.need);
         if blocks.is_empty() || blocks.start != goal {

@@ -197,13 +197,17 @@ impl<'t, S: Store> Choice<'t, '_, S> {
 
     fn in_free_area(&self) -> Result<Option<Ino>> {
         let allocator = &self.tx.allocator;
-        if allocator.out_of_areas.load(Relaxed) {
+        if allocator.supply.is_exhausted() {
             return Ok(None);
         }
         let own = allocator.slots.get(usize::from(self.slot));
         let own = own.ok_or(Error::Invalid)?;
         let mut crowded = false;
         for (group, position) in self.preferred() {
+            let damaged = &self.tx.group(group)?.damaged;
+            if damaged.load(Relaxed) {
+                continue;
+            }
             // In a group that this CPU was given, and last used for this directory, others give way.
             let at_home = own.load(Relaxed) == group.0
                 && self.hint.last.is_none_or(|(_, slot)| slot == self.slot);
@@ -214,7 +218,10 @@ impl<'t, S: Store> Choice<'t, '_, S> {
                     crowded = true;
                     break;
                 }
-                Err(Error::Damaged(_)) => None,
+                Err(Error::Damaged(_)) => {
+                    damaged.store(true, Relaxed);
+                    None
+                }
                 Err(error) => return Err(error),
             };
             if taken.is_some() {
@@ -233,17 +240,17 @@ impl<'t, S: Store> Choice<'t, '_, S> {
             true => nearest.max(Group(allocator.last_opened.load(Relaxed))),
             false => nearest,
         };
-        // Set first, so that an area freed behind the search clears it again.
-        allocator.out_of_areas.store(true, Relaxed);
+        allocator.supply.begin_search();
         for group in self.groups_after(start) {
             let taken = self.open_area_in(group, 0);
             if !matches!(taken, Ok(None)) {
-                allocator.out_of_areas.store(false, Relaxed);
+                allocator.supply.may_have_some();
                 allocator.last_opened.store(group.0, Relaxed);
                 own.store(group.0, Relaxed);
                 return taken;
             }
         }
+        allocator.supply.found_none();
         Ok(None)
     }
 
@@ -276,7 +283,7 @@ impl<S: Store> Volume<S> {
             for info in self.groups.iter() {
                 info.first_free_area.store(0, Relaxed);
             }
-            self.allocator.out_of_areas.store(false, Relaxed);
+            self.allocator.supply.may_have_some();
         }
     }
 
@@ -328,7 +335,7 @@ impl<S: Store> Transaction<'_, S> {
         let (group, index) = geometry.ino_position(ino);
         let area_size = self.allocator.area_size.load(Relaxed);
         if InodeGroup::lock(self, group)?.give_back(self, index, area_size, is_dir)? {
-            self.allocator.out_of_areas.store(false, Relaxed);
+            self.allocator.supply.may_have_some();
         }
         Ok(())
     }

@@ -11,11 +11,12 @@ pub mod inodes;
 pub mod regions;
 pub mod search;
 
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::error::Result;
 use super::groups::Groups;
-use crate::ondisk::{Geometry, Group};
+use crate::ondisk::{BlockRange, Geometry, Group};
+use areas::Supply;
 use regions::{Region, Regions};
 
 /// How many CPUs can each have an inode group of their own.
@@ -26,8 +27,8 @@ pub struct Allocator {
     regions: Regions,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
-    /// No group has a wholly free area.
-    out_of_areas: AtomicBool,
+    /// Whether any group has a wholly free area.
+    supply: Supply,
     /// The group that the search for inodes last moved on to.
     last_opened: AtomicU32,
     /// For each CPU, the group that it goes to when another is in its way.
@@ -54,11 +55,16 @@ impl Allocator {
         Ok(Self {
             regions: Regions::new(geometry, groups)?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
-            out_of_areas: AtomicBool::new(false),
+            supply: Supply::default(),
             last_opened: AtomicU32::new(0),
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
             counters: Counters::default(),
         })
+    }
+
+    /// Moves a zone that `fixed` takes most of to just after it.
+    pub(super) fn avoid(&mut self, fixed: BlockRange) {
+        self.regions.avoid(fixed);
     }
 
     /// The region that `group` is in.

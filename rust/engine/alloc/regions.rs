@@ -102,6 +102,19 @@ impl Regions {
         })
     }
 
+    /// mke2fs puts the journal right after one region's inode tables, where the zone would be.
+    pub(super) fn avoid(&mut self, fixed: BlockRange) {
+        for region in self.regions.iter_mut() {
+            let lost = region.zone.intersect(fixed).map_or(0, |lost| lost.len);
+            let zone = BlockRange::new(fixed.end(), region.zone.len);
+            if lost > zone.len / 2 && zone.end() <= region.data.end() {
+                region.zone = zone;
+                region.data = BlockRange::between(zone.end(), region.data.end());
+                region.cursor.store(zone.end().0, Relaxed);
+            }
+        }
+    }
+
     /// The region that `group` is in.
     pub fn of(&self, group: Group) -> Option<&Region> {
         self.regions

@@ -1,0 +1,9 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The allocators: that they are right, with e2fsck as the judge, and where they put things.
+
+mod blocks;
+mod groups;
+mod inodes;
+mod reservation;
+mod support;
