@@ -16,7 +16,7 @@ endif
 
 cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
 
-.PHONY: module cli toolchain demo test test-long check native lint clippy style fmt clean help
+.PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
 	+@$(kbuild) build/module
@@ -34,6 +34,9 @@ toolchain: ## fetch the compilers, the kernel and the guest ahead of their first
 
 demo: module ## unpack a source tree under kinfs and under ext4, and compare cold walks
 	@KINFS_MODULE=build/kinfs.ko scripts/demo
+
+bench: $(if $(KINFS_MODULE),,module) ## compare with ext4, XFS and btrfs; CASES, FS and MERGE=JSON for a part
+	@tests/bench/run measure --cases $(CASES) --fs $(FS) $(addprefix --merge ,$(MERGE)) $(BENCH_FLAGS)
 
 test: ## run the linters, the native tests and the numbered tests
 	@tests/run

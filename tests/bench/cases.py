@@ -1,0 +1,139 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Every case, with its targets. To add one, write its stages and add a row to CASES.
+
+A stage is a function that runs in the guest and records measurements named CASE.SOMETHING
+through rig.Disk. Two 16 GiB disks keep their contents from one stage of a case to the next.
+"""
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+from testlib.files import MIB
+
+from . import ageing, scaling, scans, speed
+from .plan import ON_EXT4, Plan
+from .targets import Target
+
+
+class Machine(NamedTuple):
+    memory: int = 2048
+    iops: int | None = None
+
+
+class Stage(NamedTuple):
+    function: Callable[[Plan], None]
+    machine: Machine = Machine()
+
+
+class Case(NamedTuple):
+    summary: str
+    stages: list[Stage]
+    targets: list[Target]
+    # It mostly waits, so it runs in a second guest while the first cases go on.
+    aside: bool = False
+
+
+EXT4 = ("ext4",)
+PEERS = ("ext4", "xfs", "btrfs")
+FIFTH = Fraction(1, 5)
+
+
+def _scans(case: str, share: Fraction, peers: tuple[str, ...]) -> list[Target]:
+    return [
+        target
+        for subject, limit, against in (("kinfs", share, peers), (ON_EXT4.name, FIFTH, EXT4))
+        for name in (f"{case}.walk", f"{case}.read")
+        for target in (
+            Target(name, "read_requests", limit, against, subject=subject),
+            Target(name, "read_bytes", 2, EXT4, subject=subject),
+        )
+    ]
+
+
+def _new_volume(case: str) -> list[Target]:
+    return [
+        *_scans(case, Fraction(1, 10), PEERS),
+        Target(f"{case}.unsorted-stat", "read_requests", FIFTH, EXT4),
+        Target(f"{case}.remove", "read_requests", FIFTH, EXT4),
+        Target(f"{case}.e2fsck", "read_bytes", 1.5, EXT4),
+    ]
+
+
+def _no_slower(names: list[str]) -> list[Target]:
+    return [Target(name, "seconds", 1.1, EXT4) for name in names]
+
+
+def _tenfold(operation: str) -> list[Target]:
+    small, large = (f"tenfold.{operation}-{size}" for size in scaling.SIZES)
+    return [
+        Target(large, "requests_per_1000_files", 1.5, baseline=small),
+        Target(large, "seconds_per_1000_files", 1.5, baseline=small),
+        Target(large, "oom_kills", 0),
+    ]
+
+
+CASES = {
+    "bigdir": Case(
+        "50,000 empty files with random names in one directory",
+        [Stage(scans.bigdir)],
+        _new_volume("bigdir"),
+    ),
+    "interleaved": Case(
+        "1,000 directories filled in turn, each with 20 files of up to 8 KiB",
+        [Stage(scans.interleaved)],
+        [
+            *_new_volume("interleaved"),
+            Target("interleaved.remove-tenth", "write_bytes", Fraction(1, 3), EXT4),
+        ],
+    ),
+    "tree": Case(
+        "the kernel's Documentation, include and fs folders, unpacked by tar",
+        [Stage(scans.tree)],
+        [
+            *_new_volume("tree"),
+            Target("tree.one-file", "bytes_with_mount", 1, EXT4, slack=MIB),
+            Target("tree.one-percent", "read_bytes", 2, EXT4),
+            Target("tree.layout", "percent_one_extent", 99.5, at_least=True),
+            Target("tree.layout-again", "table_blocks", 1.1, baseline="tree.layout"),
+            Target("tree.layout-again", "table_span", 1.1, baseline="tree.layout"),
+        ],
+    ),
+    "aged": Case(
+        "a 512 MiB volume, 70% full after 20 rounds that each replace a tenth of the files",
+        [Stage(ageing.aged)],
+        [
+            *_scans("aged", FIFTH, EXT4),
+            Target("aged.layout", "percent_full", 70, at_least=True),
+            Target("aged.layout", "percent_no_extent_block", 99, at_least=True),
+            Target("aged.layout", "extents", 1, EXT4),
+            Target("aged.e2fsck", "read_bytes", 1.5, EXT4),
+        ],
+    ),
+    "extents": Case(
+        "2,000 random reads of 4 KiB in a file of 100,000 extents",
+        [Stage(scans.extents)],
+        [Target("extents.random-read", "metadata_requests", FIFTH, EXT4)],
+    ),
+    "slow-disk": Case(
+        "the tree, read by tar from a disk that serves 200 requests a second",
+        [Stage(scans.unpack_for_slow_disk), Stage(scans.read_from_slow_disk, Machine(iops=200))],
+        [Target("slow-disk.read", "seconds", Fraction(1, 6), EXT4)],
+        aside=True,
+    ),
+    "files": Case(
+        "operations on small files with warm caches, by 1 and by 2 jobs",
+        [Stage(speed.files)],
+        _no_slower(speed.names("files", speed.FILE_OPERATIONS)),
+    ),
+    "fio": Case(
+        "buffered fio, sequential by 1 MiB and random by 4 KiB, by 1 and by 2 jobs",
+        [Stage(speed.fio)],
+        _no_slower(speed.names("fio", speed.FIO_PATTERNS)),
+    ),
+    "tenfold": Case(
+        "500,000 files in a directory against 50,000, in guests of 256 MiB and 2 GiB",
+        [Stage(scaling.in_little_memory, Machine(memory=256)), Stage(scaling.in_ample_memory)],
+        [*_tenfold("create-256m"), *_tenfold("walk-256m"), *_tenfold("walk")],
+    ),
+}
