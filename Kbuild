@@ -3,6 +3,9 @@
 obj-m := kinfs.o
 kinfs-y := rust/kinfs.o rust/sys/shims.o
 
+# Line numbers make an oops readable; full debug information only slows the build.
+RUSTFLAGS_rust/kinfs.o := $(if $(CONFIG_DEBUG_INFO),-Cdebuginfo=line-tables-only)
+
 # Shims are called only from Rust, so no header declares them.
 CFLAGS_rust/sys/shims.o := -Wno-missing-prototypes -Wno-missing-declarations
 

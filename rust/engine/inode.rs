@@ -3,6 +3,7 @@
 //! Inodes in memory, and their slots in the inode tables.
 
 use super::alloc::inodes::InodeHint;
+use super::delayed::Delayed;
 use super::error::{Error, Result};
 use super::family::Family;
 use super::metadata::{Layout, Metadata};
@@ -35,6 +36,10 @@ pub struct Inode {
     pub family: Option<Arc<Family>>,
     /// The commit that holds the last store, if it may not be on the disk yet.
     pub stored_in: Option<Commit>,
+    /// The caller has changed the record since the last store. Storing clears it.
+    pub is_modified: bool,
+    /// The blocks that are reserved for cached data and have no place yet.
+    pub(super) delayed: Delayed,
     /// Where a directory's next children go.
     pub(super) children: InodeHint,
     /// Free blocks that other files have been steered past, for this one to grow into.
@@ -66,6 +71,17 @@ impl Inode {
     /// Whether the root is that of an extent tree.
     pub fn has_extents(&self) -> bool {
         self.record.has_flag(flags::EXTENTS)
+    }
+
+    /// The space that it holds or has reserved, in units of 512 bytes.
+    pub fn sectors(&self, geometry: &Geometry) -> u64 {
+        let delayed = self.delayed.blocks() << (geometry.block_bits() - 9);
+        self.record.sectors.saturating_add(delayed)
+    }
+
+    /// Whether any of its data has yet to get blocks.
+    pub fn has_delayed(&self) -> bool {
+        self.delayed.blocks() > 0
     }
 
     /// Counts `blocks` more as the inode's own.
@@ -201,6 +217,7 @@ impl<S: Store> Transaction<'_, S> {
         let encoded = encode(&inode.record, geometry, slot, ino);
         drop(bytes);
         inode.stored_in = Some(self.commit());
+        inode.is_modified = false;
         encoded.map_err(|flaw| self.damaged_inode(ino, flaw))
     }
 }

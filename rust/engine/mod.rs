@@ -22,6 +22,8 @@
 )]
 
 pub mod alloc;
+pub mod data;
+pub mod delayed;
 pub mod delete;
 pub mod dir;
 pub mod error;

@@ -5,7 +5,7 @@
 use super::error::Result;
 use super::groups::Groups;
 use crate::ondisk::{Block, BlockRange, Geometry};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 
 /// Sorted ranges that do not overlap.
 pub struct Zones(Vec<BlockRange>);
@@ -29,7 +29,7 @@ impl Zones {
                 append(&mut parts, range)?;
             }
         }
-        parts.sort_unstable();
+        sort_by(&mut parts, Ord::cmp);
         let mut zones = Vec::<BlockRange>::new();
         for &range in parts.iter() {
             if zones.last().is_some_and(|last| last.end() > range.start) {

@@ -8,6 +8,7 @@ pub mod blocks;
 pub mod busy;
 mod inode_group;
 pub mod inodes;
+pub mod placement;
 pub mod regions;
 pub mod search;
 

@@ -67,7 +67,8 @@ impl Region {
 /// Every region of a volume.
 pub struct Regions {
     regions: Vec<Region>,
-    groups_per_region: u32,
+    /// The logarithm of the groups in a region.
+    shift: u32,
 }
 
 impl Regions {
@@ -98,7 +99,7 @@ impl Regions {
         }
         Ok(Self {
             regions,
-            groups_per_region,
+            shift: groups_per_region.trailing_zeros(),
         })
     }
 
@@ -117,13 +118,12 @@ impl Regions {
 
     /// The region that `group` is in.
     pub fn of(&self, group: Group) -> Option<&Region> {
-        self.regions
-            .get((group.0 / self.groups_per_region) as usize)
+        self.regions.get((group.0 >> self.shift) as usize)
     }
 
     /// Every region, from that of `group` onward and then around.
     pub(super) fn from(&self, group: Group) -> impl Iterator<Item = &Region> {
-        let first = (group.0 / self.groups_per_region) as usize;
+        let first = (group.0 >> self.shift) as usize;
         let all = self.regions.iter();
         all.clone().skip(first).chain(all.take(first))
     }

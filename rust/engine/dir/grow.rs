@@ -16,7 +16,7 @@ use crate::ondisk::hash::Hasher;
 use crate::ondisk::htree::{max_levels, Entry, Node};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{FileBlock, Flaw, Geometry};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 
 /// Puts `entries` in a leaf, from the record at `room` on.
 pub(super) fn pack<'a>(
@@ -90,7 +90,7 @@ fn rank(geometry: &Geometry, leaf: &Leaf<&[u8]>, path: &Path) -> Result<Vec<Rank
             size: record_len(entry.name.len()) as u16,
         })?;
     }
-    ranked.sort_unstable();
+    sort_by(&mut ranked, Ord::cmp);
     Ok(ranked)
 }
 

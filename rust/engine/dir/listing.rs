@@ -14,7 +14,7 @@ use crate::ondisk::dirent::{self, Leaf};
 use crate::ondisk::hash::{Hasher, NameHash};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{FileBlock, Ino};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 
 /// The lowest position after those of `.` and `..`.
 const FIRST_NAME: u64 = 2;
@@ -328,7 +328,7 @@ impl Listing {
 
     fn sort(&mut self) {
         let names = &*self.names;
-        self.items.sort_unstable_by(|a, b| {
+        sort_by(&mut self.items, |a, b| {
             (a.position.cmp(&b.position)).then_with(|| a.name(names).cmp(b.name(names)))
         });
     }

@@ -16,7 +16,7 @@ use crate::ondisk::hash::Hasher;
 use crate::ondisk::htree::{looks_interior, max_levels, Entry, Node, MAX_LEVELS};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{FileBlock, Flaw, Geometry};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 
 /// The most blocks that one removal frees: a branch of the index, and the one that is left.
 pub(super) fn most_freed(geometry: &Geometry) -> u32 {
@@ -141,7 +141,7 @@ impl<S: Store> Pruning<'_, '_, S> {
     /// Shortens the directory by one block for each that is unused.
     fn close_gaps(&mut self, dir: &mut Inode) -> Result {
         // From the highest down, the last block is either the gap itself or in use.
-        self.unused.sort_unstable();
+        sort_by(&mut self.unused, Ord::cmp);
         while let Some(gap) = self.unused.pop() {
             let reader = Reader::new(self.tx, dir, Purpose::Search)?;
             let last = FileBlock(reader.len - 1);

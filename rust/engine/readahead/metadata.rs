@@ -12,7 +12,7 @@ use crate::engine::groups::GroupInfo;
 use crate::engine::store::Buffer;
 use crate::engine::{Inode, Result, Store, Volume};
 use crate::ondisk::{Block, BlockRange, Group, Ino, Structure};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 
 /// The window of an inode table that is read even without credit.
 const TABLE_FLOOR_KIB: u32 = 64;
@@ -107,7 +107,7 @@ impl<S: Store> Volume<S> {
                 return;
             }
         }
-        bitmaps.sort_unstable();
+        sort_by(&mut bitmaps, Ord::cmp);
         // They are few and sure to be needed by a writer, so they are not charged as guesses.
         for request in bridged(bitmaps.iter().copied(), self.readahead.bridge()) {
             let started = self.store().prefetch(request);
@@ -275,7 +275,7 @@ impl<S: Store> Volume<S> {
         if self.readahead.metadata.widest() == 0 {
             return;
         }
-        runs.sort_unstable();
+        sort_by(runs, Ord::cmp);
         let runs = || {
             runs.iter()
                 .copied()

@@ -14,7 +14,7 @@ use crate::ondisk::features::Feature;
 pub use crate::ondisk::xattr::namespace;
 use crate::ondisk::xattr::{self, Entry, Table, Value, XattrBlock};
 use crate::ondisk::{Flaw, Geometry};
-use crate::runtime::Vec;
+use crate::runtime::{sort_by, Vec};
 pub(super) use block::Sharing;
 pub use block::{release, RELEASE_CREDITS};
 
@@ -191,7 +191,7 @@ pub fn set<S: Store>(
 
     // The block goes first, since only it can be refused.
     if far_changed {
-        (far.entries).sort_unstable_by(|one, other| one.key().cmp(&other.key()));
+        sort_by(&mut far.entries, |one, other| one.key().cmp(&other.key()));
         block::replace(tx, inode, &far.entries)?;
     }
     if near_changed {

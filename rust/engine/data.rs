@@ -1,0 +1,266 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The life of a file's data blocks: reserved, allocated as unwritten, written, freed.
+//!
+//! Blocks count as written, and the stored size grows over them, only once the device has the
+//! data. No crash can therefore show what they held before. Each function that takes a transaction
+//! is one bounded step, and stores the inode.
+
+use core::ops::Range;
+
+use super::alloc::blocks::{Contents, GROUP_CREDITS};
+use super::alloc::placement::{self, Situation};
+use super::delayed::Delayed;
+use super::inode::STORE_CREDITS;
+use super::map::{self, Extent, Mapping};
+use super::space::Claim;
+use super::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::extent::Node;
+use crate::ondisk::{FileBlock, Geometry};
+
+/// How far back from the block that is needed a delayed run is allocated with it.
+const LOOK_BACK: u32 = Extent::MAX_UNWRITTEN_LEN / 2;
+
+/// What a file has from some block on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// Blocks of the volume.
+    Mapped(Extent),
+    /// This many blocks that are only reserved.
+    Delayed(u32),
+    /// This many blocks of nothing.
+    Hole(u32),
+}
+
+impl Part {
+    /// The number of file blocks, at least one.
+    pub fn blocks(self) -> u32 {
+        match self {
+            Self::Mapped(Extent { len, .. }) | Self::Delayed(len) | Self::Hole(len) => len,
+        }
+    }
+}
+
+/// The blocks that `bytes` touch, as far as a file can have them.
+pub fn blocks_touching(geometry: &Geometry, bytes: &Range<u64>) -> Range<FileBlock> {
+    let bits = geometry.block_bits();
+    file_block(bytes.start >> bits)..file_block(bytes.end.div_ceil(1 << bits))
+}
+
+/// The blocks that lie wholly in `bytes`, as far as a file can have them.
+pub fn blocks_within(geometry: &Geometry, bytes: &Range<u64>) -> Range<FileBlock> {
+    let bits = geometry.block_bits();
+    let start = file_block(bytes.start.div_ceil(1 << bits));
+    start..file_block(bytes.end >> bits).max(start)
+}
+
+fn file_block(number: u64) -> FileBlock {
+    u32::try_from(number).map_or(FileBlock::END, FileBlock)
+}
+
+/// What [`allocate`] and [`mark_written`] each take.
+pub fn credits<S: Store>(volume: &Volume<S>) -> Credits {
+    map::step_credits(volume) + GROUP_CREDITS + STORE_CREDITS
+}
+
+/// What [`punch`] and [`truncate`] each take.
+pub fn remove_credits<S: Store>(volume: &Volume<S>) -> Credits {
+    map::remove_credits(volume) + orphans::CREDITS + STORE_CREDITS
+}
+
+/// What `inode` has from `block` on.
+pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> Result<Part> {
+    let next = inode.delayed.from(block);
+    if let Some(run) = next.as_ref().filter(|run| run.start <= block) {
+        return Ok(Part::Delayed(run.end.since(block)));
+    }
+    Ok(match map::lookup(volume, inode, block)? {
+        Mapping::Mapped(extent) => Part::Mapped(extent),
+        Mapping::Hole { len } => {
+            Part::Hole(next.map_or(len, |run| run.start.since(block).min(len)))
+        }
+    })
+}
+
+/// Changes the delayed blocks, and keeps the family's count of them in step.
+fn change_delayed<T>(
+    geometry: &Geometry,
+    inode: &mut Inode,
+    change: impl FnOnce(&mut Delayed) -> T,
+) -> T {
+    let share = |inode: &Inode| match placement::is_small(geometry, inode.delayed.end()) {
+        true => inode.delayed.blocks(),
+        false => 0,
+    };
+    let before = share(inode);
+    let value = change(&mut inode.delayed);
+    if let Some(family) = &inode.family {
+        family.change_pending(before, share(inode));
+    }
+    value
+}
+
+/// Reserves up to `blocks` for the hole at `start`, and returns how many.
+pub fn delay<S: Store>(
+    volume: &Volume<S>,
+    inode: &mut Inode,
+    start: FileBlock,
+    blocks: u32,
+) -> Result<u32> {
+    if !inode.has_extents() {
+        return Err(Error::Unsupported);
+    }
+    let got = volume.reserve(blocks, Claim::Ordinary)?;
+    change_delayed(volume.geometry(), inode, |set| {
+        set.add(start..start.plus(got))
+    })
+    .inspect_err(|_| volume.space().release(got.into()))?;
+    Ok(got)
+}
+
+/// Gives up the reservations in `range`. Without memory it may keep some, which is harmless.
+pub fn abandon<S: Store>(volume: &Volume<S>, inode: &mut Inode, range: Range<FileBlock>) {
+    let removed = change_delayed(volume.geometry(), inode, |set| set.remove(range));
+    volume.space().release(removed.unwrap_or(0));
+}
+
+/// Gives up all that an inode holds in memory alone, before it leaves memory.
+pub fn forget<S: Store>(volume: &Volume<S>, inode: &mut Inode) {
+    abandon(volume, inode, FileBlock(0)..FileBlock::END);
+    volume.close_window(core::mem::take(&mut inode.window));
+}
+
+/// Gives blocks to the first part of `range` that has none, and returns how far there is no need
+/// to ask again. That may not be past its start, since a delayed run is allocated from its own.
+///
+/// Holes are left alone unless `fill_holes`.
+pub fn allocate<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+    fill_holes: bool,
+) -> Result<FileBlock> {
+    let start = range.start;
+    let end = match lookup(tx, inode, start)? {
+        Part::Delayed(len) => {
+            let run_start = inode.delayed.from(start).map_or(start, |run| run.start);
+            let first = if start.since(run_start) < LOOK_BACK {
+                run_start
+            } else {
+                start
+            };
+            inode.delayed.prepare_split()?;
+            let end = place(tx, inode, first..start.plus(len))?;
+            change_delayed(tx.geometry(), inode, |set| set.remove(first..end))?;
+            end
+        }
+        Part::Hole(len) if fill_holes => {
+            let wanted = len
+                .min(range.end.since(start))
+                .min(Extent::MAX_UNWRITTEN_LEN);
+            let got = tx.reserve(wanted, Claim::Ordinary)?;
+            let end = place(tx, inode, start..start.plus(got));
+            let used = end.map_or(0, |end| end.since(start));
+            tx.space().release((got - used).into());
+            end?
+        }
+        other => return Ok(start.plus(other.blocks())),
+    };
+    Ok(end.max(start))
+}
+
+/// Maps the start of `range`, which is reserved, and returns the end of what it mapped.
+fn place<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+) -> Result<FileBlock> {
+    let geometry = tx.geometry();
+    let previous = match range
+        .start
+        .0
+        .checked_sub(1)
+        .filter(|_| inode.record.sectors > 0)
+    {
+        Some(block) => Some(map::lookup(tx, inode, FileBlock(block))?),
+        None => None,
+    };
+    let family = inode.family.clone();
+    let plan = placement::plan(
+        geometry,
+        &Situation {
+            need: range.end.since(range.start).min(Extent::MAX_UNWRITTEN_LEN),
+            end: range.end.max(inode.delayed.end()),
+            follows: match previous {
+                Some(Mapping::Mapped(extent)) => Some(extent.start),
+                _ => None,
+            },
+            is_first: Node::new(&inode.record.root).is_empty(),
+            owned: inode.record.sectors >> (geometry.block_bits() - 9),
+            own_window: inode.window,
+            family: family
+                .as_ref()
+                .map(|family| (family.window(), family.pending())),
+        },
+    );
+    let grant = tx.allocate_data(inode, plan.demand)?;
+    match family.filter(|_| plan.with_family) {
+        Some(family) => family.set_window(grant.window),
+        None => inode.window = grant.window,
+    }
+    let extent = Extent {
+        logical: range.start,
+        start: grant.blocks.start,
+        len: grant.blocks.len as u32,
+        unwritten: true,
+    };
+    let inserted = map::insert(tx, inode, extent);
+    if inserted.is_err_and(|error| !error.is_failure()) {
+        tx.unallocate(inode, grant.blocks, Contents::Data)?;
+    }
+    tx.store_inode(inode)?;
+    inserted.map(|()| extent.end())
+}
+
+/// Notes that the device has the data of `bytes`, and returns how far it got with that.
+pub fn mark_written<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    bytes: Range<u64>,
+) -> Result<u64> {
+    let reached = map::mark_written(tx, inode, blocks_touching(tx.geometry(), &bytes))?;
+    let reached = (u64::from(reached.0) << tx.geometry().block_bits()).min(bytes.end);
+    inode.record.size = inode.record.size.max(reached);
+    tx.store_inode(inode)?;
+    Ok(reached)
+}
+
+/// Frees some of the blocks in `range`, and says whether none is left.
+pub fn punch<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+) -> Result<bool> {
+    abandon(tx, inode, range.clone());
+    let done = map::remove(tx, inode, range);
+    tx.store_inode(inode)?;
+    done
+}
+
+/// Sets the size and frees some of the blocks beyond it, and says whether none is left.
+///
+/// Until then the inode is an orphan, so that a crash leaves the rest to the next mount.
+pub fn truncate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, size: u64) -> Result<bool> {
+    let beyond = blocks_within(tx.geometry(), &(size..u64::MAX));
+    abandon(tx, inode, beyond.clone());
+    tx.close_window(core::mem::take(&mut inode.window));
+    let done = map::remove(tx, inode, beyond)?;
+    inode.record.size = size;
+    if !done {
+        orphans::add(tx, inode)?;
+    } else if inode.record.links > 0 {
+        orphans::remove(tx, inode)?;
+    }
+    tx.store_inode(inode)?;
+    Ok(done)
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading and changing an inode's attributes, its size among them.
+
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+
+use super::node::{self, Mark};
+use super::{Inode, Kinfs};
+use crate::engine::inode::STORE_CREDITS;
+use crate::engine::{data, namespace};
+use crate::ondisk::inode::flags;
+use crate::sys::attr::{AttrOps, Change, Details};
+use crate::sys::sync::Access;
+
+/// Zeroes what follows the file's end in its last page, up to `new_end`, before the file grows.
+///
+/// A memory mapping, or a crash before the size was stored, can have left data there. Says
+/// whether it dirtied anything. The caller holds `i_rwsem` exclusively.
+pub(super) fn zero_past_end(inode: &Inode, new_end: u64) -> Result<bool> {
+    let size = inode.size();
+    inode.zero(size..new_end.min(size.next_multiple_of(PAGE_SIZE as u64)))
+}
+
+/// Makes a file longer. The caller holds `i_rwsem` exclusively, and no direct I/O is in progress.
+pub(super) fn extend(inode: &Inode, size: u64) -> Result {
+    let old = inode.size();
+    if zero_past_end(inode, size)? && !inode.node().read().has_delayed() {
+        // The zeros must be on the disk before a size that shows them is.
+        inode.write_and_wait(old..size)?;
+    }
+    node::change(inode, STORE_CREDITS, |tx, core| {
+        core.record.size = size;
+        tx.store_inode(core)
+    })?;
+    inode.resize(size);
+    Ok(())
+}
+
+/// Makes a file shorter, or drops the blocks past its end. The caller has locked it as for
+/// [`extend`], and holds `invalidate_lock`.
+fn shorten(inode: &Inode, size: u64) -> Result {
+    let (volume, old) = (&inode.mount().volume, inode.size());
+    // ext4 counts on the rest of the last block being zero.
+    inode.zero(size..old.min(size.next_multiple_of(1 << inode.block_bits())))?;
+    inode.resize(size);
+    if size == 0 && old > 0 {
+        inode.node().mark(Mark::Replaced);
+    }
+    node::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
+        data::truncate(tx, core, size)
+    })
+}
+
+impl AttrOps for Kinfs {
+    fn details(inode: &Inode, wants_birth: bool) -> Details {
+        let device = &inode.mount().volume.store().device;
+        let birth = wants_birth.then(|| {
+            let record = &inode.node().read().record;
+            record.has_crtime().then(|| record.crtime.into())
+        });
+        Details {
+            birth: birth.flatten(),
+            nodump: inode.node().has_flag(flags::NODUMP),
+            direct_alignment: (device.memory_alignment(), device.sector_size()),
+        }
+    }
+
+    fn change(inode: &Inode, change: &Change<'_>) -> Result {
+        inode.mount().volume.store().check_writable()?;
+        let Some(size) = change.size() else {
+            // In memory only once the journal has taken it: a failure must change nothing.
+            let volume = &inode.mount().volume;
+            volume.transact(STORE_CREDITS, |tx| {
+                change.apply();
+                tx.store_inode(&mut node::Locked::new(inode, 0))
+            })?;
+            return node::sync_if_asked(inode);
+        };
+        if !inode.is_regular() {
+            return Err(EINVAL);
+        }
+        inode.wait_for_direct_io();
+        let _frozen = inode.lock_page_cache(Access::Exclusive);
+        change.apply();
+        if size != inode.size() {
+            let now = inode.now();
+            inode.set_mtime(now);
+            inode.set_ctime(now);
+        }
+        match size > inode.size() {
+            true => extend(inode, size)?,
+            false => shorten(inode, size)?,
+        }
+        node::sync_if_asked(inode)
+    }
+
+    fn read_link(inode: &Inode) -> Result<KVec<u8>> {
+        let target = namespace::read_link(&inode.mount().volume, &inode.node().read())?;
+        let mut copy = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;
+        copy.extend_from_slice(&target, GFP_KERNEL)?;
+        Ok(copy)
+    }
+}

@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's store in the kernel: the buffer cache and jbd2.
+
+use core::fmt::Arguments;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use kernel::prelude::*;
+
+use super::error::failure;
+use crate::engine::store::{self, Commit, Credits, Store};
+use crate::engine::{self, Damage};
+use crate::ondisk::{Block, BlockRange};
+use crate::runtime::{mutex, Mutex};
+use crate::sys::buffer::{Buffer, Bytes};
+use crate::sys::device::Device;
+use crate::sys::jbd2::{self, Journal};
+use crate::sys::log::RateLimit;
+use crate::sys::task::{self, Capability};
+
+/// A device, its journal, and whether they may be written.
+pub(crate) struct Disk {
+    // Fields drop in order, and the journal needs the device.
+    pub(super) journal: Option<Journal>,
+    pub(super) device: Device,
+    writable: AtomicBool,
+    /// Nothing more will be written by this mount.
+    stopped: AtomicBool,
+    /// Nor will anything more be read.
+    shut_down: AtomicBool,
+    pub(super) stops_on_damage: AtomicBool,
+    pub(super) barriers: AtomicBool,
+    /// The first damage that the superblock has not been told of.
+    unrecorded: Mutex<Option<Damage>>,
+    log_limit: RateLimit,
+}
+
+impl Disk {
+    pub(super) fn new(device: Device) -> Result<Self> {
+        Ok(Self {
+            journal: None,
+            device,
+            writable: AtomicBool::new(false),
+            stopped: AtomicBool::new(false),
+            shut_down: AtomicBool::new(false),
+            stops_on_damage: AtomicBool::new(false),
+            barriers: AtomicBool::new(true),
+            unrecorded: mutex!(None)?,
+            log_limit: RateLimit::new()?,
+        })
+    }
+
+    pub(super) fn log_error(&self, message: Arguments<'_>) {
+        log_error(&self.device, message);
+    }
+
+    pub(super) fn log_notice(&self, message: Arguments<'_>) {
+        let name = self.device.name();
+        crate::sys::log::notice(format_args!("kinfs ({name}): {message}"));
+    }
+
+    pub(super) fn set_writable(&self, writable: bool) {
+        self.writable.store(writable, Relaxed);
+    }
+
+    /// Whether an error has ended all writing.
+    pub(super) fn has_stopped(&self) -> bool {
+        self.stopped.load(Relaxed) || self.journal.as_ref().is_some_and(|j| j.check().is_err())
+    }
+
+    /// Fails once the volume has been shut down.
+    pub(super) fn check_alive(&self) -> engine::Result {
+        match self.shut_down.load(Relaxed) {
+            true => Err(engine::Error::Io),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless a change made now can reach the disk.
+    pub(super) fn check_writable(&self) -> engine::Result {
+        self.check_alive()?;
+        match self.writable.load(Relaxed) && !self.has_stopped() {
+            true => Ok(()),
+            false => Err(engine::Error::ReadOnly),
+        }
+    }
+
+    /// Stops all use of the device, and leaves it as a crash would.
+    pub(super) fn shut_down(&self) {
+        if !self.shut_down.swap(true, Relaxed) {
+            self.log_notice(format_args!("shut down"));
+            self.stopped.store(true, Relaxed);
+            if let Some(journal) = &self.journal {
+                journal.abort(ESHUTDOWN);
+            }
+        }
+    }
+
+    pub(super) fn take_unrecorded(&self) -> Option<Damage> {
+        self.unrecorded.lock().take()
+    }
+
+    /// Puts `commit`, or every commit if there is none, and all completed writes on stable storage.
+    pub(super) fn make_durable(&self, commit: Option<Commit>) -> Result {
+        let Some(journal) = self
+            .journal
+            .as_ref()
+            .filter(|_| self.check_writable().is_ok())
+        else {
+            return self.flush();
+        };
+        let tid = commit
+            .map(|commit| commit.0)
+            .or_else(|| journal.start_commit());
+        let flushed = tid.map_or(Ok(false), |tid| journal.commit(tid))?;
+        if flushed {
+            return Ok(());
+        }
+        self.flush()
+    }
+
+    /// Puts all completed writes on stable storage.
+    pub(super) fn flush(&self) -> Result {
+        if self.has_stopped() {
+            return Err(EIO);
+        }
+        match self.writable.load(Relaxed) && self.barriers.load(Relaxed) {
+            true => self.device.flush(),
+            false => Ok(()),
+        }
+    }
+}
+
+pub(super) fn log_error(device: &Device, message: Arguments<'_>) {
+    crate::sys::log::error(format_args!("kinfs ({}): {message}", device.name()));
+}
+
+impl store::Buffer for Buffer {
+    type Bytes<'a> = Bytes<'a>;
+
+    fn block(&self) -> Block {
+        Block(self.number())
+    }
+
+    fn bytes(&self) -> Bytes<'_> {
+        self.bytes()
+    }
+
+    fn stamp(&self) -> u32 {
+        self.stamp()
+    }
+
+    fn set_stamp(&self, stamp: u32) {
+        self.set_stamp(stamp);
+    }
+
+    fn claim_prefetched(&self) -> bool {
+        self.claim_prefetched()
+    }
+}
+
+/// A place in the running commit.
+pub(crate) struct Handle<'a> {
+    disk: &'a Disk,
+    handle: jbd2::Handle<'a>,
+}
+
+impl store::Handle for Handle<'_> {
+    type Buffer = Buffer;
+
+    fn commit(&self) -> Commit {
+        Commit(self.handle.tid())
+    }
+
+    fn declare(&self, buffer: &Buffer) -> engine::Result {
+        self.handle.declare(buffer).map_err(failure)
+    }
+
+    fn blank(&self, block: Block) -> engine::Result<Buffer> {
+        let buffer = self.disk.device.adopt(block.0).map_err(failure)?;
+        self.declare(&buffer)?;
+        buffer.bytes().fill(0);
+        Ok(buffer)
+    }
+
+    fn dirty(&self, buffer: &Buffer) {
+        if let Err(error) = self.handle.dirty(buffer) {
+            self.disk.abort(failure(error));
+        }
+    }
+
+    fn revoke(&self, block: Block) -> engine::Result {
+        self.handle
+            .revoke(&self.disk.device, block.0)
+            .map_err(failure)
+    }
+
+    fn finish(self) -> engine::Result {
+        self.handle.stop().map_err(failure)
+    }
+}
+
+impl Store for Disk {
+    type Buffer = Buffer;
+    type Handle<'a> = Handle<'a>;
+
+    fn read(&self, block: Block) -> engine::Result<Buffer> {
+        self.check_alive()?;
+        self.device.read(block.0).map_err(|error| {
+            if self.log_limit.allows() {
+                self.log_error(format_args!("cannot read block {block}"));
+            }
+            failure(error)
+        })
+    }
+
+    fn cached(&self, block: Block) -> Option<Buffer> {
+        self.device.cached(block.0)
+    }
+
+    fn is_cached(&self, block: Block) -> bool {
+        self.device.is_cached(block.0)
+    }
+
+    fn prefetch(&self, range: BlockRange) -> Option<u64> {
+        self.device.prefetch(range.start.0..range.end().0)
+    }
+
+    fn write_now(&self, buffer: &Buffer) -> engine::Result {
+        buffer.write_now().map_err(failure)
+    }
+
+    fn begin(&self, credits: Credits) -> engine::Result<Handle<'_>> {
+        self.check_writable()?;
+        let journal = self.journal.as_ref().ok_or(engine::Error::ReadOnly)?;
+        let handle = journal.start(credits.blocks, credits.revokes);
+        Ok(Handle {
+            disk: self,
+            handle: handle.map_err(failure)?,
+        })
+    }
+
+    fn is_committed(&self, commit: Commit) -> bool {
+        let journal = self.journal.as_ref();
+        journal.is_none_or(|journal| journal.is_committed(commit.0))
+    }
+
+    fn commit_all(&self) -> engine::Result {
+        let pending = (self.journal.as_ref()).and_then(|j| Some(j.commit(j.start_commit()?)));
+        pending.transpose().map(drop).map_err(failure)
+    }
+
+    fn abort(&self, cause: engine::Error) {
+        if !self.stopped.swap(true, Relaxed) {
+            self.log_error(format_args!("read-only from here on, because of: {cause}"));
+            if let Some(journal) = &self.journal {
+                journal.abort(cause.into());
+            }
+        }
+    }
+
+    fn report(&self, damage: Damage) {
+        if self.log_limit.allows() {
+            self.log_error(format_args!("{damage}"));
+        }
+        self.unrecorded.lock().get_or_insert(damage);
+        if self.stops_on_damage.load(Relaxed) && self.writable.load(Relaxed) {
+            self.abort(engine::Error::Damaged(damage));
+        }
+    }
+
+    fn may_use_reserve(&self, uid: u32, gid: u32) -> bool {
+        // Group 0 is the field's default, and grants nothing.
+        task::is_user(uid)
+            || (gid != 0 && task::is_in_group(gid))
+            || task::is_capable(Capability::Resource)
+    }
+
+    fn cpu(&self) -> u32 {
+        task::cpu()
+    }
+}

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's errors as errno values.
+
+use kernel::error::code::*;
+use kernel::error::Error;
+
+use crate::engine;
+use crate::ondisk::Flaw;
+
+impl From<engine::Error> for Error {
+    fn from(error: engine::Error) -> Self {
+        use engine::Error::*;
+        match error {
+            Damaged(damage) if damage.flaw == Flaw::Checksum => EBADMSG,
+            Damaged(_) => EUCLEAN,
+            Io => EIO,
+            ReadOnly => EROFS,
+            NoMemory => ENOMEM,
+            NoSpace => ENOSPC,
+            Exists => EEXIST,
+            NotFound => ENOENT,
+            NotEmpty => ENOTEMPTY,
+            TooManyLinks => EMLINK,
+            TooBig => EFBIG,
+            Invalid => EINVAL,
+            Unsupported => EOPNOTSUPP,
+        }
+    }
+}
+
+/// An error of the device or the journal, as the failure that it is to the engine.
+pub(super) fn failure(error: Error) -> engine::Error {
+    if error == ENOMEM {
+        engine::Error::NoMemory
+    } else if error == EROFS {
+        engine::Error::ReadOnly
+    } else {
+        engine::Error::Io
+    }
+}

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The modes of `fallocate`.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+
+use super::{attr, mapping, node, File, Inode};
+use crate::engine::data;
+use crate::engine::inode::STORE_CREDITS;
+use crate::engine::map::{self, Shift};
+use crate::ondisk::FileBlock;
+use crate::sys::file::Fallocate;
+use crate::sys::sync::Access;
+use crate::sys::task;
+
+pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
+    let inode = file.inode();
+    inode.mount().volume.store().check_writable()?;
+    let _locked = inode.lock(Access::Exclusive);
+    mapping::ensure_extents(inode)?;
+    inode.wait_for_direct_io();
+    let _frozen = inode.lock_page_cache(Access::Exclusive);
+    check(inode, what, &bytes)?;
+    file.note_modified()?;
+    match what {
+        Fallocate::Allocate { keep_size } => allocate(inode, bytes, keep_size)?,
+        Fallocate::Zero { keep_size } => {
+            punch(inode, bytes.clone())?;
+            allocate(inode, bytes, keep_size)?;
+        }
+        Fallocate::Punch => punch(inode, bytes)?,
+        Fallocate::Collapse => collapse(inode, bytes)?,
+        Fallocate::Insert => insert(inode, bytes)?,
+    }
+    match file.is_synchronous() {
+        true => node::make_durable(inode),
+        false => Ok(()),
+    }
+}
+
+fn check(inode: &Inode, what: Fallocate, bytes: &Range<u64>) -> Result {
+    let size = inode.size();
+    let is_aligned = (bytes.start | bytes.end).trailing_zeros() >= inode.block_bits();
+    let most = inode.mount().volume.geometry().max_file_size();
+    match what {
+        Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false } => {
+            inode.check_size(bytes.end.max(size))
+        }
+        Fallocate::Collapse if !is_aligned || bytes.end >= size => Err(EINVAL),
+        Fallocate::Insert if !is_aligned || bytes.start >= size => Err(EINVAL),
+        Fallocate::Insert if bytes.end - bytes.start > most.saturating_sub(size) => Err(EFBIG),
+        _ => Ok(()),
+    }
+}
+
+fn allocate(inode: &Inode, bytes: Range<u64>, keep_size: bool) -> Result {
+    let volume = &inode.mount().volume;
+    let Range { mut start, end } = data::blocks_touching(volume.geometry(), &bytes);
+    let mut outcome = Ok(());
+    while start < end && outcome.is_ok() {
+        outcome = node::change(inode, data::credits(volume), |tx, core| {
+            data::allocate(tx, core, start..end, true)
+        })
+        .map(|reached| start = reached);
+        if task::is_killed() {
+            outcome = outcome.and(Err(EINTR));
+        }
+        task::yield_if_due();
+    }
+    // As under ext4, the file keeps what it got before the space ran out.
+    let reached = bytes.end.min(u64::from(start.0) << inode.block_bits());
+    if !keep_size && reached > inode.size().max(bytes.start) {
+        attr::extend(inode, reached)?;
+    }
+    outcome
+}
+
+fn free(inode: &Inode, blocks: Range<FileBlock>) -> Result {
+    if blocks.is_empty() {
+        return Ok(());
+    }
+    let credits = data::remove_credits(&inode.mount().volume);
+    node::change_in_steps(inode, credits, |tx, core| {
+        data::punch(tx, core, blocks.clone())
+    })
+}
+
+fn punch(inode: &Inode, bytes: Range<u64>) -> Result {
+    // Dropping dirty pages could drop the write that would have stored the size.
+    inode.write_and_wait(bytes.clone())?;
+    let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
+    let byte = |block: FileBlock| u64::from(block.0) << inode.block_bits();
+    let whole = byte(blocks.start).min(bytes.end)..byte(blocks.end).min(bytes.end);
+    let size = inode.size();
+    inode.zero(bytes.start..whole.start.min(size))?;
+    inode.zero(whole.end..bytes.end.min(size))?;
+    inode.discard(whole);
+    free(inode, blocks)
+}
+
+/// Empties the cache from `start` on, since what is there is about to move.
+fn uncache_from(inode: &Inode, start: u64) -> Result {
+    // All of the file is written, which also makes the stored size the visible one.
+    inode.write_and_wait(0..u64::MAX)?;
+    inode.discard_clean_from(start)?;
+    let everything = FileBlock(0)..FileBlock::END;
+    data::abandon(
+        &inode.mount().volume,
+        &mut node::Locked::new(inode, 0),
+        everything,
+    );
+    Ok(())
+}
+
+fn shift(inode: &Inode, mut shift: Shift) -> Result {
+    let credits = map::step_credits(&inode.mount().volume) + STORE_CREDITS;
+    node::change_in_steps(inode, credits, |tx, core| {
+        let done = map::shift(tx, core, &mut shift);
+        tx.store_inode(core)?;
+        done
+    })
+}
+
+fn set_size(inode: &Inode, size: u64) -> Result {
+    node::change(inode, STORE_CREDITS, |tx, core| {
+        core.record.size = size;
+        tx.store_inode(core)
+    })?;
+    inode.set_size(size);
+    Ok(())
+}
+
+fn collapse(inode: &Inode, bytes: Range<u64>) -> Result {
+    let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
+    uncache_from(inode, bytes.start)?;
+    free(inode, blocks.clone())?;
+    shift(inode, Shift::collapse(blocks))?;
+    set_size(inode, inode.size() - (bytes.end - bytes.start))
+}
+
+fn insert(inode: &Inode, bytes: Range<u64>) -> Result {
+    let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
+    let size = inode.size();
+    uncache_from(inode, bytes.start)?;
+    // The size comes first, so that no crash leaves data beyond it.
+    set_size(inode, size + (bytes.end - bytes.start))?;
+    shift(inode, Shift::insert(blocks)).or_else(|error| {
+        // A refusal comes before anything has moved. After any other error this fails too.
+        if error == ENOSPC || error == EFBIG {
+            set_size(inode, size)?;
+        }
+        Err(error)
+    })
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted volume as a whole: starting and stopping to write, syncing, and what it reports.
+
+use core::fmt::{self, Write};
+use core::sync::atomic::Ordering::Relaxed;
+
+use kernel::prelude::*;
+
+use super::{load, node, Inode, Kinfs, SuperBlock, Volume};
+use crate::engine::{orphans, Store};
+use crate::ondisk::features::{Feature, Obstacle, Verdict};
+use crate::ondisk::superblock::{ErrorCode, ErrorRecord, Superblock};
+use crate::ondisk::{Flaw, Ino};
+use crate::sys::jbd2::Format;
+use crate::sys::log::SeqFile;
+use crate::sys::seconds_now;
+use crate::sys::superblock::{Statistics, SuperOps};
+
+/// Why a volume cannot be written.
+pub(super) enum Unwritable {
+    Format(Obstacle),
+    Device,
+    JournalSkipped,
+    Stopped,
+}
+
+impl fmt::Display for Unwritable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Format(obstacle) => return obstacle.fmt(f),
+            Self::Device => "the device is read-only",
+            Self::JournalSkipped => "the journal was not loaded",
+            Self::Stopped => "an error has stopped the journal; unmount it and run e2fsck",
+        })
+    }
+}
+
+pub(super) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>> {
+    let disk = volume.store();
+    Ok(match volume.superblock(Superblock::verdict)? {
+        Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
+            Some(Unwritable::Format(obstacle))
+        }
+        _ if disk.device.is_read_only() => Some(Unwritable::Device),
+        _ if disk.journal.is_none() => Some(Unwritable::JournalSkipped),
+        _ if disk.has_stopped() => Some(Unwritable::Stopped),
+        _ => None,
+    })
+}
+
+/// The occasion for [`start_writing`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Start {
+    /// No orphan is in memory, so those on the disk are left from a crash.
+    Mount,
+    Thaw,
+}
+
+/// Marks the volume as in use, and lets transactions start.
+pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
+    let (disk, geometry, now) = (volume.store(), volume.geometry(), seconds_now());
+    let journal = disk.journal.as_ref().ok_or(EROFS)?;
+    journal.set_format(Format {
+        wide_blocks: geometry.has(Feature::BIT64),
+        checksums: geometry.seed().is_some(),
+    })?;
+    let mut has_errors = journal.has_old_error();
+    volume.write_superblock(|superblock| {
+        superblock.set_needs_recovery(true);
+        if has_errors {
+            superblock.mark_errors();
+        }
+        if occasion == Start::Mount {
+            superblock.record_mount(now);
+        }
+        has_errors = superblock.has_errors();
+    })?;
+    journal.clear_old_error();
+    disk.set_writable(true);
+    if occasion == Start::Mount {
+        if has_errors {
+            disk.log_error(format_args!("the volume has had errors; run e2fsck"));
+        }
+        let orphans::Finished {
+            deleted, truncated, ..
+        } = orphans::finish_all(volume, now)?;
+        if deleted > 0 || truncated > 0 {
+            disk.log_notice(format_args!(
+                "orphans: deleted {deleted}, truncated {truncated}"
+            ));
+        }
+    }
+    Ok(orphans::begin_writing(volume)?)
+}
+
+/// Empties the journal and marks the volume as clean, unless an error has stopped the journal.
+pub(super) fn stop_writing(volume: &Volume) -> Result {
+    let (disk, now) = (volume.store(), seconds_now());
+    let Some(journal) = disk
+        .journal
+        .as_ref()
+        .filter(|_| disk.check_writable().is_ok())
+    else {
+        return Ok(());
+    };
+    orphans::end_writing(volume)?;
+    journal.while_empty(|| {
+        disk.set_writable(false);
+        let damage = disk.take_unrecorded();
+        Ok(volume.write_superblock(|superblock| {
+            superblock.set_needs_recovery(false);
+            superblock.set_write_time(now);
+            if let Some(damage) = damage {
+                superblock.record_error(&ErrorRecord {
+                    time: now,
+                    code: match damage.flaw {
+                        Flaw::Checksum => ErrorCode::Checksum,
+                        _ => ErrorCode::Corrupt,
+                    },
+                    ino: Ino(0),
+                    block: damage.block,
+                    origin: damage.structure.as_str(),
+                });
+            }
+        })?)
+    })
+}
+
+impl SuperOps for Kinfs {
+    fn write_inode(inode: &Inode, wait: bool) -> Result {
+        // The VFS would take a failure for lost data. Only times are lost, and the cause is logged.
+        if inode.mount().volume.store().check_writable().is_err() {
+            return Ok(());
+        }
+        node::store_if_changed(inode)?;
+        if wait {
+            node::make_durable(inode)?;
+        }
+        Ok(())
+    }
+
+    fn evict(inode: &Inode) {
+        load::evict(inode);
+    }
+
+    fn sync(sb: &SuperBlock, wait: bool) -> Result {
+        let disk = sb.mount().volume.store();
+        if wait {
+            return disk.make_durable(None);
+        }
+        if let Some(journal) = &disk.journal {
+            journal.start_commit();
+        }
+        Ok(())
+    }
+
+    fn freeze(sb: &SuperBlock) -> Result {
+        stop_writing(&sb.mount().volume)
+    }
+
+    fn thaw(sb: &SuperBlock) -> Result {
+        let volume = &sb.mount().volume;
+        match volume.store().has_stopped() {
+            true => Ok(()),
+            false => start_writing(volume, Start::Thaw),
+        }
+    }
+
+    fn shut_down(sb: &SuperBlock) {
+        sb.mount().volume.store().shut_down();
+    }
+
+    fn unmount(sb: &SuperBlock) {
+        let volume = &sb.mount().volume;
+        if stop_writing(volume).is_err() {
+            volume.store().abort(crate::engine::Error::Io);
+        }
+    }
+
+    fn statistics(sb: &SuperBlock) -> Statistics {
+        let volume = &sb.mount().volume;
+        let usage = volume.usage();
+        Statistics {
+            blocks: usage.blocks,
+            free_blocks: usage.free_blocks,
+            available_blocks: usage.available_blocks,
+            inodes: volume.geometry().inode_count().into(),
+            free_inodes: usage.free_inodes,
+            name_len: crate::ondisk::dirent::MAX_NAME_LEN as u32,
+        }
+    }
+
+    fn show_options(sb: &SuperBlock, out: &mut SeqFile) -> fmt::Result {
+        let settings = *sb.mount().settings.lock();
+        settings.show(out)
+    }
+
+    fn show_counters(sb: &SuperBlock, out: &mut SeqFile) -> fmt::Result {
+        let volume = &sb.mount().volume;
+        write!(out, "block_size={}", volume.geometry().block_size())?;
+        let readahead = volume.readahead();
+        for (kind, budget) in [("meta", &readahead.metadata), ("data", &readahead.data)] {
+            let counts = budget.counts();
+            let counts = [
+                ("read", counts.read),
+                ("used", counts.used),
+                ("wasted", counts.wasted),
+            ];
+            for (name, blocks) in counts {
+                write!(out, " {kind}_ahead_{name}={blocks}")?;
+            }
+        }
+        let counters = &volume.allocator().counters;
+        [
+            ("areas_reserved", &counters.areas),
+            ("inodes_in_area", &counters.in_area),
+            ("inodes_in_run", &counters.in_run),
+            ("inodes_anywhere", &counters.anywhere),
+        ]
+        .into_iter()
+        .try_for_each(|(name, count)| write!(out, " {name}={}", count.load(Relaxed)))
+    }
+}

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes entering and leaving memory.
+
+use kernel::prelude::*;
+
+use super::node::{self, Mark};
+use super::{Inode, InodeRef, Kinfs, SuperBlock};
+use crate::engine::family::Family;
+use crate::engine::{self, data, delete, namespace};
+use crate::ondisk::{Flaw, Ino};
+use crate::runtime::Arc;
+use crate::sys::inode::{Found, NewInode};
+use crate::sys::seconds_now;
+
+/// Returns the inode `ino`, which has a name in the directory of `family`.
+pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> Result<InodeRef> {
+    let mut new = match sb.find_inode(ino.0.into())? {
+        Found::Cached(inode) => return Ok(inode),
+        Found::Missing(new) => new,
+    };
+    let volume = &sb.mount().volume;
+    let mut core = volume.load_inode(ino)?;
+    if core.record.links == 0 {
+        return Err(volume.damaged_inode(ino, Flaw::LinkCount).into());
+    }
+    if core.record.is_fast_symlink() {
+        new.set_link(&namespace::read_link(volume, &core)?)?;
+    }
+    core.family = core.family.or(family);
+    new.set_status(&node::status_of(&core.record));
+    publish(new, core)
+}
+
+/// Lets others have an inode that has its number and status.
+pub(super) fn publish(new: NewInode<Kinfs>, core: engine::Inode) -> Result<InodeRef> {
+    let (generation, device) = (core.record.generation, core.record.device());
+    node::install(&new, core);
+    new.publish(generation, device)
+}
+
+/// Lets go of an inode whose page cache is gone, and deletes it if it has no links.
+pub(super) fn evict(inode: &Inode) {
+    let mount = inode.mount();
+    data::forget(&mount.volume, &mut inode.node().write_unstored());
+    if inode.node().is(Mark::WrittenDirectly) {
+        // The mark was all that kept reads of this file from what was staged before those writes.
+        mount.staging.clear();
+    }
+    if inode.links() > 0 {
+        return;
+    }
+    let _thawed = inode.sb().keep_thawed();
+    let (credits, now) = (delete::credits(&mount.volume), seconds_now());
+    let deleted = node::change_in_steps(inode, credits, |tx, core| delete::step(tx, core, now));
+    if deleted.is_err() && mount.volume.store().check_writable().is_ok() {
+        // It stays an orphan, for the next mount or e2fsck to finish.
+        let ino = inode.number();
+        (mount.volume.store()).log_error(format_args!("cannot free the deleted inode {ino}"));
+    }
+}

@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Telling iomap where a file's data is, and noting when it has arrived there.
+
+use core::ops::Range;
+
+use kernel::prelude::*;
+
+use super::node::{self, Locked};
+use super::{neighbours, Inode, Kinfs, Mount};
+use crate::engine::data::{self, Part};
+use crate::engine::map::Conversion;
+use crate::ondisk::inode::flags;
+use crate::ondisk::FileBlock;
+use crate::sys::iomap::{Backing, MapOps, Purpose, Span};
+use crate::sys::staging::Staging;
+use crate::sys::sync::Access;
+use crate::sys::task;
+
+/// The most blocks that one step of a write reserves, so that a short one has little to undo.
+const MAX_RESERVATION: u32 = 16384;
+
+/// Gives a block-mapped file or directory extents. The caller holds no lock but `i_rwsem`.
+pub(super) fn ensure_extents(inode: &Inode) -> Result {
+    if inode.node().has_flag(flags::EXTENTS) {
+        return Ok(());
+    }
+    convert(inode)
+}
+
+#[inline(never)]
+fn convert(inode: &Inode) -> Result {
+    // Truncation holds this too. Every other change to the mapping comes here first.
+    let _frozen = inode.lock_page_cache(Access::Exclusive);
+    let volume = &inode.mount().volume;
+    let mut conversion = KBox::new(Conversion::new(volume, &inode.node().read())?, GFP_KERNEL)?;
+    let now = inode.now().into();
+    while !node::change(inode, conversion.credits(volume), |tx, core| {
+        conversion.step(tx, core, now)
+    })? {
+        task::yield_if_due();
+    }
+    Ok(())
+}
+
+/// A [`Part`], and the version of the mapping that it is from.
+struct Found {
+    part: Part,
+    version: u64,
+    is_new: bool,
+}
+
+fn look(inode: &Inode, block: FileBlock) -> Result<Found> {
+    let core = inode.node().read();
+    Ok(Found {
+        part: data::lookup(&inode.mount().volume, &core, block)?,
+        version: inode.node().version(),
+        is_new: false,
+    })
+}
+
+/// Reserves blocks for the start of `blocks` if that is a hole.
+fn reserve(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
+    let volume = &inode.mount().volume;
+    let mut core = inode.node().write_unstored();
+    let (mut part, mut is_new) = (data::lookup(volume, &core, blocks.start)?, false);
+    if let Part::Hole(len) = part {
+        let wanted = len.min(blocks.end.since(blocks.start)).min(MAX_RESERVATION);
+        part = Part::Delayed(data::delay(volume, &mut core, blocks.start, wanted)?);
+        is_new = true;
+        inode.set_sectors(core.sectors(volume.geometry()));
+    }
+    Ok(Found {
+        part,
+        version: inode.node().version(),
+        is_new,
+    })
+}
+
+/// Allocates blocks for the start of `blocks` if it is delayed or, with `fill_holes`, a hole.
+fn allocate(inode: &Inode, blocks: Range<FileBlock>, fill_holes: bool) -> Result<Found> {
+    let credits = data::credits(&inode.mount().volume);
+    loop {
+        let found = look(inode, blocks.start)?;
+        match found.part {
+            Part::Mapped(_) => return Ok(found),
+            Part::Hole(_) if !fill_holes => return Ok(found),
+            Part::Hole(_) | Part::Delayed(_) => node::change(inode, credits, |tx, core| {
+                data::allocate(tx, core, blocks.clone(), fill_holes)
+            })?,
+        };
+    }
+}
+
+fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Found> {
+    let disk = inode.mount().volume.store();
+    disk.check_alive()?;
+    match purpose {
+        Purpose::Read | Purpose::DirectRead | Purpose::Inspect => look(inode, blocks.start),
+        Purpose::Write => reserve(inode, blocks),
+        Purpose::Writeback => {
+            // Once the journal has stopped, the blocks may be another file's after a replay.
+            disk.check_writable().map_err(|_| EIO)?;
+            allocate(inode, blocks, false)
+        }
+        Purpose::DirectWrite { nowait: false } => allocate(inode, blocks, true),
+        Purpose::DirectWrite { nowait: true } => look(inode, blocks.start).and_then(|found| {
+            matches!(found.part, Part::Mapped(_))
+                .then_some(found)
+                .ok_or(EAGAIN)
+        }),
+    }
+}
+
+fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
+    node::change_in_steps(inode, data::credits(&inode.mount().volume), |tx, core| {
+        bytes.start = data::mark_written(tx, core, bytes.clone())?;
+        Ok(bytes.is_empty())
+    })
+}
+
+impl MapOps for Kinfs {
+    fn map(inode: &Inode, bytes: Range<u64>, purpose: Purpose) -> Result<Span> {
+        let bits = inode.block_bits();
+        let blocks = data::blocks_touching(inode.mount().volume.geometry(), &bytes);
+        let start = bytes.start >> bits << bits;
+        let mut span = Span {
+            bytes: start..i64::MAX as u64,
+            backing: Backing::Hole,
+            is_new: false,
+            is_staged: false,
+            version: 0,
+        };
+        if blocks.start == FileBlock::END {
+            let writes = matches!(purpose, Purpose::Write | Purpose::DirectWrite { .. });
+            return if writes { Err(EFBIG) } else { Ok(span) };
+        }
+        let found = find(inode, blocks.clone(), purpose)?;
+        span.bytes.end = start + (u64::from(found.part.blocks()) << bits);
+        (span.version, span.is_new) = (found.version, found.is_new);
+        span.backing = match found.part {
+            Part::Mapped(extent) if extent.unwritten => Backing::Unwritten(extent.start.0 << bits),
+            Part::Mapped(extent) => {
+                span.is_staged =
+                    purpose == Purpose::Read && neighbours::stage(inode, extent, blocks);
+                Backing::Written(extent.start.0 << bits)
+            }
+            Part::Delayed(_) if purpose != Purpose::DirectRead => Backing::Delayed,
+            Part::Delayed(_) | Part::Hole(_) => Backing::Hole,
+        };
+        Ok(span)
+    }
+
+    fn version(inode: &Inode) -> u64 {
+        inode.node().version()
+    }
+
+    fn abandon(inode: &Inode, bytes: Range<u64>) {
+        let volume = &inode.mount().volume;
+        let blocks = data::blocks_within(volume.geometry(), &bytes);
+        data::abandon(volume, &mut Locked::new(inode, 0), blocks);
+    }
+
+    fn written(inode: &Inode, bytes: Range<u64>, was_unwritten: bool) -> Result {
+        if !was_unwritten && bytes.end <= inode.node().read().record.size {
+            return Ok(());
+        }
+        mark_written(inode, bytes)
+    }
+
+    fn written_directly(inode: &Inode, bytes: Range<u64>) -> Result {
+        mark_written(inode, bytes.clone())?;
+        // A write that grows the file runs alone.
+        if bytes.end > inode.size() {
+            inode.set_size(bytes.end);
+        }
+        Ok(())
+    }
+
+    fn staging(mount: &Mount) -> &Staging {
+        &mount.staging
+    }
+}

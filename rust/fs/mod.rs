@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The filesystem: the engine, joined to the kernel.
+//!
+//! # Lock order
+//!
+//! 1. `i_rwsem`
+//! 2. `invalidate_lock`
+//! 3. a locked page of a file
+//! 4. a transaction
+//! 5. the inodes' [`Node`]s: directories first, then the inodes that they name
+//! 6. the engine's own locks
+//!
+//! A commit waits for transactions alone, and never for file data. So a task may wait for a commit
+//! under any of the first three, and finishing a write needs nothing above a transaction.
+
+mod attr;
+mod direct;
+mod disk;
+mod error;
+mod fallocate;
+mod file;
+mod journal;
+mod lifecycle;
+mod list;
+mod load;
+mod mapping;
+mod mount;
+mod names;
+mod neighbours;
+mod node;
+mod options;
+
+use kernel::prelude::*;
+
+use crate::runtime::Mutex;
+use crate::sys::staging::Staging;
+use crate::{engine, sys};
+use disk::Disk;
+use node::Node;
+use options::Settings;
+
+type Inode = sys::inode::Inode<Kinfs>;
+type InodeRef = sys::inode::InodeRef<Kinfs>;
+type File = sys::file::File<Kinfs>;
+type SuperBlock = sys::superblock::SuperBlock<Kinfs>;
+type Volume = engine::Volume<Disk>;
+type Transaction<'v> = engine::Transaction<'v, Disk>;
+
+/// The filesystem type.
+pub(crate) struct Kinfs;
+
+/// A mounted volume.
+pub(crate) struct Mount {
+    staging: Staging,
+    volume: Volume,
+    settings: Mutex<Settings>,
+}
+
+impl sys::Types for Kinfs {
+    type Mount = Mount;
+    type Node = Node;
+
+    fn node() -> impl PinInit<Node, Error> {
+        Node::new()
+    }
+}
+
+impl sys::FileSystem for Kinfs {}

@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! From a device to an open volume, with its journal replayed.
+
+use core::fmt::Arguments;
+
+use kernel::prelude::*;
+
+use super::disk::{log_error, Disk};
+use super::options::{Options, Settings};
+use super::{journal, lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
+use crate::engine::{orphans, Damage};
+use crate::ondisk::features::Verdict;
+use crate::ondisk::inode::{Timestamp, BASE_SIZE};
+use crate::ondisk::superblock::{self, Superblock};
+use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
+use crate::runtime::mutex;
+use crate::sys::device::Device;
+use crate::sys::jbd2::Journal;
+use crate::sys::log::MountLog;
+use crate::sys::mount::{Limits, MountOps, Setup};
+
+/// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
+fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
+    log_error(device, format_args!("cannot mount: {reason}"));
+    if log.is_private() {
+        log.error(format_args!("kinfs: {reason}"));
+    }
+    error
+}
+
+/// A verified copy of the primary superblock.
+struct Primary {
+    bytes: KVec<u8>,
+    geometry: Geometry,
+}
+
+impl Primary {
+    /// Reads it, checks that kinfs can use the volume, and gives `device` its block size.
+    fn read(device: &mut Device, log: &MountLog) -> Result<Self> {
+        let size = device.sector_size().max(superblock::SIZE as u32);
+        device.set_block_size(size)?;
+        let (block, offset) = (
+            superblock::OFFSET / size as usize,
+            superblock::OFFSET % size as usize,
+        );
+        let buffer = (device.read(block as u64))
+            .map_err(|e| refuse(device, log, e, format_args!("cannot read the superblock")))?;
+        let mut bytes = KVec::with_capacity(superblock::SIZE, GFP_KERNEL)?;
+        let stored = offset..offset + superblock::SIZE;
+        bytes.extend_from_slice(buffer.bytes().get(stored).unwrap_or_default(), GFP_KERNEL)?;
+        drop(buffer);
+
+        let checked = Superblock::from_bytes(&bytes).and_then(|superblock| {
+            superblock.verify()?;
+            // What an unknown feature does to the other fields is unknown too.
+            Ok(match superblock.verdict() {
+                Verdict::Refused(obstacle) => Err(obstacle),
+                _ => Ok(Geometry::try_from(superblock)?),
+            })
+        });
+        let geometry = match checked {
+            Ok(Ok(geometry)) => geometry,
+            Ok(Err(obstacle)) => {
+                return Err(refuse(device, log, EINVAL, format_args!("{obstacle}")))
+            }
+            Err(Flaw::Magic) => {
+                return Err(refuse(
+                    device,
+                    log,
+                    EINVAL,
+                    format_args!("not an ext4 volume"),
+                ));
+            }
+            Err(flaw) => {
+                let damage = Damage {
+                    structure: Structure::Superblock,
+                    block: Block(block as u64),
+                    flaw,
+                };
+                let error = crate::engine::Error::Damaged(damage).into();
+                return Err(refuse(device, log, error, format_args!("{damage}")));
+            }
+        };
+
+        let (has, needs) = (
+            device.size() >> geometry.block_bits(),
+            geometry.block_count(),
+        );
+        if has < needs {
+            return Err(refuse(
+                device,
+                log,
+                EINVAL,
+                format_args!("the volume has {needs} blocks, but the device only {has}"),
+            ));
+        }
+        let size = geometry.block_size();
+        device.set_block_size(size as u32).map_err(|error| {
+            refuse(
+                device,
+                log,
+                error,
+                format_args!("blocks of {size} bytes do not suit this device or kernel"),
+            )
+        })?;
+        Ok(Self { bytes, geometry })
+    }
+
+    fn superblock(&self) -> Result<&Superblock> {
+        Superblock::from_bytes(&self.bytes).map_err(|_| EINVAL)
+    }
+
+    fn limits(&self) -> Result<Limits> {
+        let (last_second, nanoseconds_per_tick) = match self.geometry.inode_size() > BASE_SIZE {
+            true => (Timestamp::MAX_SECONDS, 1),
+            false => (Timestamp::MAX_BASE_SECONDS, 1_000_000_000),
+        };
+        Ok(Limits {
+            magic: superblock::MAGIC.into(),
+            uuid: self.superblock()?.uuid(),
+            max_file_size: self.geometry.max_file_size(),
+            seconds: Timestamp::MIN_SECONDS..=last_second,
+            nanoseconds_per_tick,
+        })
+    }
+}
+
+/// Opens the volume on `disk`, and its journal unless `no_recovery`.
+fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Primary)> {
+    let primary = Primary::read(&mut disk.device, log)?;
+    let superblock = primary.superblock()?;
+    let mut volume = Volume::open(disk, superblock)?;
+    let Some(ino) = superblock.journal_ino() else {
+        return Ok((volume, primary));
+    };
+    let runs = journal::locate(&mut volume, ino)?;
+    let (disk, dirty) = (volume.store_mut(), superblock.needs_recovery());
+    let refuse = |error, reason| refuse(&disk.device, log, error, format_args!("{reason}"));
+    if no_recovery || (disk.device.is_read_only() && !dirty) {
+        return Ok((volume, primary));
+    }
+    if disk.device.is_read_only() {
+        let reason = "the journal needs replaying, but the device is read-only; try norecovery";
+        return Err(refuse(EROFS, reason));
+    }
+    let mut journal = Journal::open(&disk.device, runs)
+        .map_err(|error| refuse(error, "the journal's superblock is damaged; run e2fsck"))?;
+    let replays = dirty && journal.has_commits();
+    if replays && journal.has_fast_commits() {
+        let reason = "the journal may hold fast commits (fast_commit); run e2fsck to replay them";
+        return Err(refuse(EINVAL, reason));
+    }
+    (journal.load(dirty))
+        .map_err(|error| refuse(error, "cannot replay the journal; run e2fsck"))?;
+    if !replays {
+        disk.journal = Some(journal);
+        return Ok((volume, primary));
+    }
+    // Whatever was read so far may have been replaced.
+    disk.log_notice(format_args!("replayed the journal"));
+    drop(journal);
+    let disk = volume.into_store();
+    disk.device.drop_cache()?;
+    reopen(disk, log)
+}
+
+/// Opens a volume whose journal has just been replayed.
+fn reopen(mut disk: Disk, log: &MountLog) -> Result<(Volume, Primary)> {
+    let primary = Primary::read(&mut disk.device, log)?;
+    let mut volume = Volume::open(disk, primary.superblock()?)?;
+    let runs = journal::locate(
+        &mut volume,
+        primary.superblock()?.journal_ino().ok_or(EUCLEAN)?,
+    )?;
+    let mut journal = Journal::open(&volume.store().device, runs)?;
+    journal.load(false)?;
+    volume.store_mut().journal = Some(journal);
+    Ok((volume, primary))
+}
+
+impl MountOps for Kinfs {
+    const NAME: &'static CStr = c"kinfs";
+
+    type Options = Options;
+
+    fn parse(options: &mut Options, key: &str, value: Option<&str>, log: &MountLog) -> Result {
+        options.parse(key, value, log)
+    }
+
+    fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
+        let (volume, primary) = open(Disk::new(setup.device()?)?, setup.log, options.no_recovery)?;
+        setup.describe(&primary.limits()?);
+        let settings = Settings::of_volume(primary.superblock()?).with(options);
+        settings.apply(&volume);
+        if !setup.is_read_only() {
+            if let Some(obstacle) = lifecycle::obstacle_to_writing(&volume)? {
+                (volume.store()).log_notice(format_args!("mounting read-only: {obstacle}"));
+                setup.set_read_only();
+            }
+        }
+        let mount = Mount {
+            staging: setup.staging()?,
+            settings: mutex!(settings)?,
+            volume,
+        };
+        Ok(KBox::new(mount, GFP_KERNEL)?)
+    }
+
+    fn root(sb: &SuperBlock, log: &MountLog) -> Result<InodeRef> {
+        let volume = &sb.mount().volume;
+        let refuse =
+            |error, reason| refuse(&volume.store().device, log, error, format_args!("{reason}"));
+        let root = load::inode(sb, Ino::ROOT, None)
+            .and_then(|root| root.is_dir().then_some(root).ok_or(EUCLEAN))
+            .map_err(|error| refuse(error, "the root directory is damaged; run e2fsck"))?;
+        // Like ext4, a read-only mount finishes the recovery from a crash if the device lets it.
+        let unfinished =
+            volume.superblock(Superblock::needs_recovery)? || orphans::has_leftovers(volume)?;
+        if !sb.is_read_only() || (unfinished && lifecycle::obstacle_to_writing(volume)?.is_none()) {
+            lifecycle::start_writing(volume, lifecycle::Start::Mount)
+                .map_err(|error| refuse(error, "cannot prepare the volume for writing"))?;
+            if sb.is_read_only() {
+                lifecycle::stop_writing(volume)?;
+            }
+        }
+        Ok(root)
+    }
+
+    fn remount(sb: &SuperBlock, options: &Options, read_only: bool, log: &MountLog) -> Result {
+        let Mount {
+            volume, settings, ..
+        } = sb.mount();
+        if read_only && !sb.is_read_only() {
+            lifecycle::stop_writing(volume)?;
+        } else if !read_only && (sb.is_read_only() || volume.store().has_stopped()) {
+            let refuse = |reason: Arguments<'_>| {
+                volume
+                    .store()
+                    .log_error(format_args!("cannot remount for writing: {reason}"));
+                if log.is_private() {
+                    log.error(format_args!("kinfs: {reason}"));
+                }
+                Err(EROFS)
+            };
+            if let Some(obstacle) = lifecycle::obstacle_to_writing(volume)? {
+                return refuse(format_args!("{obstacle}"));
+            }
+            if orphans::has_leftovers(volume)? {
+                return refuse(format_args!("it has orphans to finish; unmount it first"));
+            }
+            lifecycle::start_writing(volume, lifecycle::Start::Mount)?;
+        }
+        let mut settings = settings.lock();
+        *settings = settings.with(options);
+        settings.apply(volume);
+        Ok(())
+    }
+}

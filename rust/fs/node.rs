@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is kept of an inode beside the VFS's part, and how the two stay in step.
+//!
+//! The VFS owns the mode, the owner, the times and a regular file's visible size. The engine owns
+//! the rest. A time that the VFS changes is not journaled then, but with the inode's next store.
+
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use kernel::prelude::*;
+
+use super::{Inode, Transaction};
+use crate::engine::inode::{Record, STORE_CREDITS};
+use crate::engine::{self, Credits};
+use crate::ondisk::inode::{flags, Timestamp};
+use crate::sys::inode::{Behaviour, Status, Time};
+use crate::sys::sync::{ReadGuard, RwLock, WriteGuard};
+use crate::sys::task;
+
+/// Something that has happened to an inode since it came into memory.
+#[derive(Clone, Copy)]
+pub(super) enum Mark {
+    /// The directory has been listed.
+    Listed = 1,
+    /// The file was emptied, and what replaces its contents has not been written out.
+    Replaced = 2,
+    /// The file has been written past the page cache.
+    WrittenDirectly = 4,
+    /// What was changed before the inode came into memory is known to be committed.
+    Settled = 8,
+}
+
+/// What is kept of an inode beside the VFS's part.
+#[pin_data]
+pub(crate) struct Node {
+    #[pin]
+    core: RwLock<engine::Inode>,
+    /// Counts changes to the mapping. It changes under the lock.
+    version: AtomicU64,
+    /// A copy of the record's flags.
+    flags: AtomicU32,
+    marks: AtomicU32,
+}
+
+impl Node {
+    pub(super) fn new() -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            core <- RwLock::new(engine::Inode::default()),
+            version: AtomicU64::new(0),
+            flags: AtomicU32::new(0),
+            marks: AtomicU32::new(0),
+        })
+    }
+
+    pub(super) fn read(&self) -> ReadGuard<'_, engine::Inode> {
+        self.core.read()
+    }
+
+    /// Locks the inode for a change that touches neither its record nor an existing mapping.
+    pub(super) fn write_unstored(&self) -> WriteGuard<'_, engine::Inode> {
+        self.core.write(0)
+    }
+
+    pub(super) fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    pub(super) fn has_flag(&self, flag: u32) -> bool {
+        self.flags.load(Ordering::Relaxed) & flag != 0
+    }
+
+    pub(super) fn is(&self, mark: Mark) -> bool {
+        self.marks.load(Ordering::Relaxed) & mark as u32 != 0
+    }
+
+    pub(super) fn mark(&self, mark: Mark) {
+        if !self.is(mark) {
+            self.marks.fetch_or(mark as u32, Ordering::Relaxed);
+        }
+    }
+
+    /// Takes a mark off, and says whether it was on.
+    pub(super) fn unmark(&self, mark: Mark) -> bool {
+        self.is(mark) && self.marks.fetch_and(!(mark as u32), Ordering::Relaxed) & mark as u32 != 0
+    }
+}
+
+impl From<Time> for Timestamp {
+    fn from(Time { seconds, nanos }: Time) -> Self {
+        Self { seconds, nanos }
+    }
+}
+
+impl From<Timestamp> for Time {
+    fn from(Timestamp { seconds, nanos }: Timestamp) -> Self {
+        Self { seconds, nanos }
+    }
+}
+
+/// The part of a record that the VFS owns.
+pub(super) fn status_of(record: &Record) -> Status {
+    Status {
+        mode: record.mode,
+        uid: record.uid,
+        gid: record.gid,
+        atime: record.atime.into(),
+        mtime: record.mtime.into(),
+        ctime: record.ctime.into(),
+    }
+}
+
+pub(super) fn set_status(record: &mut Record, status: &Status) {
+    (record.mode, record.uid, record.gid) = (status.mode, status.uid, status.gid);
+    record.atime = status.atime.into();
+    record.mtime = status.mtime.into();
+    record.ctime = status.ctime.into();
+}
+
+/// Shows the VFS the part that the engine owns.
+fn publish(inode: &Inode, core: &engine::Inode) {
+    let record = &core.record;
+    if inode.links() != u32::from(record.links) {
+        inode.set_links(record.links.into());
+    }
+    inode.set_sectors(core.sectors(inode.mount().volume.geometry()));
+    if !inode.is_regular() {
+        inode.set_size(record.size);
+    }
+    if inode.node().flags.load(Ordering::Relaxed) != record.flags {
+        inode.node().flags.store(record.flags, Ordering::Relaxed);
+        inode.set_behaviour(Behaviour {
+            sync: record.has_flag(flags::SYNC),
+            dirsync: record.has_flag(flags::DIRSYNC),
+            append: record.has_flag(flags::APPEND),
+            immutable: record.has_flag(flags::IMMUTABLE),
+            noatime: record.has_flag(flags::NOATIME),
+        });
+    }
+}
+
+/// Gives an inode that nobody else can reach yet its contents.
+pub(super) fn install(inode: &Inode, core: engine::Inode) {
+    inode.set_size(core.record.size);
+    publish(inode, &core);
+    *inode.node().write_unstored() = core;
+}
+
+/// An inode that is locked for a change, with the VFS's part copied into its record.
+///
+/// Dropping it shows the VFS what has changed.
+pub(super) struct Locked<'a> {
+    inode: &'a Inode,
+    core: WriteGuard<'a, engine::Inode>,
+    copied: (Time, Time),
+}
+
+impl<'a> Locked<'a> {
+    /// Locks `inode`. A task that locks several gives each a higher `level` than the last.
+    pub(super) fn new(inode: &'a Inode, level: u8) -> Self {
+        let mut core = inode.node().core.write(level);
+        let status = inode.status();
+        core.is_modified |= status_of(&core.record) != status;
+        set_status(&mut core.record, &status);
+        Self {
+            inode,
+            core,
+            copied: (status.mtime, status.ctime),
+        }
+    }
+}
+
+impl Deref for Locked<'_> {
+    type Target = engine::Inode;
+
+    fn deref(&self) -> &engine::Inode {
+        &self.core
+    }
+}
+
+impl DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut engine::Inode {
+        &mut self.core
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let Status { mtime, ctime, .. } = status_of(&self.record);
+        // The VFS may have set a later time meanwhile, which must not be undone.
+        if mtime != self.copied.0 {
+            self.inode.set_mtime(mtime);
+        }
+        if ctime != self.copied.1 {
+            self.inode.set_ctime(ctime);
+        }
+        publish(self.inode, &self.core);
+        self.inode.node().version.fetch_add(1, Ordering::Release);
+    }
+}
+
+/// Runs `work` on `inode` in a transaction.
+pub(super) fn change<T>(
+    inode: &Inode,
+    credits: Credits,
+    mut work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
+) -> Result<T> {
+    let volume = &inode.mount().volume;
+    Ok(volume.transact_with_retry(credits, |tx| work(tx, &mut Locked::new(inode, 0)))?)
+}
+
+/// Runs `step` on `inode`, each time in a transaction of its own, until it returns true.
+pub(super) fn change_in_steps(
+    inode: &Inode,
+    credits: Credits,
+    mut step: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<bool>,
+) -> Result {
+    while !change(inode, credits, &mut step)? {
+        task::yield_if_due();
+    }
+    Ok(())
+}
+
+/// Journals what the VFS has changed.
+pub(super) fn store(inode: &Inode) -> Result {
+    change(inode, STORE_CREDITS, |tx, core| tx.store_inode(core))
+}
+
+/// Journals what the VFS has changed, unless another store has taken it along.
+pub(super) fn store_if_changed(inode: &Inode) -> Result {
+    let is_stored = {
+        let core = inode.node().read();
+        !core.is_modified && status_of(&core.record) == inode.status()
+    };
+    if is_stored {
+        return Ok(());
+    }
+    store(inode)
+}
+
+/// Puts the inode's last store, and every completed write, on stable storage.
+pub(super) fn make_durable(inode: &Inode) -> Result {
+    let (disk, node) = (inode.mount().volume.store(), inode.node());
+    let commit = node.read().stored_in;
+    if commit.is_none() && node.is(Mark::Settled) {
+        return disk.flush();
+    }
+    disk.make_durable(commit)?;
+    node.mark(Mark::Settled);
+    Ok(())
+}
+
+/// Makes a change to `inode` durable if a flag or a mount option asks for that.
+pub(super) fn sync_if_asked(inode: &Inode) -> Result {
+    match inode.is_synchronous() {
+        true => make_durable(inode),
+        false => Ok(()),
+    }
+}

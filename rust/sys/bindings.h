@@ -1,0 +1,57 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The kernel headers that Rust sees, filtered by bindgen_parameters. */
+
+#include <linux/blkdev.h>
+#include <linux/buffer_head.h>
+#include <linux/crc32.h>
+#include <linux/cred.h>
+#include <linux/exportfs.h>
+#include <linux/falloc.h>
+#include <linux/fiemap.h>
+#include <linux/fileattr.h>
+#include <linux/filelock.h>
+#include <linux/fs.h>
+#include <linux/fs_context.h>
+#include <linux/iomap.h>
+#include <linux/jbd2.h>
+#include <linux/posix_acl.h>
+#include <linux/random.h>
+#include <linux/seq_file.h>
+#include <linux/sort.h>
+#include <linux/statfs.h>
+#include <linux/writeback.h>
+#include <linux/xattr.h>
+
+/* Macros that bindgen cannot evaluate. Rust sees them without the prefix. */
+#define CONSTANT(type, name) const type RUST_CONST_HELPER_##name = name
+CONSTANT(gfp_t, GFP_KERNEL);
+CONSTANT(gfp_t, GFP_NOFS);
+CONSTANT(gfp_t, __GFP_MOVABLE);
+CONSTANT(gfp_t, __GFP_NOFAIL);
+CONSTANT(gfp_t, __GFP_NORETRY);
+CONSTANT(gfp_t, __GFP_NOWARN);
+CONSTANT(blk_opf_t, REQ_META);
+CONSTANT(blk_opf_t, REQ_PRIO);
+CONSTANT(blk_opf_t, REQ_RAHEAD);
+CONSTANT(blk_opf_t, REQ_SYNC);
+CONSTANT(blk_opf_t, REQ_PREFLUSH);
+CONSTANT(blk_opf_t, REQ_FUA);
+CONSTANT(fmode_t, FMODE_WRITE);
+CONSTANT(fmode_t, FMODE_32BITHASH);
+CONSTANT(fmode_t, FMODE_64BITHASH);
+CONSTANT(fmode_t, FMODE_NOWAIT);
+CONSTANT(fmode_t, FMODE_CAN_ODIRECT);
+CONSTANT(fop_flags_t, FOP_BUFFER_RASYNC);
+CONSTANT(fop_flags_t, FOP_DIO_PARALLEL_WRITE);
+CONSTANT(fop_flags_t, FOP_DONTCACHE);
+CONSTANT(int, IOCB_NOWAIT);
+CONSTANT(int, IOCB_APPEND);
+CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(unsigned long, SB_SYNCHRONOUS);
+CONSTANT(unsigned long, SB_DIRSYNC);
+CONSTANT(unsigned long, SB_SILENT);
+CONSTANT(unsigned long, SB_POSIXACL);
+CONSTANT(unsigned long, SB_NOSEC);
+CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
+CONSTANT(slab_flags_t, SLAB_ACCOUNT);
+const unsigned int RUST_CONST_HELPER_JIFFIES_PER_SECOND = HZ;

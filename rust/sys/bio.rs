@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Asynchronous reads of many consecutive pieces in one bio.
+
+use core::mem::MaybeUninit;
+use core::sync::atomic::{AtomicI32, Ordering};
+
+use kernel::prelude::*;
+
+use super::bindings;
+use super::task::NoFsScope;
+
+/// The most pieces in one bio.
+pub(super) const MAX_PIECES: usize = bindings::BIO_MAX_VECS as usize;
+
+/// How memory for a guess is asked for: without effort, and failure is no news.
+pub(super) const GFP_SPECULATIVE: bindings::gfp_t =
+    bindings::GFP_NOFS | bindings::__GFP_MOVABLE | bindings::__GFP_NORETRY | bindings::__GFP_NOWARN;
+
+/// Holds back the bios that `submit` starts until it returns, so that neighbours become one request.
+pub(super) fn plugged<T>(submit: impl FnOnce() -> T) -> T {
+    let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
+    // SAFETY: The plug stays in place until it is finished below.
+    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    let value = submit();
+    // SAFETY: This task started the plug.
+    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+    value
+}
+
+/// Memory that is locked until a read has filled it.
+///
+/// # Safety
+///
+/// Nobody else touches or frees the memory that [`Piece::memory`] names before [`Piece::finish`].
+pub(super) unsafe trait Piece: Send {
+    /// A folio, and an offset and a length in it.
+    fn memory(&self) -> (*mut bindings::folio, usize, usize);
+
+    /// Unlocks the memory, which is up to date if `success`. It runs in any context.
+    fn finish(self, success: bool);
+}
+
+/// Counts the reads that have not ended. Dropping it waits for them.
+pub(super) struct InFlight(KBox<AtomicI32>);
+
+impl InFlight {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self(KBox::new(AtomicI32::new(0), GFP_KERNEL)?))
+    }
+
+    pub(super) fn wait(&self) {
+        // SAFETY: An `atomic_t` is an `int`.
+        unsafe { bindings::wait_for_zero(self.0.as_ptr().cast()) }
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.wait();
+    }
+}
+
+/// Pieces that follow one another on a device. It is allocated before any piece is locked.
+pub(super) struct Read<P> {
+    pieces: KVec<P>,
+    in_flight: *const AtomicI32,
+}
+
+impl<P: Piece> Read<P> {
+    /// A read with room for `pieces` pieces, or as many as a bio can hold.
+    pub(super) fn new(pieces: usize) -> Option<KBox<Self>> {
+        let _scope = NoFsScope::enter();
+        let flags = GFP_KERNEL | kernel::alloc::flags::__GFP_NOWARN;
+        let read = Self {
+            pieces: KVec::with_capacity(pieces.min(MAX_PIECES), flags).ok()?,
+            in_flight: core::ptr::null(),
+        };
+        KBox::new(read, flags).ok()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.pieces.len()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.pieces.len() >= self.pieces.capacity().min(MAX_PIECES)
+    }
+
+    /// Appends a piece, or gives it up if the read is full.
+    pub(super) fn push(&mut self, piece: P) {
+        if self.is_full() {
+            piece.finish(false);
+        } else if let Err(error) = self.pieces.push_within_capacity(piece) {
+            error.0.finish(false);
+        }
+    }
+
+    /// Starts filling the pieces from the byte `position` of `device` on.
+    ///
+    /// # Safety
+    ///
+    /// `device` is open until `in_flight` has been waited for.
+    pub(super) unsafe fn submit(
+        mut read: KBox<Self>,
+        device: *mut bindings::block_device,
+        position: u64,
+        flags: bindings::blk_opf_t,
+        in_flight: &InFlight,
+    ) {
+        if read.pieces.is_empty() {
+            return;
+        }
+        in_flight.0.fetch_add(1, Ordering::Relaxed);
+        read.in_flight = &*in_flight.0;
+        let flags = bindings::req_op_REQ_OP_READ | bindings::REQ_RAHEAD | flags;
+        // SAFETY: The device is open. An allocation that may wait cannot fail, and the bio has a
+        // vector for each piece, whose memory is ours by the contract of `Piece`.
+        unsafe {
+            let bio = bindings::bio_alloc(device, read.len() as u16, flags, bindings::GFP_NOFS);
+            for piece in read.pieces.iter() {
+                let (folio, offset, len) = piece.memory();
+                bindings::bio_add_folio_nofail(bio, folio, len, offset);
+            }
+            (*bio).bi_iter.bi_sector = position >> bindings::SECTOR_SHIFT;
+            (*bio).bi_end_io = Some(Self::end);
+            (*bio).bi_private = KBox::into_raw(read).cast();
+            bindings::submit_bio(bio);
+        }
+    }
+
+    unsafe extern "C" fn end(bio: *mut bindings::bio) {
+        // SAFETY: `submit` made this bio and left the read in it.
+        let (mut read, success) = unsafe {
+            let read = KBox::<Self>::from_raw((*bio).bi_private.cast());
+            (read, (*bio).bi_status == 0)
+        };
+        // SAFETY: The reference to the bio is ours.
+        unsafe { bindings::bio_put(bio) };
+        for piece in read.pieces.drain_all() {
+            piece.finish(success);
+        }
+        let count = read.in_flight;
+        drop(read);
+        // SAFETY: The counter lives until it is zero. Waking uses its address only as a key.
+        unsafe {
+            if (*count).fetch_sub(1, Ordering::SeqCst) == 1 {
+                bindings::wake_up_var(count.cast_mut().cast());
+            }
+        }
+    }
+}

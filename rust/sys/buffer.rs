@@ -1,0 +1,278 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Blocks in the buffer cache.
+//!
+//! The kernel's own buffer lock is held for as long as a block is being written, and jbd2 takes it
+//! too. The contents therefore have a lock of their own, in a state bit that jbd2 leaves to us.
+
+use core::ops::{Deref, DerefMut};
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering};
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::bindings;
+use super::bio::Piece;
+
+/// The bit after the first private one, which ext4 uses and might have left set.
+const CONTENTS_LOCK: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
+const PREFETCHED: usize = 1 << (CONTENTS_LOCK + 1);
+const STAMP_SHIFT: u32 = 32;
+
+const UPTODATE: usize = 1 << bindings::bh_state_bits_BH_Uptodate;
+const LOCKED: usize = 1 << bindings::bh_state_bits_BH_Lock;
+const WRITE_FAILED: usize = 1 << bindings::bh_state_bits_BH_Write_EIO;
+
+/// States in which memory is newer than the disk, or may be.
+const OWNED: usize = UPTODATE
+    | WRITE_FAILED
+    | (1 << bindings::bh_state_bits_BH_Dirty)
+    | (1 << bindings::jbd_state_bits_BH_JBD);
+
+kernel::static_assert!(CONTENTS_LOCK + 1 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
+
+/// A reference to a buffer that may not have been read.
+///
+/// # Invariants
+///
+/// It owns one count on the buffer head.
+pub(super) struct Head(NonNull<bindings::buffer_head>);
+
+// SAFETY: A buffer head may be used and released by any task.
+unsafe impl Send for Head {}
+
+// SAFETY: Its state is changed only atomically, and its contents only under a lock.
+unsafe impl Sync for Head {}
+
+impl Head {
+    /// # Safety
+    ///
+    /// `head` is null, or the caller hands over a count on it.
+    pub(super) unsafe fn from_raw(head: *mut bindings::buffer_head) -> Option<Self> {
+        NonNull::new(head).map(Self)
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::buffer_head {
+        self.0.as_ptr()
+    }
+
+    pub(super) fn into_raw(self) -> *mut bindings::buffer_head {
+        core::mem::ManuallyDrop::new(self).as_raw()
+    }
+
+    fn state(&self) -> &AtomicUsize {
+        // SAFETY: The head is alive, and the kernel changes this word only atomically.
+        unsafe { AtomicUsize::from_ptr(&raw mut (*self.as_raw()).b_state) }
+    }
+
+    fn has(&self, bits: usize) -> bool {
+        self.state().load(Ordering::Acquire) & bits != 0
+    }
+
+    /// Whether the contents are there or on their way.
+    pub(super) fn is_cached(&self) -> bool {
+        self.has(UPTODATE | LOCKED)
+    }
+
+    /// Waits for a read in progress, and returns the buffer if it has contents then.
+    pub(super) fn settle(self) -> core::result::Result<Buffer, Self> {
+        if !self.has(UPTODATE) {
+            // SAFETY: The head is alive.
+            unsafe { bindings::wait_on_buffer(self.as_raw()) };
+            // A failed write takes the bit away, but memory still holds the only good copy.
+            if self.has(WRITE_FAILED) {
+                self.state().fetch_or(UPTODATE, Ordering::Release);
+            }
+        }
+        match self.has(UPTODATE) {
+            true => Ok(Buffer(self)),
+            false => Err(self),
+        }
+    }
+
+    /// Reads the block unless it has contents.
+    pub(super) fn read(self) -> Result<Buffer> {
+        self.settle().or_else(|head| {
+            let flags = bindings::REQ_META | bindings::REQ_PRIO;
+            // SAFETY: The head is alive, and is locked if the first call returns 0.
+            unsafe {
+                if bindings::bh_uptodate_or_lock(head.as_raw()) == 0 {
+                    head.forget_marks();
+                    to_result(bindings::__bh_read(head.as_raw(), flags, true))?;
+                }
+            }
+            Ok(Buffer(head))
+        })
+    }
+
+    /// Gives the block contents without reading it: zeros, unless it has some.
+    pub(super) fn adopt(self) -> Buffer {
+        let buffer = Buffer(self);
+        // SAFETY: The head is alive. Its lock waits out a read in progress, and keeps out the next.
+        unsafe { bindings::lock_buffer(buffer.0.as_raw()) };
+        if !buffer.0.has(UPTODATE) {
+            buffer.bytes().fill(0);
+            buffer.0.state().fetch_or(UPTODATE, Ordering::Release);
+        }
+        buffer.0.forget_marks();
+        // SAFETY: It was locked above.
+        unsafe { bindings::unlock_buffer(buffer.0.as_raw()) };
+        buffer
+    }
+
+    fn forget_marks(&self) {
+        let kept = ((1 << STAMP_SHIFT) - 1) & !PREFETCHED;
+        self.state().fetch_and(kept, Ordering::Relaxed);
+    }
+
+    /// Locks the buffer for a speculative read, unless that could replace anything or has to wait.
+    pub(super) fn lock_if_vacant(self) -> Option<Vacant> {
+        // SAFETY: The head is alive.
+        if self.has(OWNED) || unsafe { bindings::trylock_buffer(self.as_raw()) } == 0 {
+            return None;
+        }
+        if self.has(OWNED) {
+            // SAFETY: It was locked above.
+            unsafe { bindings::unlock_buffer(self.as_raw()) };
+            return None;
+        }
+        self.forget_marks();
+        Some(Vacant(self))
+    }
+}
+
+impl Drop for Head {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants the count is ours.
+        unsafe { bindings::put_bh(self.as_raw()) }
+    }
+}
+
+/// A locked buffer without contents.
+pub(super) struct Vacant(Head);
+
+// SAFETY: No `Buffer` is made of a head without contents, and the lock keeps other I/O away.
+unsafe impl Piece for Vacant {
+    fn memory(&self) -> (*mut bindings::folio, usize, usize) {
+        let head = self.0.as_raw();
+        // SAFETY: The head is alive, which keeps its folio in place.
+        unsafe {
+            let folio = (*head).__bindgen_anon_1.b_folio;
+            (folio, bindings::bh_offset(head), (*head).b_size)
+        }
+    }
+
+    fn finish(self, success: bool) {
+        if success {
+            (self.0.state()).fetch_or(UPTODATE | PREFETCHED, Ordering::Release);
+        }
+        // SAFETY: A `Vacant` holds the lock.
+        unsafe { bindings::unlock_buffer(self.0.as_raw()) }
+    }
+}
+
+/// A block in the buffer cache, with contents.
+pub struct Buffer(pub(super) Head);
+
+impl Buffer {
+    /// The block's number.
+    pub fn number(&self) -> u64 {
+        // SAFETY: The head is alive, and its number does not change.
+        unsafe { (*self.0.as_raw()).b_blocknr }
+    }
+
+    /// Locks the contents.
+    pub fn bytes(&self) -> Bytes<'_> {
+        // SAFETY: The word is alive, and nobody else uses the bit.
+        unsafe { bindings::bit_lock(self.0.state().as_ptr(), CONTENTS_LOCK as c_int) };
+        Bytes(&self.0)
+    }
+
+    /// The last value given to [`Buffer::set_stamp`] since the block was read, or 0.
+    pub fn stamp(&self) -> u32 {
+        (self.0.state().load(Ordering::Acquire) >> STAMP_SHIFT) as u32
+    }
+
+    /// Keeps a value with the cached block.
+    pub fn set_stamp(&self, stamp: u32) {
+        let stamped = |state: usize| {
+            let new = (state & ((1 << STAMP_SHIFT) - 1)) | ((stamp as usize) << STAMP_SHIFT);
+            (new != state).then_some(new)
+        };
+        let _ = (self.0.state()).fetch_update(Ordering::Release, Ordering::Relaxed, stamped);
+    }
+
+    /// Whether the block was read ahead, and this is the first time that anybody asks.
+    pub fn claim_prefetched(&self) -> bool {
+        self.0.has(PREFETCHED)
+            && self.0.state().fetch_and(!PREFETCHED, Ordering::Relaxed) & PREFETCHED != 0
+    }
+
+    /// Puts the block, and every write that has completed, on stable storage.
+    pub fn write_now(&self) -> Result {
+        let head = self.0.as_raw();
+        let flags = bindings::req_op_REQ_OP_WRITE
+            | bindings::REQ_SYNC
+            | bindings::REQ_META
+            | bindings::REQ_PREFLUSH
+            | bindings::REQ_FUA;
+        // The buffer is not marked dirty on the way, since a stopped journal may still hold it.
+        let _unchanged = self.bytes();
+        // SAFETY: The head is alive and mapped, and `bh_end_write` undoes the lock.
+        unsafe {
+            bindings::lock_buffer(head);
+            bindings::bh_submit(head, flags, Some(bindings::bh_end_write));
+            bindings::wait_on_buffer(head);
+        }
+        if self.0.has(WRITE_FAILED) {
+            return Err(EIO);
+        }
+        Ok(())
+    }
+}
+
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        // SAFETY: The head is alive.
+        unsafe { bindings::get_bh(self.0.as_raw()) };
+        Self(Head(self.0 .0))
+    }
+}
+
+/// The contents of a buffer, locked.
+///
+/// A privileged process can write to a mounted device, so the bytes can change even so. They are
+/// plain data that is bounds-checked at each use, which makes that a corruption and not a crash.
+pub struct Bytes<'a>(&'a Head);
+
+impl Bytes<'_> {
+    fn as_raw(&self) -> *mut [u8] {
+        let head = self.0.as_raw();
+        // SAFETY: The head is alive, and a block device's buffers are always mapped.
+        unsafe { core::ptr::slice_from_raw_parts_mut((*head).b_data.cast(), (*head).b_size) }
+    }
+}
+
+impl Deref for Bytes<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: The lock makes this the only view.
+        unsafe { &*self.as_raw() }
+    }
+}
+
+impl DerefMut for Bytes<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: The lock makes this the only view.
+        unsafe { &mut *self.as_raw() }
+    }
+}
+
+impl Drop for Bytes<'_> {
+    fn drop(&mut self) {
+        // SAFETY: The word is alive, and this guard holds the bit.
+        unsafe { bindings::clear_and_wake_up_bit(CONTENTS_LOCK as c_int, self.0.state().as_ptr()) }
+    }
+}

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The block device under a mount, read through the buffer cache.
+
+use core::ops::Range;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::bindings;
+use super::bio::{plugged, InFlight, Read, GFP_SPECULATIVE, MAX_PIECES};
+use super::buffer::{Buffer, Head};
+use super::task::NoFsScope;
+
+/// An allocation that fails in the middle of a transaction would stop the journal.
+const GFP_NEEDED: bindings::gfp_t =
+    bindings::GFP_NOFS | bindings::__GFP_MOVABLE | bindings::__GFP_NOFAIL;
+
+/// The block device under a mount.
+///
+/// # Invariants
+///
+/// `superblock` is alive and holds its device open.
+pub struct Device {
+    superblock: *mut bindings::super_block,
+    in_flight: InFlight,
+}
+
+// SAFETY: A block device and its cache may be used by any task.
+unsafe impl Send for Device {}
+
+// SAFETY: A block device and its cache may be used by many tasks at once.
+unsafe impl Sync for Device {}
+
+impl Device {
+    /// # Safety
+    ///
+    /// The result is dropped before `superblock` gives up its device.
+    pub(super) unsafe fn new(superblock: *mut bindings::super_block) -> Result<Self> {
+        Ok(Self {
+            superblock,
+            in_flight: InFlight::new()?,
+        })
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::block_device {
+        // SAFETY: The superblock is alive.
+        unsafe { (*self.superblock).s_bdev }
+    }
+
+    /// The name, such as `sda1`.
+    pub fn name(&self) -> &str {
+        // SAFETY: The superblock is alive, and its name is a C string that does not change.
+        let name = unsafe { CStr::from_char_ptr((&raw const (*self.superblock).s_id).cast()) };
+        name.to_str().unwrap_or("?")
+    }
+
+    /// The size in bytes.
+    pub fn size(&self) -> u64 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_nr_bytes(self.as_raw()) as u64 }
+    }
+
+    /// Whether writes are refused.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_read_only(self.as_raw()) }
+    }
+
+    /// The least that can be read or written, in bytes.
+    pub fn sector_size(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_logical_block_size(self.as_raw()) }
+    }
+
+    /// What memory for direct I/O must be aligned to.
+    pub fn memory_alignment(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_dma_alignment(self.as_raw()) as u32 + 1 }
+    }
+
+    /// The size of the cache's blocks.
+    pub fn block_size(&self) -> u32 {
+        // SAFETY: The superblock is alive.
+        unsafe { (*self.superblock).s_blocksize as u32 }
+    }
+
+    /// Changes the size of the cache's blocks. No [`Buffer`] may be left.
+    pub fn set_block_size(&mut self, size: u32) -> Result {
+        self.in_flight.wait();
+        // SAFETY: The superblock is alive. The kernel checks the size.
+        match unsafe { bindings::sb_set_blocksize(self.superblock, size as c_int) } {
+            0 => Err(EINVAL),
+            _ => Ok(()),
+        }
+    }
+
+    /// Writes out the cache and forgets it, with every mark on its blocks.
+    pub fn drop_cache(&self) -> Result {
+        self.in_flight.wait();
+        // SAFETY: The device is open.
+        let result = to_result(unsafe { bindings::sync_blockdev(self.as_raw()) });
+        // SAFETY: The device is open.
+        unsafe { bindings::invalidate_bdev(self.as_raw()) };
+        result
+    }
+
+    /// Puts every write that has completed on stable storage.
+    pub fn flush(&self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.as_raw()) })
+    }
+
+    pub(super) fn find(&self, block: u64) -> Option<Head> {
+        let size = self.block_size();
+        // SAFETY: The device is open, and the call returns null or a counted head.
+        unsafe {
+            Head::from_raw(bindings::__find_get_block_nonatomic(
+                self.as_raw(),
+                block,
+                size,
+            ))
+        }
+    }
+
+    fn get(&self, block: u64, gfp: bindings::gfp_t) -> Option<Head> {
+        let size = self.block_size();
+        if block >= self.size() >> size.trailing_zeros() {
+            return None;
+        }
+        // SAFETY: The device is open, and the call returns null or a counted head.
+        unsafe { Head::from_raw(bindings::bdev_getblk(self.as_raw(), block, size, gfp)) }
+    }
+
+    /// Returns `block`, reading it unless it is cached.
+    pub fn read(&self, block: u64) -> Result<Buffer> {
+        self.get(block, GFP_NEEDED).ok_or(EIO)?.read()
+    }
+
+    /// Returns `block` without reading it. Its contents are zeros or whatever was cached.
+    pub fn adopt(&self, block: u64) -> Result<Buffer> {
+        Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt())
+    }
+
+    /// Returns `block` if it is cached or on its way, after waiting for it.
+    pub fn cached(&self, block: u64) -> Option<Buffer> {
+        self.find(block)?.settle().ok()
+    }
+
+    /// Whether `block` is cached or on its way.
+    pub fn is_cached(&self, block: u64) -> bool {
+        self.find(block).is_some_and(|head| head.is_cached())
+    }
+
+    /// Starts reading those of `blocks` that nobody has, and returns how many that is.
+    ///
+    /// Returns `None` if memory is short.
+    pub fn prefetch(&self, blocks: Range<u64>) -> Option<u64> {
+        let end = (blocks.end).min(self.size() >> self.block_size().trailing_zeros());
+        plugged(|| {
+            let firsts = (blocks.start..end).step_by(MAX_PIECES);
+            let batches = firsts.map(|first| first..end.min(first + MAX_PIECES as u64));
+            batches.map(|batch| self.prefetch_batch(batch)).sum()
+        })
+    }
+
+    fn prefetch_batch(&self, blocks: Range<u64>) -> Option<u64> {
+        // Getting a buffer takes its folio's lock, whose holder may wait for a buffer. So all are
+        // got before any is locked.
+        let count = (blocks.end - blocks.start) as usize;
+        let _scope = NoFsScope::enter();
+        let mut heads = KVec::with_capacity(count, GFP_KERNEL).ok()?;
+        for block in blocks.clone() {
+            heads
+                .push_within_capacity(self.get(block, GFP_SPECULATIVE)?)
+                .ok()?;
+        }
+        let mut heads = blocks.clone().zip(heads).peekable();
+        let mut started = 0;
+        loop {
+            while heads.next_if(|(_, head)| head.is_cached()).is_some() {}
+            let Some(&(first, _)) = heads.peek() else {
+                return Some(started);
+            };
+            let mut read = Read::new((blocks.end - first) as usize)?;
+            while let Some(vacant) = heads.next().and_then(|(_, head)| head.lock_if_vacant()) {
+                read.push(vacant);
+            }
+            started += read.len() as u64;
+            let position = first * u64::from(self.block_size());
+            // SAFETY: The device is open until `self` is dropped, which waits for `in_flight`.
+            unsafe {
+                Read::submit(
+                    read,
+                    self.as_raw(),
+                    position,
+                    bindings::REQ_META,
+                    &self.in_flight,
+                );
+            }
+        }
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        // The next mount, by any driver, must find none of our marks. Failed writes were reported.
+        let _ = self.drop_cache();
+    }
+}

@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes in the VFS.
+
+mod new;
+mod slab;
+
+use core::marker::PhantomData;
+use core::ops::Deref;
+use core::ptr::NonNull;
+
+use kernel::types::Opaque;
+
+pub(super) use new::split_device;
+pub use new::{Found, NewInode, Owner};
+pub(super) use slab::{Slab, Slot};
+
+use super::superblock::SuperBlock;
+use super::sync::{Access, Held};
+use super::{bindings, Types};
+
+/// A time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Time {
+    /// Seconds since 1970.
+    pub seconds: i64,
+    /// Less than a second, in nanoseconds.
+    pub nanos: u32,
+}
+
+impl From<bindings::timespec64> for Time {
+    fn from(time: bindings::timespec64) -> Self {
+        Self {
+            seconds: time.tv_sec,
+            nanos: time.tv_nsec as u32,
+        }
+    }
+}
+
+impl From<Time> for bindings::timespec64 {
+    fn from(time: Time) -> Self {
+        Self {
+            tv_sec: time.seconds,
+            tv_nsec: time.nanos as isize,
+        }
+    }
+}
+
+/// What the VFS keeps of an inode and changes by itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Status {
+    /// The type and permissions.
+    pub mode: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The owning group.
+    pub gid: u32,
+    /// The last access.
+    pub atime: Time,
+    /// The last change to the contents.
+    pub mtime: Time,
+    /// The last change to the inode.
+    pub ctime: Time,
+}
+
+/// The flags of an inode that the VFS enforces.
+#[derive(Clone, Copy, Default)]
+pub struct Behaviour {
+    /// Writes are synchronous.
+    pub sync: bool,
+    /// Changes to the directory are synchronous.
+    pub dirsync: bool,
+    /// Data may only be appended.
+    pub append: bool,
+    /// Nothing may change.
+    pub immutable: bool,
+    /// The access time is not kept.
+    pub noatime: bool,
+}
+
+/// An inode of a mounted volume.
+///
+/// # Invariants
+///
+/// It is the start of a [`Slot<T>`], and its superblock is a [`SuperBlock<T>`].
+#[repr(transparent)]
+pub struct Inode<T: Types>(Opaque<bindings::inode>, PhantomData<T>);
+
+/// Reads a field that other tasks may be writing, as C's `READ_ONCE` does.
+macro_rules! get {
+    ($inode:expr, $($field:ident).+) => {{
+        let inode = $inode.as_raw();
+        // SAFETY: The inode is alive, and the field is no wider than a word.
+        unsafe { (&raw const (*inode).$($field).+).read_volatile() }
+    }};
+}
+
+/// Writes a field that other tasks may be reading, as C's `WRITE_ONCE` does.
+macro_rules! set {
+    ($inode:expr, $field:ident, $value:expr) => {{
+        let (inode, value) = ($inode.as_raw(), $value);
+        // SAFETY: The inode is alive, and the field is no wider than a word.
+        unsafe { (&raw mut (*inode).$field).write_volatile(value) }
+    }};
+}
+use set;
+
+impl<T: Types> Inode<T> {
+    /// # Safety
+    ///
+    /// `inode` meets the invariants for `'a`.
+    pub(super) unsafe fn from_raw<'a>(inode: *mut bindings::inode) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*inode.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::inode {
+        self.0.get()
+    }
+
+    pub(super) fn slot(&self) -> *mut Slot<T> {
+        self.as_raw().cast()
+    }
+
+    /// What the filesystem keeps for the inode.
+    pub fn node(&self) -> &T::Node {
+        // SAFETY: By the invariants.
+        unsafe { &(*self.slot()).node }
+    }
+
+    /// The volume.
+    pub fn sb(&self) -> &SuperBlock<T> {
+        let sb = get!(self, i_sb);
+        // SAFETY: By the invariants.
+        unsafe { SuperBlock::from_raw(sb) }
+    }
+
+    /// What the filesystem keeps for the volume.
+    pub fn mount(&self) -> &T::Mount {
+        self.sb().mount()
+    }
+
+    /// The inode's number.
+    pub fn number(&self) -> u64 {
+        get!(self, i_ino)
+    }
+
+    /// The logarithm of the block size.
+    pub fn block_bits(&self) -> u32 {
+        get!(self, i_blkbits).into()
+    }
+
+    /// Whether this is a directory.
+    pub fn is_dir(&self) -> bool {
+        u32::from(get!(self, i_mode)) & bindings::S_IFMT == bindings::S_IFDIR
+    }
+
+    /// Whether this is a regular file.
+    pub fn is_regular(&self) -> bool {
+        u32::from(get!(self, i_mode)) & bindings::S_IFMT == bindings::S_IFREG
+    }
+
+    /// The size that readers see.
+    pub fn size(&self) -> u64 {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::i_size_read(self.as_raw()) as u64 }
+    }
+
+    /// Changes the size that readers see, and leaves the page cache alone.
+    pub fn set_size(&self, size: u64) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::i_size_write(self.as_raw(), size.min(i64::MAX as u64) as i64) }
+    }
+
+    /// The number of names.
+    pub fn links(&self) -> u32 {
+        get!(self, __bindgen_anon_1.i_nlink)
+    }
+
+    /// Changes the number of names.
+    pub fn set_links(&self, links: u32) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::set_nlink(self.as_raw(), links) }
+    }
+
+    /// Changes the space that `stat` reports, in units of 512 bytes.
+    pub fn set_sectors(&self, sectors: u64) {
+        set!(self, i_blocks, sectors);
+    }
+
+    /// The mode, the owner and the times.
+    pub fn status(&self) -> Status {
+        let time = |seconds, nanos| Time { seconds, nanos };
+        let inode = self.as_raw();
+        // SAFETY: The inode is alive.
+        let (uid, gid, ctime) = unsafe {
+            let ctime = bindings::inode_get_ctime(inode);
+            (
+                bindings::i_uid_read(inode),
+                bindings::i_gid_read(inode),
+                ctime,
+            )
+        };
+        Status {
+            mode: get!(self, i_mode),
+            uid,
+            gid,
+            atime: time(get!(self, i_atime_sec), get!(self, i_atime_nsec)),
+            mtime: time(get!(self, i_mtime_sec), get!(self, i_mtime_nsec)),
+            ctime: ctime.into(),
+        }
+    }
+
+    /// The time now, as this inode can hold it.
+    pub fn now(&self) -> Time {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::current_time(self.as_raw()) }.into()
+    }
+
+    /// Sets the time of the last change to the contents.
+    pub fn set_mtime(&self, time: Time) {
+        set!(self, i_mtime_sec, time.seconds);
+        set!(self, i_mtime_nsec, time.nanos);
+    }
+
+    /// Sets the time of the last change to the inode.
+    pub fn set_ctime(&self, time: Time) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
+    }
+
+    /// Sets the flags that the VFS enforces.
+    pub fn set_behaviour(&self, behaviour: Behaviour) {
+        let flags = [
+            (behaviour.sync, bindings::S_SYNC),
+            (behaviour.dirsync, bindings::S_DIRSYNC),
+            (behaviour.append, bindings::S_APPEND),
+            (behaviour.immutable, bindings::S_IMMUTABLE),
+            (behaviour.noatime, bindings::S_NOATIME),
+        ];
+        let (set, all) = flags.into_iter().fold((0, 0), |(set, all), (on, flag)| {
+            (if on { set | flag } else { set }, all | flag)
+        });
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_set_flags(self.as_raw(), set, all) }
+    }
+
+    /// Whether nothing about the inode may change.
+    pub fn is_immutable(&self) -> bool {
+        get!(self, i_flags) & bindings::S_IMMUTABLE != 0
+    }
+
+    /// Whether a flag or a mount option wants changes to this inode on the disk at once.
+    pub fn is_synchronous(&self) -> bool {
+        let (mut flags, mut options) = (bindings::S_SYNC, bindings::SB_SYNCHRONOUS);
+        if self.is_dir() {
+            flags |= bindings::S_DIRSYNC;
+            options |= bindings::SB_DIRSYNC;
+        }
+        get!(self, i_flags) & flags != 0 || self.sb().flags() & options != 0
+    }
+
+    /// Takes the lock that orders system calls on the inode, `i_rwsem`.
+    pub fn lock(&self, access: Access) -> Held<'_> {
+        // SAFETY: The semaphore lives as long as the inode.
+        unsafe { Held::take(&raw mut (*self.as_raw()).i_rwsem, access, 0) }
+    }
+
+    /// Like [`Inode::lock`], unless that has to wait.
+    pub fn try_lock(&self, access: Access) -> Option<Held<'_>> {
+        // SAFETY: The semaphore lives as long as the inode.
+        unsafe { Held::try_take(&raw mut (*self.as_raw()).i_rwsem, access) }
+    }
+
+    /// Another reference to an inode that is not being evicted.
+    pub(super) fn hold(&self) -> InodeRef<T> {
+        // SAFETY: Only the callbacks that own a reference already call this.
+        unsafe { bindings::ihold(self.as_raw()) };
+        InodeRef(NonNull::from(self))
+    }
+}
+
+/// A counted reference to an inode.
+///
+/// Dropping the last one may delete the inode, so that must not happen in a transaction.
+pub struct InodeRef<T: Types>(NonNull<Inode<T>>);
+
+impl<T: Types> InodeRef<T> {
+    pub(super) fn into_raw(self) -> *mut bindings::inode {
+        core::mem::ManuallyDrop::new(self).as_raw()
+    }
+}
+
+impl<T: Types> Deref for InodeRef<T> {
+    type Target = Inode<T>;
+
+    fn deref(&self) -> &Inode<T> {
+        // SAFETY: The count keeps the inode alive.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T: Types> Drop for InodeRef<T> {
+    fn drop(&mut self) {
+        // SAFETY: The count is ours.
+        unsafe { bindings::iput(self.as_raw()) }
+    }
+}

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes on their way into the VFS: read from the disk, or created.
+
+use core::mem::ManuallyDrop;
+use core::ops::Deref;
+use core::ptr::NonNull;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::{set, Inode, InodeRef, Status};
+use crate::sys::attr::IdMap;
+use crate::sys::superblock::SuperBlock;
+use crate::sys::{attr, bindings, dir, file, iomap, namespace, FileSystem, Types};
+
+const MINOR_BITS: u32 = 20;
+
+/// The outcome of looking for an inode in memory.
+pub enum Found<T: Types> {
+    /// It was there.
+    Cached(InodeRef<T>),
+    /// It was not. Others who look for it wait until this is published or dropped.
+    Missing(NewInode<T>),
+}
+
+/// Whose a new inode is, and what it is.
+#[derive(Clone, Copy)]
+pub struct Owner<'a> {
+    /// How the mount maps the caller's ids.
+    pub idmap: &'a IdMap,
+    /// The type and permissions.
+    pub mode: u16,
+}
+
+/// An inode that nobody else can reach yet.
+///
+/// # Invariants
+///
+/// If `hashed`, the inode is in the VFS's table and marked as new.
+pub struct NewInode<T: Types> {
+    inode: ManuallyDrop<InodeRef<T>>,
+    hashed: bool,
+}
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// Looks for the inode `number` in memory.
+    pub fn find_inode(&self, number: u64) -> Result<Found<T>> {
+        // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
+        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
+        let inode = InodeRef(NonNull::new(raw.cast()).ok_or(ENOMEM)?);
+        // SAFETY: The inode is alive.
+        Ok(match unsafe { bindings::inode_is_new(raw) } {
+            false => Found::Cached(inode),
+            true => Found::Missing(NewInode {
+                inode: ManuallyDrop::new(inode),
+                hashed: true,
+            }),
+        })
+    }
+}
+
+impl<T: FileSystem> NewInode<T> {
+    /// An inode without a number, with the owner, mode and times of a new child of `dir`.
+    pub fn child_of(dir: &Inode<T>, owner: Owner<'_>) -> Result<Self> {
+        // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
+        let raw = unsafe { bindings::new_inode(dir.sb().as_raw()) };
+        let inode = InodeRef(NonNull::new(raw.cast()).ok_or(ENOMEM)?);
+        // SAFETY: All three are alive, and the new inode is ours alone.
+        unsafe {
+            bindings::inode_init_owner(owner.idmap.as_raw(), raw, dir.as_raw(), owner.mode);
+            bindings::simple_inode_init_ts(raw);
+        }
+        Ok(Self {
+            inode: ManuallyDrop::new(inode),
+            hashed: false,
+        })
+    }
+
+    /// Sets the mode, the owner and the times.
+    pub fn set_status(&mut self, status: &Status) {
+        set!(self, i_mode, status.mode);
+        set!(self, i_atime_sec, status.atime.seconds);
+        set!(self, i_atime_nsec, status.atime.nanos);
+        self.set_mtime(status.mtime);
+        self.set_ctime(status.ctime);
+        // SAFETY: The inode is ours alone.
+        unsafe {
+            bindings::i_uid_write(self.as_raw(), status.uid);
+            bindings::i_gid_write(self.as_raw(), status.gid);
+        }
+    }
+
+    /// Keeps a symlink's target in memory, where path walks need no lock for it.
+    pub fn set_link(&mut self, target: &[u8]) -> Result {
+        let mut link = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;
+        link.extend_from_slice(target, GFP_KERNEL)?;
+        link.push(0, GFP_KERNEL)?;
+        // SAFETY: The inode is ours alone.
+        unsafe { (*self.slot()).link = link };
+        Ok(())
+    }
+
+    /// Gives a created inode its number. It fails if an inode in use has the same.
+    ///
+    /// This waits for the number's last owner to leave memory, so the caller is in no transaction.
+    pub fn set_number(&mut self, number: u64) -> Result {
+        if self.hashed {
+            return Err(EINVAL);
+        }
+        set!(self, i_ino, number);
+        // SAFETY: The inode is ours alone and is not in the table.
+        let inserted = to_result(unsafe { bindings::insert_inode_locked(self.as_raw()) });
+        self.hashed = inserted.is_ok();
+        inserted
+    }
+
+    /// Installs the operations that go with the mode. `device` is a major and a minor number.
+    fn install(&mut self, generation: u32, device: (u32, u32)) {
+        let (inode, mode) = (self.as_raw(), self.status().mode);
+        // SAFETY: The inode is ours alone, and the tables are static.
+        unsafe {
+            (*inode).i_generation = generation;
+            (*inode).i_op = &attr::Table::<T>::SPECIAL;
+            match u32::from(mode) & bindings::S_IFMT {
+                bindings::S_IFREG => {
+                    (*inode).i_op = &attr::Table::<T>::REGULAR;
+                    (*inode).__bindgen_anon_3.i_fop = &file::Table::<T>::OPERATIONS;
+                    (*inode).i_data.a_ops = &iomap::Table::<T>::ADDRESS_SPACE;
+                    bindings::mapping_set_large_folios(&raw mut (*inode).i_data);
+                }
+                bindings::S_IFDIR => {
+                    (*inode).i_op = &namespace::Table::<T>::OPERATIONS;
+                    (*inode).__bindgen_anon_3.i_fop = &dir::Table::<T>::OPERATIONS;
+                }
+                bindings::S_IFLNK => {
+                    (*inode).i_op = &attr::Table::<T>::SYMLINK;
+                    let link = &mut (*self.slot()).link;
+                    if let Some(len) = link.iter().position(|&byte| byte == 0) {
+                        bindings::inode_set_cached_link(inode, link.as_mut_ptr(), len as c_int);
+                    }
+                }
+                _ => bindings::init_special_inode(inode, mode, (device.0 << MINOR_BITS) | device.1),
+            }
+        }
+    }
+
+    /// Lets others have an inode that has its number. `device` is a major and a minor number.
+    pub fn publish(mut self, generation: u32, device: (u32, u32)) -> Result<InodeRef<T>> {
+        if !self.hashed {
+            return Err(EINVAL);
+        }
+        self.install(generation, device);
+        let mut this = ManuallyDrop::new(self);
+        // SAFETY: By the invariants the inode is marked as new. `this` is not used again.
+        unsafe {
+            bindings::unlock_new_inode(this.as_raw());
+            Ok(ManuallyDrop::take(&mut this.inode))
+        }
+    }
+}
+
+/// Splits the kernel's number of a device into major and minor.
+pub(in crate::sys) fn split_device(device: bindings::dev_t) -> (u32, u32) {
+    (device >> MINOR_BITS, device & ((1 << MINOR_BITS) - 1))
+}
+
+impl<T: Types> Deref for NewInode<T> {
+    type Target = Inode<T>;
+
+    fn deref(&self) -> &Inode<T> {
+        &self.inode
+    }
+}
+
+impl<T: Types> Drop for NewInode<T> {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours. A bad inode is freed without a call to the filesystem.
+        unsafe {
+            let inode = ManuallyDrop::take(&mut self.inode);
+            if self.hashed {
+                bindings::iget_failed(inode.into_raw());
+            } else {
+                bindings::make_bad_inode(inode.as_raw());
+            }
+        }
+    }
+}

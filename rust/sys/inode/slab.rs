@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The memory of inodes.
+
+use core::marker::PhantomData;
+use core::ptr::null_mut;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use kernel::prelude::*;
+
+use crate::sys::writeback::Pending;
+use crate::sys::{bindings, FileSystem, Types};
+
+/// An inode with all that goes with it.
+#[repr(C)]
+pub(in crate::sys) struct Slot<T: Types> {
+    vfs: bindings::inode,
+    pub(in crate::sys) pending: Pending,
+    /// A short symlink's target and a NUL. Path walks read it under RCU alone.
+    pub(super) link: KVec<u8>,
+    pub(super) node: T::Node,
+}
+
+static CACHE: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(null_mut());
+
+/// The cache that every [`Slot`] comes from. There is one at a time.
+pub(in crate::sys) struct Slab<T>(PhantomData<T>);
+
+impl<T: FileSystem> Slab<T> {
+    pub(in crate::sys) fn new() -> Result<Self> {
+        if !CACHE.load(Relaxed).is_null() {
+            return Err(EBUSY);
+        }
+        // SAFETY: The name is static, and the constructor suits objects of this size.
+        let cache = unsafe {
+            bindings::slab_create(
+                c"kinfs_inode".as_char_ptr(),
+                size_of::<Slot<T>>() as u32,
+                align_of::<Slot<T>>() as u32,
+                bindings::SLAB_RECLAIM_ACCOUNT | bindings::SLAB_ACCOUNT,
+                Some(Self::construct),
+            )
+        };
+        if cache.is_null() {
+            return Err(ENOMEM);
+        }
+        CACHE.store(cache, Relaxed);
+        Ok(Self(PhantomData))
+    }
+
+    unsafe extern "C" fn construct(slot: *mut c_void) {
+        // SAFETY: A slot starts with its inode.
+        unsafe { bindings::inode_init_once(slot.cast()) }
+    }
+
+    pub(in crate::sys) unsafe extern "C" fn allocate(
+        sb: *mut bindings::super_block,
+    ) -> *mut bindings::inode {
+        let cache = CACHE.load(Relaxed);
+        // SAFETY: A mount keeps the module, and so the cache, alive. The new slot is ours alone and
+        // stays where it is until `free`.
+        unsafe {
+            let slot = bindings::inode_slab_alloc(sb, cache).cast::<Slot<T>>();
+            if slot.is_null() {
+                return null_mut();
+            }
+            if pin_init::raw_try_init(&raw mut (*slot).node, T::node()).is_err() {
+                bindings::kmem_cache_free(cache, slot.cast());
+                return null_mut();
+            }
+            (&raw mut (*slot).link).write(KVec::new());
+            Pending::init::<T>(&raw mut (*slot).pending);
+            slot.cast()
+        }
+    }
+
+    pub(in crate::sys) unsafe extern "C" fn free(inode: *mut bindings::inode) {
+        let slot = inode.cast::<Slot<T>>();
+        // SAFETY: `allocate` initialised these, and an RCU grace period has passed since last use.
+        unsafe {
+            (&raw mut (*slot).node).drop_in_place();
+            (&raw mut (*slot).link).drop_in_place();
+            bindings::kmem_cache_free(CACHE.load(Relaxed), slot.cast());
+        }
+    }
+}
+
+impl<T> Drop for Slab<T> {
+    fn drop(&mut self) {
+        // SAFETY: Nothing is mounted, and the barrier waits for the inodes that are being freed.
+        unsafe {
+            bindings::rcu_barrier();
+            bindings::kmem_cache_destroy(CACHE.swap(null_mut(), Relaxed));
+        }
+    }
+}

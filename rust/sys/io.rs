@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One read or write, through the page cache or past it.
+
+use core::marker::PhantomData;
+use core::ptr::null_mut;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::file::File;
+use super::sync::{Access, Held};
+use super::{bindings, iomap, to_count, to_errno, FileSystem, Types};
+
+/// One read or write.
+///
+/// # Invariants
+///
+/// Both pointers are lent to it for `'a`, and the request's file is a [`File<T>`].
+pub struct Io<'a, T: Types> {
+    request: *mut bindings::kiocb,
+    memory: *mut bindings::iov_iter,
+    _lent: PhantomData<&'a File<T>>,
+}
+
+impl<'a, T: FileSystem> Io<'a, T> {
+    const DIRECT_WRITE: bindings::iomap_dio_ops = bindings::iomap_dio_ops {
+        end_io: Some(Self::end_direct_write),
+        submit_io: None,
+        bio_set: null_mut(),
+    };
+
+    /// # Safety
+    ///
+    /// The arguments meet the invariants.
+    pub(super) unsafe fn from_raw(
+        request: *mut bindings::kiocb,
+        memory: *mut bindings::iov_iter,
+    ) -> Self {
+        Self {
+            request,
+            memory,
+            _lent: PhantomData,
+        }
+    }
+
+    /// The open file.
+    pub fn file(&self) -> &'a File<T> {
+        // SAFETY: By the invariants.
+        unsafe { File::from_raw((*self.request).ki_filp) }
+    }
+
+    /// The bytes of the file that are left to transfer.
+    pub fn bytes(&self) -> core::ops::Range<u64> {
+        // SAFETY: By the invariants.
+        let (start, len) = unsafe {
+            let len = bindings::iov_iter_count(self.memory);
+            ((*self.request).ki_pos as u64, len as u64)
+        };
+        start..start.saturating_add(len)
+    }
+
+    fn has(&self, flag: c_int) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { (*self.request).ki_flags & flag != 0 }
+    }
+
+    /// Whether it is to go past the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.has(bindings::IOCB_DIRECT as c_int)
+    }
+
+    /// Whether it writes at the end, wherever that is.
+    pub fn is_append(&self) -> bool {
+        self.has(bindings::IOCB_APPEND)
+    }
+
+    /// Fails with `EAGAIN` if the caller would rather not wait.
+    pub fn may_wait(&self) -> Result {
+        match self.has(bindings::IOCB_NOWAIT) {
+            true => Err(EAGAIN),
+            false => Ok(()),
+        }
+    }
+
+    /// Takes the inode's `i_rwsem`, waiting only if the caller would.
+    pub fn lock(&self, access: Access) -> Result<Held<'a>> {
+        let inode = self.file().inode();
+        match self.may_wait() {
+            Ok(()) => Ok(inode.lock(access)),
+            Err(error) => inode.try_lock(access).ok_or(error),
+        }
+    }
+
+    /// Settles where a write goes and cuts it to the limits. Says whether anything is left.
+    pub fn check_write(&mut self, _locked: &Held<'_>) -> Result<bool> {
+        // SAFETY: By the invariants.
+        Ok(to_count(unsafe { bindings::generic_write_checks(self.request, self.memory) })? > 0)
+    }
+
+    /// Whether a write would have to drop set-id bits, which takes the lock exclusively.
+    pub fn drops_privileges(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { (*self.file().inode().as_raw()).i_flags & bindings::S_NOSEC == 0 }
+    }
+
+    /// Drops set-id bits and updates the times.
+    pub fn note_modified(&mut self, _locked: &Held<'_>) -> Result {
+        // SAFETY: By the invariants.
+        to_result(unsafe { bindings::kiocb_modified(self.request) })
+    }
+
+    /// Reads through the page cache.
+    pub fn read_cached(&mut self) -> Result<usize> {
+        // SAFETY: By the invariants.
+        to_count(unsafe { bindings::filemap_read(self.request, self.memory, 0) })
+    }
+
+    /// Writes to the page cache.
+    pub fn write_cached(&mut self, _locked: &Held<'_>) -> Result<usize> {
+        let (map, write) = (&iomap::Table::<T>::OPERATIONS, &iomap::Table::<T>::WRITE);
+        // SAFETY: By the invariants.
+        to_count(unsafe {
+            bindings::iomap_file_buffered_write(self.request, self.memory, map, write, null_mut())
+        })
+    }
+
+    /// Puts the last `count` bytes written to the cache on the disk, if the caller asked for that.
+    pub fn sync_if_asked(&mut self, count: usize) -> Result<usize> {
+        // SAFETY: By the invariants.
+        to_count(unsafe { bindings::generic_write_sync(self.request, count as isize) })
+    }
+
+    fn direct(&mut self, hooks: *const bindings::iomap_dio_ops, flags: u32) -> Result<usize> {
+        let map = &iomap::Table::<T>::OPERATIONS;
+        // SAFETY: By the invariants. The hooks are null or static.
+        to_count(unsafe {
+            bindings::iomap_dio_rw(self.request, self.memory, map, hooks, flags, null_mut(), 0)
+        })
+    }
+
+    /// Reads past the page cache. An asynchronous request gives `EIOCBQUEUED`.
+    pub fn read_direct(&mut self, _locked: &Held<'_>) -> Result<usize> {
+        // SAFETY: The file is alive.
+        unsafe { bindings::file_accessed(self.file().as_raw()) };
+        self.direct(core::ptr::null(), 0)
+    }
+
+    /// Writes past the page cache. An asynchronous request gives `EIOCBQUEUED`, unless `wait`.
+    pub fn write_direct(&mut self, _locked: &Held<'_>, wait: bool) -> Result<usize> {
+        let flags = if wait {
+            bindings::IOMAP_DIO_FORCE_WAIT
+        } else {
+            0
+        };
+        self.direct(&Self::DIRECT_WRITE, flags)
+    }
+
+    unsafe extern "C" fn end_direct_write(
+        request: *mut bindings::kiocb,
+        size: isize,
+        error: c_int,
+        flags: c_uint,
+    ) -> c_int {
+        // SAFETY: The request is the one that `write_direct` started, and holds its file.
+        let (inode, start) = unsafe {
+            let file = File::<T>::from_raw((*request).ki_filp);
+            (file.inode(), (*request).ki_pos as u64)
+        };
+        let bytes = start..start + size.max(0) as u64;
+        // A plain overwrite may end in an interrupt, and needs nothing.
+        let changes = flags & bindings::IOMAP_DIO_UNWRITTEN != 0 || bytes.end > inode.size();
+        if error != 0 || bytes.is_empty() || !changes {
+            return error;
+        }
+        to_errno(T::written_directly(inode, bytes))
+    }
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Text for people: the kernel log, a mount's own log, and files in `/proc`.
+
+use core::fmt::{self, Arguments, Write};
+
+use kernel::prelude::*;
+use kernel::types::Opaque;
+
+use super::bindings;
+
+fn print(format: &CStr, line: Arguments<'_>) {
+    // SAFETY: Each format has one `%pA`, which takes a pointer to `Arguments`.
+    unsafe {
+        bindings::_printk(
+            format.as_char_ptr(),
+            core::ptr::from_ref(&line).cast::<c_void>(),
+        )
+    };
+}
+
+/// Logs an error. Unlike `pr_err!`, it leaves the start of the line to the caller.
+pub fn error(line: Arguments<'_>) {
+    print(c"\x013%pA\n", line);
+}
+
+/// Logs an event that is no error.
+pub fn notice(line: Arguments<'_>) {
+    print(c"\x015%pA\n", line);
+}
+
+/// Lets a few messages through every few seconds, so that a damaged volume cannot flood the log.
+pub struct RateLimit(Pin<KBox<Opaque<bindings::ratelimit_state>>>);
+
+// SAFETY: The state has a lock of its own.
+unsafe impl Send for RateLimit {}
+
+// SAFETY: The state has a lock of its own.
+unsafe impl Sync for RateLimit {}
+
+impl RateLimit {
+    /// A limit of ten messages in five seconds.
+    pub fn new() -> Result<Self> {
+        let interval = 5 * bindings::JIFFIES_PER_SECOND as c_int;
+        // SAFETY: `slot` is where the state will stay.
+        let init = |slot| unsafe { bindings::ratelimit_state_init(slot, interval, 10) };
+        Ok(Self(KBox::pin_init(Opaque::ffi_init(init), GFP_KERNEL)?))
+    }
+
+    /// Whether another message may be printed now.
+    pub fn allows(&self) -> bool {
+        // SAFETY: The state is initialised and the name is a C string.
+        unsafe { bindings::___ratelimit(self.0.get(), c"kinfs".as_char_ptr()) != 0 }
+    }
+}
+
+/// Where the reason for refusing a mount goes: to mount(8) if it listens, else to the kernel log.
+#[repr(transparent)]
+pub struct MountLog(Opaque<bindings::fs_context>);
+
+impl MountLog {
+    /// # Safety
+    ///
+    /// `context` is valid for `'a`.
+    pub(super) unsafe fn from_raw<'a>(context: *mut bindings::fs_context) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*context.cast() }
+    }
+
+    /// Whether mount(8) reads this log, in which case the kernel log gets no copy.
+    pub fn is_private(&self) -> bool {
+        // SAFETY: The context is valid.
+        !unsafe { (*self.0.get()).log.log }.is_null()
+    }
+
+    /// Logs an error.
+    pub fn error(&self, message: Arguments<'_>) {
+        // SAFETY: The context is valid, and `%pA` takes a pointer to `Arguments`.
+        unsafe {
+            bindings::logfc(
+                (*self.0.get()).log.log,
+                core::ptr::null(),
+                b'e',
+                c"%pA".as_char_ptr(),
+                core::ptr::from_ref(&message).cast::<c_void>(),
+            );
+        }
+    }
+}
+
+/// A file in `/proc` that is being generated.
+pub struct SeqFile(*mut bindings::seq_file);
+
+impl SeqFile {
+    /// # Safety
+    ///
+    /// `file` is valid and the caller's alone for as long as the result lives.
+    pub(super) unsafe fn from_raw(file: *mut bindings::seq_file) -> Self {
+        Self(file)
+    }
+}
+
+impl Write for SeqFile {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        // SAFETY: The file is valid. On overflow the kernel starts over with a larger buffer.
+        unsafe { bindings::seq_write(self.0, text.as_ptr().cast(), text.len()) };
+        Ok(())
+    }
+}

@@ -1,0 +1,296 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Registering a filesystem type, and the way from mount options to a superblock.
+
+use core::marker::PhantomData;
+use core::ptr::null_mut;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::types::Opaque;
+
+use super::device::Device;
+use super::inode::{InodeRef, Slab};
+use super::log::MountLog;
+use super::staging::Staging;
+use super::superblock::{self, Attached, SuperBlock};
+use super::writeback::Completions;
+use super::{bindings, to_errno, FileSystem, Types};
+
+/// How a filesystem is mounted.
+pub trait MountOps: Types {
+    /// The name that `mount -t` takes.
+    const NAME: &'static CStr;
+
+    /// The options of one mount or remount command.
+    type Options: Default + Send;
+
+    /// Takes in one option. `ENOPARAM` means that there is none of that name.
+    fn parse(options: &mut Self::Options, key: &str, value: Option<&str>, log: &MountLog)
+        -> Result;
+
+    /// Opens the volume on the device that `setup` offers.
+    fn mount(setup: &mut Setup<'_>, options: &Self::Options) -> Result<KBox<Self::Mount>>;
+
+    /// Returns the root directory. If this fails the mount is dropped without an unmount.
+    fn root(sb: &SuperBlock<Self>, log: &MountLog) -> Result<InodeRef<Self>>;
+
+    /// Changes the options, and whether the mount is read-only. Everything dirty has been written.
+    fn remount(
+        sb: &SuperBlock<Self>,
+        options: &Self::Options,
+        read_only: bool,
+        log: &MountLog,
+    ) -> Result;
+}
+
+/// What the VFS must know of a volume.
+pub struct Limits {
+    /// The number that `statfs` reports.
+    pub magic: u32,
+    /// The volume's identity.
+    pub uuid: [u8; 16],
+    /// The largest file.
+    pub max_file_size: u64,
+    /// The earliest and the latest second that an inode can hold.
+    pub seconds: core::ops::RangeInclusive<i64>,
+    /// The step of its times.
+    pub nanoseconds_per_tick: u32,
+}
+
+/// A superblock that is being set up. What it hands out belongs in [`Types::Mount`].
+pub struct Setup<'a> {
+    superblock: *mut bindings::super_block,
+    /// For the reason, if the mount is refused.
+    pub log: &'a MountLog,
+}
+
+impl Setup<'_> {
+    /// The device, with nothing of it cached.
+    pub fn device(&self) -> Result<Device> {
+        // SAFETY: The mount, and with it the result, is dropped before the device is given up.
+        let device = unsafe { Device::new(self.superblock) }?;
+        device.drop_cache()?;
+        Ok(device)
+    }
+
+    /// An empty cache of the device's pages.
+    pub fn staging(&self) -> Result<Staging> {
+        // SAFETY: The mount, and with it the result, is dropped before the device is given up.
+        unsafe { Staging::new(self.superblock) }
+    }
+
+    /// Whether the mount is read-only.
+    pub fn is_read_only(&self) -> bool {
+        // SAFETY: The superblock is ours alone.
+        unsafe { (*self.superblock).s_flags & bindings::SB_RDONLY != 0 }
+    }
+
+    /// Makes the mount read-only, whatever was asked for.
+    pub fn set_read_only(&mut self) {
+        // SAFETY: The superblock is ours alone.
+        unsafe { (*self.superblock).s_flags |= bindings::SB_RDONLY };
+    }
+
+    /// Tells the VFS about the volume.
+    pub fn describe(&mut self, limits: &Limits) {
+        let sb = self.superblock;
+        // SAFETY: The superblock is ours alone.
+        unsafe {
+            (*sb).s_magic = limits.magic as c_ulong;
+            (*sb).s_maxbytes = limits.max_file_size.min(i64::MAX as u64) as i64;
+            (*sb).s_time_min = *limits.seconds.start();
+            (*sb).s_time_max = *limits.seconds.end();
+            (*sb).s_time_gran = limits.nanoseconds_per_tick;
+            bindings::super_set_uuid(sb, limits.uuid.as_ptr(), limits.uuid.len() as u32);
+        }
+    }
+}
+
+/// The type that is registered. It holds lock classes, which lockdep needs to be static.
+struct Kind(Opaque<bindings::file_system_type>);
+
+// SAFETY: It is written only by the one `Registration`, before the VFS knows of it.
+unsafe impl Sync for Kind {}
+
+static KIND: Kind = Kind(Opaque::zeroed());
+
+/// The module's one filesystem type, registered. Dropping it unregisters the type.
+pub struct Registration<T: FileSystem> {
+    _slab: Slab<T>,
+}
+
+// SAFETY: It is touched only to unregister, which any task may do.
+unsafe impl<T: FileSystem> Send for Registration<T> {}
+
+// SAFETY: It has no method that takes `&self`.
+unsafe impl<T: FileSystem> Sync for Registration<T> {}
+
+impl<T: FileSystem> Registration<T> {
+    /// Registers the type.
+    pub fn new(module: &'static ThisModule) -> Result<Self> {
+        let slab = Slab::new()?;
+        let kind = bindings::file_system_type {
+            name: T::NAME.as_char_ptr(),
+            fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
+            init_fs_context: Some(Context::<T>::init),
+            kill_sb: Some(bindings::kill_block_super),
+            owner: module.as_ptr().cast(),
+            ..Default::default()
+        };
+        // SAFETY: There is only one slab at a time, so nobody else uses `KIND`.
+        to_result(unsafe {
+            KIND.0.get().write(kind);
+            bindings::register_filesystem(KIND.0.get())
+        })?;
+        Ok(Self { _slab: slab })
+    }
+}
+
+impl<T: FileSystem> Drop for Registration<T> {
+    fn drop(&mut self) {
+        // SAFETY: It was registered in `new`.
+        unsafe { bindings::unregister_filesystem(KIND.0.get()) };
+    }
+}
+
+/// The callbacks of a mount in the making, whose private pointer is a boxed `T::Options`.
+struct Context<T>(PhantomData<T>);
+
+impl<T: FileSystem> Context<T> {
+    const OPERATIONS: bindings::fs_context_operations = bindings::fs_context_operations {
+        free: Some(Self::free),
+        dup: None,
+        parse_param: Some(Self::parse),
+        parse_monolithic: None,
+        get_tree: Some(Self::get_tree),
+        reconfigure: Some(Self::reconfigure),
+    };
+
+    unsafe extern "C" fn init(context: *mut bindings::fs_context) -> c_int {
+        let Ok(options) = KBox::new(T::Options::default(), GFP_KERNEL) else {
+            return ENOMEM.to_errno();
+        };
+        // SAFETY: The VFS lends us a new context.
+        unsafe {
+            (*context).fs_private = KBox::into_raw(options).cast();
+            (*context).ops = &Self::OPERATIONS;
+        }
+        0
+    }
+
+    unsafe extern "C" fn free(context: *mut bindings::fs_context) {
+        // SAFETY: `init` boxed the options, and this is the last call on the context.
+        drop(unsafe { KBox::<T::Options>::from_raw((*context).fs_private.cast()) });
+    }
+
+    /// # Safety
+    ///
+    /// `init` has run on `context`, which is the caller's alone for `'a`.
+    unsafe fn parts<'a>(context: *mut bindings::fs_context) -> (&'a mut T::Options, &'a MountLog) {
+        // SAFETY: The caller says so.
+        unsafe {
+            (
+                &mut *(*context).fs_private.cast(),
+                MountLog::from_raw(context),
+            )
+        }
+    }
+
+    unsafe extern "C" fn parse(
+        context: *mut bindings::fs_context,
+        parameter: *mut bindings::fs_parameter,
+    ) -> c_int {
+        // SAFETY: The VFS lends us both. The key is a C string, and so is a value of that type.
+        let ((options, log), key, value) = unsafe {
+            let value = match (*parameter).type_() {
+                bindings::fs_value_type_fs_value_is_flag => None,
+                bindings::fs_value_type_fs_value_is_string => {
+                    Some(CStr::from_char_ptr((*parameter).__bindgen_anon_1.string))
+                }
+                _ => return ENOPARAM.to_errno(),
+            };
+            (
+                Self::parts(context),
+                CStr::from_char_ptr((*parameter).key),
+                value,
+            )
+        };
+        let (Ok(key), Ok(value)) = (key.to_str(), value.map(CStr::to_str).transpose()) else {
+            return ENOPARAM.to_errno();
+        };
+        to_errno(T::parse(options, key, value, log))
+    }
+
+    unsafe extern "C" fn get_tree(context: *mut bindings::fs_context) -> c_int {
+        // SAFETY: The VFS lends us the context.
+        unsafe { bindings::get_tree_bdev(context, Some(Self::fill)) }
+    }
+
+    unsafe extern "C" fn fill(
+        sb: *mut bindings::super_block,
+        context: *mut bindings::fs_context,
+    ) -> c_int {
+        // SAFETY: The VFS lends us a new superblock and the context.
+        unsafe {
+            let result = Self::attach(sb, context);
+            if result.is_err() {
+                // Without a root the VFS will not call `put_super`.
+                superblock::detach::<T>(sb);
+            }
+            to_errno(result)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `sb` is new, has its device, and like `context` is the caller's alone.
+    unsafe fn attach(sb: *mut bindings::super_block, context: *mut bindings::fs_context) -> Result {
+        // SAFETY: The caller says so.
+        let (options, log) = unsafe {
+            (*sb).s_op = &superblock::Table::<T>::OPERATIONS;
+            (*sb).s_fs_info = null_mut();
+            (*sb).s_flags |= bindings::SB_NOSEC;
+            (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
+            Self::parts(context)
+        };
+        let mut setup = Setup {
+            superblock: sb,
+            log,
+        };
+        let attached = Attached::<T> {
+            completions: Completions::new(T::NAME)?,
+            mount: T::mount(&mut setup, options)?,
+        };
+        let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
+        // SAFETY: With its private pointer set, the superblock is one of `T`. Making the root
+        // takes over the reference to its inode, even on failure.
+        unsafe {
+            (*sb).s_fs_info = attached.cast();
+            let root = T::root(SuperBlock::from_raw(sb), log)?;
+            (*sb).s_root = bindings::d_make_root(root.into_raw());
+            (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)
+        }
+    }
+
+    unsafe extern "C" fn reconfigure(context: *mut bindings::fs_context) -> c_int {
+        let flag = bindings::SB_RDONLY as u32;
+        // SAFETY: The VFS lends us the context and holds the lock of the mounted superblock.
+        let ((options, log), sb, asked, synced) = unsafe {
+            let sb = (*(*context).root).d_sb;
+            let asked =
+                ((*context).sb_flags_mask & flag != 0).then(|| (*context).sb_flags & flag != 0);
+            let synced = to_result(bindings::sync_filesystem(sb));
+            (
+                Self::parts(context),
+                SuperBlock::<T>::from_raw(sb),
+                asked,
+                synced,
+            )
+        };
+        let read_only = asked.unwrap_or(sb.is_read_only());
+        // A volume that can no longer be written must still be able to become read-only.
+        let synced = if read_only { Ok(()) } else { synced };
+        to_errno(synced.and_then(|()| T::remount(sb, options, read_only, log)))
+    }
+}

@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on a directory's names.
+
+use core::marker::PhantomData;
+use core::ptr::null_mut;
+
+use kernel::prelude::*;
+
+use super::attr::{self, IdMap};
+use super::inode::{split_device, Inode, InodeRef, Owner};
+use super::{bindings, to_errno, FileSystem, Types};
+
+/// What a new inode holds, where its mode does not say it all.
+#[derive(Clone, Copy)]
+pub enum Contents<'a> {
+    /// Nothing yet.
+    Empty,
+    /// A major and a minor number.
+    Device(u32, u32),
+    /// A symlink's target.
+    Link(&'a [u8]),
+}
+
+/// A name in a directory.
+pub struct Place<'a, T: Types> {
+    /// The directory.
+    pub dir: &'a Inode<T>,
+    /// The name.
+    pub name: &'a [u8],
+}
+
+/// What a rename does beside moving a name.
+pub enum Rename<'a, T: Types> {
+    /// It replaces `target`, if there is one, and may leave a whiteout that belongs to this owner.
+    Move {
+        /// What has the new name now.
+        target: Option<&'a Inode<T>>,
+        /// The inode to leave under the old name.
+        whiteout: Option<Owner<'a>>,
+    },
+    /// It gives this inode the old name.
+    Exchange(&'a Inode<T>),
+}
+
+/// How names are looked up and changed. The VFS has checked permissions and holds `i_rwsem` of
+/// every directory and victim: shared for a lookup, exclusive otherwise.
+pub trait NamespaceOps: Types {
+    /// The inode that has this name.
+    fn lookup(place: Place<'_, Self>) -> Result<Option<InodeRef<Self>>>;
+
+    /// Makes an inode in `dir`. Without a name it has no links.
+    fn create(
+        dir: &Inode<Self>,
+        name: Option<&[u8]>,
+        owner: Owner<'_>,
+        contents: Contents<'_>,
+    ) -> Result<InodeRef<Self>>;
+
+    /// Gives `inode` another name.
+    fn link(place: Place<'_, Self>, inode: &Inode<Self>) -> Result;
+
+    /// Takes a name from `inode`, which may be a directory.
+    fn remove(place: Place<'_, Self>, inode: &Inode<Self>) -> Result;
+
+    /// Moves a name of `inode`.
+    fn rename(
+        from: Place<'_, Self>,
+        to: Place<'_, Self>,
+        inode: &Inode<Self>,
+        how: Rename<'_, Self>,
+    ) -> Result;
+}
+
+/// The callbacks. The VFS gives each a locked directory of `T` and a dentry in it, whose name and
+/// inode that lock keeps stable.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: FileSystem> Table<T> {
+    pub(super) const OPERATIONS: bindings::inode_operations = bindings::inode_operations {
+        lookup: Some(Self::lookup),
+        create: Some(Self::create),
+        mknod: Some(Self::mknod),
+        mkdir: Some(Self::mkdir),
+        symlink: Some(Self::symlink),
+        tmpfile: Some(Self::tmpfile),
+        link: Some(Self::link),
+        unlink: Some(Self::remove),
+        rmdir: Some(Self::remove),
+        rename: Some(Self::rename),
+        ..attr::Table::<T>::REGULAR
+    };
+
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes, for `'a`.
+    unsafe fn place<'a>(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> Place<'a, T> {
+        // SAFETY: The caller says so.
+        unsafe {
+            let name = bindings::dentry_name(dentry);
+            let len = (*name).__bindgen_anon_1.__bindgen_anon_1.len as usize;
+            Place {
+                dir: Inode::from_raw(dir),
+                name: core::slice::from_raw_parts((*name).name, len),
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `dentry` is one of `T`, and keeps its inode for `'a`.
+    unsafe fn inode_of<'a>(dentry: *mut bindings::dentry) -> Option<&'a Inode<T>> {
+        // SAFETY: The caller says so.
+        unsafe {
+            let inode = (*dentry).d_inode;
+            (!inode.is_null()).then(|| Inode::from_raw(inode))
+        }
+    }
+
+    unsafe extern "C" fn lookup(
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        _flags: c_uint,
+    ) -> *mut bindings::dentry {
+        // SAFETY: See `Table`.
+        match T::lookup(unsafe { Self::place(dir, dentry) }) {
+            // SAFETY: The call takes over the reference, and takes null for "no such name".
+            Ok(inode) => unsafe {
+                bindings::d_splice_alias(inode.map_or(null_mut(), InodeRef::into_raw), dentry)
+            },
+            Err(error) => error.to_ptr(),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes, and the dentry is negative.
+    unsafe fn make(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+        contents: Contents<'_>,
+    ) -> Result {
+        // SAFETY: The caller says so.
+        let (place, idmap) = unsafe { (Self::place(dir, dentry), IdMap::from_raw(idmap)) };
+        let inode = T::create(place.dir, Some(place.name), Owner { idmap, mode }, contents)?;
+        // SAFETY: The dentry is negative, and takes over the reference.
+        unsafe { bindings::d_instantiate(dentry, inode.into_raw()) };
+        Ok(())
+    }
+
+    unsafe extern "C" fn create(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        to_errno(unsafe { Self::make(idmap, dir, dentry, mode, Contents::Empty) })
+    }
+
+    unsafe extern "C" fn mknod(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+        device: bindings::dev_t,
+    ) -> c_int {
+        let (major, minor) = split_device(device);
+        // SAFETY: See `Table`.
+        to_errno(unsafe { Self::make(idmap, dir, dentry, mode, Contents::Device(major, minor)) })
+    }
+
+    unsafe extern "C" fn mkdir(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> *mut bindings::dentry {
+        let mode = mode | bindings::S_IFDIR as u16;
+        // SAFETY: See `Table`.
+        let made = unsafe { Self::make(idmap, dir, dentry, mode, Contents::Empty) };
+        made.map_or_else(Error::to_ptr, |()| null_mut())
+    }
+
+    unsafe extern "C" fn symlink(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+        target: *const c_char,
+    ) -> c_int {
+        let mode = bindings::S_IFLNK as u16 | 0o777;
+        // SAFETY: See `Table`. The target is a C string.
+        to_errno(unsafe {
+            let target = Contents::Link(CStr::from_char_ptr(target).to_bytes());
+            Self::make(idmap, dir, dentry, mode, target)
+        })
+    }
+
+    unsafe extern "C" fn tmpfile(
+        idmap: *mut bindings::mnt_idmap,
+        dir: *mut bindings::inode,
+        file: *mut bindings::file,
+        mode: u16,
+    ) -> c_int {
+        // SAFETY: The VFS lends us a live directory of `T` and the map.
+        let (dir, idmap) = unsafe { (Inode::from_raw(dir), IdMap::from_raw(idmap)) };
+        match T::create(dir, None, Owner { idmap, mode }, Contents::Empty) {
+            // SAFETY: The file's dentry is negative, and takes over the reference.
+            Ok(inode) => unsafe {
+                bindings::d_mark_tmpfile(file, inode.as_raw());
+                bindings::d_instantiate(bindings::file_own_dentry(file), inode.into_raw());
+                bindings::finish_open_simple(file, 0)
+            },
+            Err(error) => error.to_errno(),
+        }
+    }
+
+    unsafe extern "C" fn link(
+        old: *mut bindings::dentry,
+        dir: *mut bindings::inode,
+        new: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        let (place, inode) = unsafe { (Self::place(dir, new), Self::inode_of(old)) };
+        to_errno(inode.ok_or(ENOENT).and_then(|inode| {
+            T::link(place, inode)?;
+            // SAFETY: The dentry is negative, and takes over the reference.
+            unsafe { bindings::d_instantiate(new, inode.hold().into_raw()) };
+            Ok(())
+        }))
+    }
+
+    unsafe extern "C" fn remove(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
+        // SAFETY: See `Table`.
+        let (place, inode) = unsafe { (Self::place(dir, dentry), Self::inode_of(dentry)) };
+        to_errno(
+            inode
+                .ok_or(ENOENT)
+                .and_then(|inode| T::remove(place, inode)),
+        )
+    }
+
+    unsafe extern "C" fn rename(
+        idmap: *mut bindings::mnt_idmap,
+        old_dir: *mut bindings::inode,
+        old: *mut bindings::dentry,
+        new_dir: *mut bindings::inode,
+        new: *mut bindings::dentry,
+        flags: c_uint,
+    ) -> c_int {
+        use bindings::{RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT};
+        // SAFETY: See `Table`.
+        let (from, to, inode, target, idmap) = unsafe {
+            let (from, to) = (Self::place(old_dir, old), Self::place(new_dir, new));
+            (
+                from,
+                to,
+                Self::inode_of(old),
+                Self::inode_of(new),
+                IdMap::from_raw(idmap),
+            )
+        };
+        let mode = bindings::S_IFCHR as u16;
+        // The VFS has seen to `RENAME_NOREPLACE`.
+        let how = match (flags & !RENAME_NOREPLACE, target) {
+            (RENAME_EXCHANGE, Some(target)) => Rename::Exchange(target),
+            (flags @ (0 | RENAME_WHITEOUT), target) => Rename::Move {
+                target,
+                whiteout: (flags != 0).then_some(Owner { idmap, mode }),
+            },
+            _ => return EINVAL.to_errno(),
+        };
+        to_errno(
+            inode
+                .ok_or(ENOENT)
+                .and_then(|inode| T::rename(from, to, inode, how)),
+        )
+    }
+}

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode's page cache.
+
+use core::ops::Range;
+use core::ptr::null_mut;
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::inode::Inode;
+use super::sync::{Access, Held};
+use super::{bindings, iomap, FileSystem};
+
+/// The first and the last byte of a range that is not empty, as the kernel takes them.
+pub(super) fn inclusive(bytes: Range<u64>) -> (i64, i64) {
+    let clamp = |byte: u64| byte.min(i64::MAX as u64) as i64;
+    (clamp(bytes.start), clamp(bytes.end.saturating_sub(1)))
+}
+
+impl<T: FileSystem> Inode<T> {
+    fn mapping(&self) -> *mut bindings::address_space {
+        // SAFETY: The inode is alive.
+        unsafe { &raw mut (*self.as_raw()).i_data }
+    }
+
+    /// Takes `invalidate_lock`. Held exclusively, it keeps reads and faults from adding or dirtying
+    /// pages.
+    pub fn lock_page_cache(&self, access: Access) -> Held<'_> {
+        // SAFETY: The semaphore lives as long as the inode.
+        unsafe { Held::take(&raw mut (*self.mapping()).invalidate_lock, access, 0) }
+    }
+
+    /// Waits for direct I/O in progress. The caller's `i_rwsem` keeps more from starting.
+    pub fn wait_for_direct_io(&self) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_dio_wait(self.as_raw()) }
+    }
+
+    /// Fails if the file may not grow to `size`, and signals the caller if its limit is the cause.
+    pub fn check_size(&self, size: u64) -> Result {
+        let size = i64::try_from(size).map_err(|_| EFBIG)?;
+        // SAFETY: The inode is alive.
+        to_result(unsafe { bindings::inode_newsize_ok(self.as_raw(), size) })
+    }
+
+    /// Changes the size that readers see, and drops the cached data beyond it.
+    pub fn resize(&self, size: u64) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::truncate_setsize(self.as_raw(), size.min(i64::MAX as u64) as i64) }
+    }
+
+    /// Drops the cached data in `bytes`, dirty or not.
+    pub fn discard(&self, bytes: Range<u64>) {
+        if !bytes.is_empty() {
+            let (first, last) = inclusive(bytes);
+            // To the kernel, -1 is the end of any file.
+            let last = if last == i64::MAX { -1 } else { last };
+            // SAFETY: The inode is alive.
+            unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) }
+        }
+    }
+
+    /// Drops the cached data from `start` on, and what shares a page with it. All of it is clean.
+    pub fn discard_clean_from(&self, start: u64) -> Result {
+        let first = (start >> kernel::page::PAGE_SHIFT) as usize;
+        // SAFETY: The mapping is alive.
+        to_result(unsafe {
+            bindings::invalidate_inode_pages2_range(self.mapping(), first, usize::MAX)
+        })
+    }
+
+    /// Writes out all dirty data and waits. An error is still there for the next `fsync` to report.
+    pub fn write_and_wait_quietly(&self) -> Result {
+        // SAFETY: The mapping is alive.
+        unsafe {
+            to_result(bindings::filemap_fdatawrite(self.mapping()))?;
+            to_result(bindings::filemap_fdatawait_keep_errors(self.mapping()))
+        }
+    }
+
+    /// Writes out the dirty data in `bytes`, and waits.
+    pub fn write_and_wait(&self, bytes: Range<u64>) -> Result {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let (first, last) = inclusive(bytes);
+        // SAFETY: The mapping is alive.
+        to_result(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), first, last) })
+    }
+
+    /// Writes zeros to the cache over whatever data `bytes` hold, and says whether there was any.
+    pub fn zero(&self, bytes: Range<u64>) -> Result<bool> {
+        if bytes.is_empty() {
+            return Ok(false);
+        }
+        let (first, last) = inclusive(bytes);
+        let (map, write) = (&iomap::Table::<T>::OPERATIONS, &iomap::Table::<T>::WRITE);
+        let (inode, len, mut zeroed) = (self.as_raw(), last - first + 1, false);
+        // SAFETY: The inode is alive.
+        to_result(unsafe {
+            bindings::iomap_zero_range(inode, first, len, &mut zeroed, map, write, null_mut())
+        })?;
+        Ok(zeroed)
+    }
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Inline functions and macros made callable: Rust sees rust_helper_foo() as foo(). */
+
+#include <linux/bio.h>
+#include <linux/blkdev.h>
+#include <linux/buffer_head.h>
+#include <linux/compat.h>
+#include <linux/cred.h>
+#include <linux/fs.h>
+#include <linux/highmem.h>
+#include <linux/jbd2.h>
+#include <linux/ratelimit.h>
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/uio.h>
+
+/* Locks and the current task */
+void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
+void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_write_nested(sem, level); }
+void rust_helper_bit_lock(unsigned long *word, int bit) { wait_on_bit_lock(word, bit, TASK_UNINTERRUPTIBLE); }
+void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
+void rust_helper_unlock_for_writing(rwlock_t *lock) { write_unlock(lock); }
+void rust_helper_clear_and_wake_up_bit(int bit, unsigned long *word) { clear_and_wake_up_bit(bit, word); }
+void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_read(count)); }
+unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
+void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
+void rust_helper_yield_if_due(void) { cond_resched(); }
+bool rust_helper_is_killed(void) { return fatal_signal_pending(current); }
+bool rust_helper_is_reclaiming(void) { return current->flags & PF_MEMALLOC; }
+bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
+bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
+unsigned int rust_helper_current_cpu(void) { return raw_smp_processor_id(); }
+pid_t rust_helper_current_pid(void) { return current->pid; }
+bool rust_helper_in_transaction(void) { return current->journal_info; }
+void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
+bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
+struct workqueue_struct *rust_helper_reclaim_workqueue(const char *name) { return alloc_workqueue("%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, name); }
+void rust_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
+
+/* Memory */
+struct kmem_cache *rust_helper_slab_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags, void (*init)(void *)) { return kmem_cache_create(name, size, align, flags, init); }
+void *rust_helper_inode_slab_alloc(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
+struct folio *rust_helper_folio_alloc_page(gfp_t gfp) { return filemap_alloc_folio(gfp, 0, NULL); }
+struct folio *rust_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index) { return filemap_get_folio(mapping, index); }
+void rust_helper_folio_put(struct folio *folio) { folio_put(folio); }
+void rust_helper_folio_wait_locked(struct folio *folio) { folio_wait_locked(folio); }
+bool rust_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
+size_t rust_helper_folio_offset(struct folio *folio, loff_t pos) { return offset_in_folio(folio, pos); }
+loff_t rust_helper_folio_next_pos(struct folio *folio) { return folio_next_pos(folio); }
+void rust_helper_memcpy_folio(struct folio *to, size_t at, struct folio *from, size_t start, size_t len) { memcpy_folio(to, at, from, start, len); }
+void rust_helper_mapping_set_large_folios(struct address_space *mapping) { mapping_set_large_folios(mapping); }
+
+/* Devices and buffers */
+loff_t rust_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
+bool rust_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
+unsigned int rust_helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
+int rust_helper_bdev_dma_alignment(struct block_device *bdev) { return bdev_dma_alignment(bdev); }
+struct bio *rust_helper_bio_alloc(struct block_device *bdev, unsigned short vecs, blk_opf_t flags, gfp_t gfp) { return bio_alloc(bdev, vecs, flags, gfp); }
+void rust_helper_bio_clear_flag(struct bio *bio, unsigned int bit) { bio_clear_flag(bio, bit); }
+void rust_helper_get_bh(struct buffer_head *bh) { get_bh(bh); }
+void rust_helper_put_bh(struct buffer_head *bh) { put_bh(bh); }
+void rust_helper_lock_buffer(struct buffer_head *bh) { lock_buffer(bh); }
+int rust_helper_trylock_buffer(struct buffer_head *bh) { return trylock_buffer(bh); }
+void rust_helper_wait_on_buffer(struct buffer_head *bh) { wait_on_buffer(bh); }
+unsigned long rust_helper_bh_offset(const struct buffer_head *bh) { return bh_offset(bh); }
+int rust_helper_jbd2_handle_buffer_credits(handle_t *handle) { return jbd2_handle_buffer_credits(handle); }
+int rust_helper_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+
+/* Inodes and files */
+bool rust_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
+loff_t rust_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
+void rust_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
+uid_t rust_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
+gid_t rust_helper_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
+void rust_helper_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
+void rust_helper_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
+struct timespec64 rust_helper_inode_get_ctime(const struct inode *inode) { return inode_get_ctime(inode); }
+void rust_helper_inode_set_cached_link(struct inode *inode, char *link, int len) { inode_set_cached_link(inode, link, len); }
+void rust_helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+void rust_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
+void rust_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
+void rust_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
+void rust_helper_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
+void rust_helper_file_accessed(struct file *file) { file_accessed(file); }
+ssize_t rust_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
+size_t rust_helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
+int rust_helper_finish_open_simple(struct file *file, int error) { return finish_open_simple(file, error); }
+const struct qstr *rust_helper_dentry_name(struct dentry *dentry) { return &dentry->d_name; }
+struct dentry *rust_helper_file_own_dentry(struct file *file) { return file->f_path.dentry; }
+struct file *rust_helper_faulting_file(struct vm_fault *fault) { return fault->vma->vm_file; }

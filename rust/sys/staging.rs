@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache of device pages that were read before any file asked for them.
+//!
+//! It is the page cache of a hidden inode, so the kernel reclaims it like any other. It is kept
+//! apart from the buffer cache, where a block can be pinned and so could not be dropped on a write.
+
+use core::ops::Range;
+
+use kernel::error::from_err_ptr;
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::prelude::*;
+
+use super::bindings;
+use super::bio::{plugged, InFlight, Piece, Read, GFP_SPECULATIVE};
+
+/// A cache of device pages.
+///
+/// # Invariants
+///
+/// `inode` is a counted reference. Each folio in its mapping is one page, is locked while it is
+/// being read, and afterwards is up to date unless the read failed.
+pub struct Staging {
+    inode: *mut bindings::inode,
+    in_flight: InFlight,
+}
+
+// SAFETY: A page cache may be used by any task.
+unsafe impl Send for Staging {}
+
+// SAFETY: A page cache may be used by many tasks at once.
+unsafe impl Sync for Staging {}
+
+/// A locked folio in the cache.
+struct Page(*mut bindings::folio);
+
+// SAFETY: A folio may be unlocked by any task.
+unsafe impl Send for Page {}
+
+// SAFETY: A locked folio is neither reclaimed nor truncated, and nobody reads one that is not up
+// to date.
+unsafe impl Piece for Page {
+    fn memory(&self) -> (*mut bindings::folio, usize, usize) {
+        (self.0, 0, PAGE_SIZE)
+    }
+
+    fn finish(self, success: bool) {
+        // SAFETY: The folio is locked and not up to date.
+        unsafe { bindings::folio_end_read(self.0, success) }
+    }
+}
+
+/// The pages that `bytes` touch.
+fn pages(bytes: &Range<u64>) -> Range<usize> {
+    (bytes.start >> PAGE_SHIFT) as usize..bytes.end.div_ceil(PAGE_SIZE as u64) as usize
+}
+
+impl Staging {
+    const OPERATIONS: bindings::address_space_operations = bindings::address_space_operations {
+        migrate_folio: Some(bindings::filemap_migrate_folio),
+        // SAFETY: The table holds only optional functions.
+        ..unsafe { super::empty() }
+    };
+
+    /// # Safety
+    ///
+    /// The result is dropped before `superblock` gives up its device.
+    pub(super) unsafe fn new(superblock: *mut bindings::super_block) -> Result<Self> {
+        let in_flight = InFlight::new()?;
+        // SAFETY: The superblock is alive.
+        let inode = unsafe { bindings::new_inode(superblock) };
+        if inode.is_null() {
+            return Err(ENOMEM);
+        }
+        // SAFETY: Nobody uses the new inode's mapping yet.
+        unsafe { (*inode).i_data.a_ops = &Self::OPERATIONS };
+        Ok(Self { inode, in_flight })
+    }
+
+    fn mapping(&self) -> *mut bindings::address_space {
+        // SAFETY: The inode is alive.
+        unsafe { &raw mut (*self.inode).i_data }
+    }
+
+    /// Whether no page is cached or on its way.
+    pub fn is_empty(&self) -> bool {
+        // SAFETY: The mapping is alive.
+        unsafe { (&raw const (*self.mapping()).nrpages).read_volatile() == 0 }
+    }
+
+    /// Lends out the page at `index`, if it is cached or on its way.
+    fn with_page<T>(
+        &self,
+        index: usize,
+        with: impl FnOnce(*mut bindings::folio) -> T,
+    ) -> Option<T> {
+        // SAFETY: The mapping is alive.
+        let folio = from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), index) });
+        let folio = folio.ok()?;
+        let value = with(folio);
+        // SAFETY: The lookup counted a reference.
+        unsafe { bindings::folio_put(folio) };
+        Some(value)
+    }
+
+    /// Whether the byte at `position` is cached or on its way.
+    pub fn holds(&self, position: u64) -> bool {
+        let index = (position >> PAGE_SHIFT) as usize;
+        !self.is_empty() && self.with_page(index, |_| ()).is_some()
+    }
+
+    /// Starts reading the pages of `bytes` that are not cached, and returns how many bytes that is.
+    ///
+    /// Returns `None` if memory is short.
+    pub fn prefetch(&self, bytes: Range<u64>) -> Option<u64> {
+        // SAFETY: The inode is alive, and so are its superblock and that one's device.
+        let (device, size) = unsafe {
+            let device = (*(*self.inode).i_sb).s_bdev;
+            (device, bindings::bdev_nr_bytes(device) as usize)
+        };
+        let Range { mut start, end } = pages(&bytes);
+        let end = end.min(size >> PAGE_SHIFT);
+        plugged(|| {
+            let mut started = 0;
+            while start < end {
+                let position = (start as u64) << PAGE_SHIFT;
+                if self.holds(position) {
+                    start += 1;
+                    continue;
+                }
+                let mut read = Read::new(end - start)?;
+                let mut stop = Ok(());
+                while start < end && !read.is_full() && stop.is_ok() {
+                    stop = self.add_page(start).map(|page| read.push(page));
+                    start += 1;
+                }
+                started += (read.len() as u64) << PAGE_SHIFT;
+                // SAFETY: The device is open until `self` is dropped, which waits for `in_flight`.
+                unsafe { Read::submit(read, device, position, 0, &self.in_flight) };
+                if stop == Err(ENOMEM) {
+                    return None;
+                }
+            }
+            Some(started)
+        })
+    }
+
+    fn add_page(&self, index: usize) -> Result<Page> {
+        // SAFETY: Adding a new folio locks it and gives the mapping a reference, which is enough
+        // for as long as it stays locked.
+        unsafe {
+            let folio = bindings::folio_alloc_page(GFP_SPECULATIVE);
+            if folio.is_null() {
+                return Err(ENOMEM);
+            }
+            let added = bindings::filemap_add_folio(self.mapping(), folio, index, GFP_SPECULATIVE);
+            bindings::folio_put(folio);
+            kernel::error::to_result(added).map(|()| Page(folio))
+        }
+    }
+
+    /// Drops the pages that `bytes` touch, after waiting for those on their way.
+    pub fn forget(&self, bytes: Range<u64>) {
+        if self.is_empty() || bytes.is_empty() {
+            return;
+        }
+        let pages = pages(&bytes);
+        let byte = |page: usize| ((page as u64) << PAGE_SHIFT).min(i64::MAX as u64);
+        // SAFETY: The mapping is alive.
+        unsafe {
+            let last = byte(pages.end) - 1;
+            bindings::truncate_inode_pages_range(self.mapping(), byte(pages.start) as i64, last);
+        }
+    }
+
+    /// Drops every page.
+    pub fn clear(&self) {
+        // SAFETY: The mapping is alive.
+        unsafe { bindings::truncate_inode_pages(self.mapping(), 0) }
+    }
+
+    /// Copies the device's `bytes` to `folio` from `offset` on, and says whether all were at hand.
+    ///
+    /// # Safety
+    ///
+    /// That part of `folio` is the caller's to fill.
+    pub(super) unsafe fn copy_to(
+        &self,
+        bytes: Range<u64>,
+        folio: *mut bindings::folio,
+        offset: usize,
+    ) -> bool {
+        pages(&bytes).all(|index| {
+            let base = (index as u64) << PAGE_SHIFT;
+            let (from, to) = (
+                bytes.start.max(base),
+                bytes.end.min(base + PAGE_SIZE as u64),
+            );
+            let (at, len) = (offset + (from - bytes.start) as usize, (to - from) as usize);
+            // SAFETY: The page is referenced, never changes once it is up to date, and holds
+            // `from..to`. The caller vouches for the destination.
+            let copy = |page| unsafe {
+                bindings::folio_wait_locked(page);
+                let good = bindings::folio_test_uptodate(page);
+                if good {
+                    bindings::memcpy_folio(folio, at, page, (from - base) as usize, len);
+                }
+                good
+            };
+            self.with_page(index, copy) == Some(true)
+        })
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        self.in_flight.wait();
+        // SAFETY: By the invariants the reference is ours.
+        unsafe { bindings::iput(self.inode) }
+    }
+}

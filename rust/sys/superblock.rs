@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A mounted volume, and its operation table.
+
+use core::fmt;
+use core::marker::PhantomData;
+use core::ptr::null_mut;
+
+use kernel::prelude::*;
+use kernel::types::{Opaque, ScopeGuard};
+
+use super::inode::{Inode, Slab};
+use super::log::SeqFile;
+use super::writeback::Completions;
+use super::{bindings, to_errno, FileSystem, Types};
+
+/// The figures of `statfs`.
+pub struct Statistics {
+    /// Blocks that files can own.
+    pub blocks: u64,
+    /// Those that are free.
+    pub free_blocks: u64,
+    /// Those that an unprivileged user can have.
+    pub available_blocks: u64,
+    /// All inodes.
+    pub inodes: u64,
+    /// Those that are free.
+    pub free_inodes: u64,
+    /// The longest name.
+    pub name_len: u32,
+}
+
+/// What is done with a mounted volume as a whole.
+pub trait SuperOps: Types {
+    /// Stores the times that the VFS has changed. If `wait`, they are on the disk when it returns.
+    fn write_inode(inode: &Inode<Self>, wait: bool) -> Result;
+
+    /// Lets go of an inode whose page cache is gone, and deletes it if it has no links.
+    fn evict(inode: &Inode<Self>);
+
+    /// Starts putting all metadata on the disk, and finishes if `wait`.
+    fn sync(sb: &SuperBlock<Self>, wait: bool) -> Result;
+
+    /// Makes the device a clean volume. Nothing changes it until [`SuperOps::thaw`].
+    fn freeze(sb: &SuperBlock<Self>) -> Result;
+
+    /// Gets ready for changes again.
+    fn thaw(sb: &SuperBlock<Self>) -> Result;
+
+    /// Gives up on a device that is gone.
+    fn shut_down(sb: &SuperBlock<Self>);
+
+    /// Closes the volume. No inode is left.
+    fn unmount(sb: &SuperBlock<Self>);
+
+    /// The figures of `statfs`.
+    fn statistics(sb: &SuperBlock<Self>) -> Statistics;
+
+    /// Writes the options for `/proc/mounts`, each after a comma.
+    fn show_options(sb: &SuperBlock<Self>, out: &mut SeqFile) -> fmt::Result;
+
+    /// Writes the counters for `/proc/self/mountstats`.
+    fn show_counters(sb: &SuperBlock<Self>, out: &mut SeqFile) -> fmt::Result;
+}
+
+/// What a superblock's private pointer is to.
+pub(super) struct Attached<T: Types> {
+    pub(super) completions: Completions,
+    pub(super) mount: KBox<T::Mount>,
+}
+
+/// A mounted volume.
+///
+/// # Invariants
+///
+/// Its private pointer is to an [`Attached<T>`], and its inodes are those of a [`Slab<T>`].
+#[repr(transparent)]
+pub struct SuperBlock<T: Types>(Opaque<bindings::super_block>, PhantomData<T>);
+
+impl<T: Types> SuperBlock<T> {
+    /// # Safety
+    ///
+    /// `sb` meets the invariants for `'a`.
+    pub(super) unsafe fn from_raw<'a>(sb: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*sb.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::super_block {
+        self.0.get()
+    }
+
+    pub(super) fn attached(&self) -> &Attached<T> {
+        // SAFETY: By the invariants.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    /// What the filesystem keeps for the volume.
+    pub fn mount(&self) -> &T::Mount {
+        &self.attached().mount
+    }
+
+    pub(super) fn flags(&self) -> c_ulong {
+        // SAFETY: The superblock is alive. A remount may change the word at any time.
+        unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() }
+    }
+
+    /// Whether the mount is read-only.
+    pub fn is_read_only(&self) -> bool {
+        self.flags() & bindings::SB_RDONLY != 0
+    }
+
+    /// Waits while the volume is frozen, and keeps it thawed for as long as the result lives.
+    ///
+    /// This is for changes that no system call has already done the same for.
+    pub fn keep_thawed(&self) -> impl Drop + '_ {
+        // SAFETY: The superblock is alive, and the guard ends what this starts.
+        unsafe { bindings::sb_start_intwrite(self.as_raw()) };
+        // SAFETY: It was started above.
+        ScopeGuard::new(|| unsafe { bindings::sb_end_intwrite(self.as_raw()) })
+    }
+}
+
+/// Drops what is attached to `sb`, if anything is.
+///
+/// # Safety
+///
+/// `sb` is one of `T`, and no inode is left that would use what is attached.
+pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
+    // SAFETY: The private pointer is null or came from a box.
+    unsafe {
+        let attached = core::ptr::replace(&raw mut (*sb).s_fs_info, null_mut());
+        if !attached.is_null() {
+            drop(KBox::<Attached<T>>::from_raw(attached.cast()));
+        }
+    }
+}
+
+/// The callbacks, each of which the VFS gives a live superblock, inode or dentry of `T`.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: FileSystem> Table<T> {
+    pub(super) const OPERATIONS: bindings::super_operations = bindings::super_operations {
+        alloc_inode: Some(Slab::<T>::allocate),
+        free_inode: Some(Slab::<T>::free),
+        write_inode: Some(Self::write_inode),
+        evict_inode: Some(Self::evict_inode),
+        put_super: Some(Self::put_super),
+        sync_fs: Some(Self::sync_fs),
+        freeze_fs: Some(Self::freeze_fs),
+        unfreeze_fs: Some(Self::unfreeze_fs),
+        shutdown: Some(Self::shutdown),
+        statfs: Some(Self::statfs),
+        show_options: Some(Self::show_options),
+        show_stats: Some(Self::show_stats),
+        // SAFETY: The table holds only optional functions.
+        ..unsafe { super::empty() }
+    };
+
+    unsafe extern "C" fn write_inode(
+        inode: *mut bindings::inode,
+        control: *mut bindings::writeback_control,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        let (inode, control) = unsafe { (Inode::from_raw(inode), &*control) };
+        // sync(2) commits once for all inodes, afterwards.
+        let wait = control.sync_mode == bindings::writeback_sync_modes_WB_SYNC_ALL
+            && control.for_sync() == 0;
+        to_errno(T::write_inode(inode, wait))
+    }
+
+    unsafe extern "C" fn evict_inode(raw: *mut bindings::inode) {
+        // SAFETY: See `Table`. An inode without a number, such as a staging area's, is not the
+        // filesystem's and may outlive what is attached.
+        unsafe {
+            bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
+            if (*raw).i_ino != 0 && !bindings::is_bad_inode(raw) {
+                T::evict(Inode::from_raw(raw));
+            }
+            bindings::clear_inode(raw);
+        }
+    }
+
+    unsafe extern "C" fn put_super(sb: *mut bindings::super_block) {
+        // SAFETY: See `Table`. The VFS has evicted the filesystem's inodes.
+        unsafe {
+            T::unmount(SuperBlock::from_raw(sb));
+            detach::<T>(sb);
+        }
+    }
+
+    unsafe extern "C" fn sync_fs(sb: *mut bindings::super_block, wait: c_int) -> c_int {
+        // SAFETY: See `Table`.
+        to_errno(T::sync(unsafe { SuperBlock::from_raw(sb) }, wait != 0))
+    }
+
+    unsafe extern "C" fn freeze_fs(sb: *mut bindings::super_block) -> c_int {
+        // SAFETY: See `Table`.
+        to_errno(T::freeze(unsafe { SuperBlock::from_raw(sb) }))
+    }
+
+    unsafe extern "C" fn unfreeze_fs(sb: *mut bindings::super_block) -> c_int {
+        // SAFETY: See `Table`.
+        to_errno(T::thaw(unsafe { SuperBlock::from_raw(sb) }))
+    }
+
+    unsafe extern "C" fn shutdown(sb: *mut bindings::super_block) {
+        // SAFETY: See `Table`.
+        T::shut_down(unsafe { SuperBlock::from_raw(sb) });
+    }
+
+    unsafe extern "C" fn statfs(
+        dentry: *mut bindings::dentry,
+        out: *mut bindings::kstatfs,
+    ) -> c_int {
+        // SAFETY: See `Table`. The VFS lends us `out`, and these fields never change.
+        let (sb, out, magic, block_size, uuid) = unsafe {
+            let sb = (*dentry).d_sb;
+            let (magic, size, uuid) = ((*sb).s_magic, (*sb).s_blocksize, (*sb).s_uuid.b);
+            (SuperBlock::from_raw(sb), &mut *out, magic, size, uuid)
+        };
+        let statistics = T::statistics(sb);
+        out.f_type = magic as c_long;
+        out.f_bsize = block_size as c_long;
+        out.f_blocks = statistics.blocks;
+        out.f_bfree = statistics.free_blocks;
+        out.f_bavail = statistics.available_blocks;
+        out.f_files = statistics.inodes;
+        out.f_ffree = statistics.free_inodes;
+        out.f_namelen = statistics.name_len as c_long;
+        for (index, byte) in uuid.into_iter().enumerate() {
+            out.f_fsid.val[index / 4 % 2] ^= c_int::from(byte) << (index % 4 * 8);
+        }
+        0
+    }
+
+    unsafe extern "C" fn show_options(
+        file: *mut bindings::seq_file,
+        root: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: See `Table`. The VFS lends us the file.
+        let (sb, mut out) =
+            unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
+        to_errno(T::show_options(sb, &mut out).map_err(Error::from))
+    }
+
+    unsafe extern "C" fn show_stats(
+        file: *mut bindings::seq_file,
+        root: *mut bindings::dentry,
+    ) -> c_int {
+        // SAFETY: See `Table`. The VFS lends us the file.
+        let (sb, mut out) =
+            unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
+        to_errno(T::show_counters(sb, &mut out).map_err(Error::from))
+    }
+}

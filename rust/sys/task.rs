@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The calling task.
+
+use kernel::types::NotThreadSafe;
+
+use super::bindings;
+
+/// A privilege.
+#[derive(Clone, Copy)]
+pub enum Capability {
+    /// `CAP_SYS_ADMIN`.
+    Admin = bindings::CAP_SYS_ADMIN as isize,
+    /// `CAP_SYS_RESOURCE`.
+    Resource = bindings::CAP_SYS_RESOURCE as isize,
+}
+
+/// Whether the caller has `capability` in the initial user namespace.
+pub fn is_capable(capability: Capability) -> bool {
+    // SAFETY: The number is that of a capability.
+    unsafe { bindings::capable(capability as i32) }
+}
+
+/// Whether the caller accesses files as `uid`.
+pub fn is_user(uid: u32) -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::has_fsuid(uid) }
+}
+
+/// Whether the caller is in the group `gid`.
+pub fn is_in_group(gid: u32) -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::in_group_p(bindings::kgid_t { val: gid }) != 0 }
+}
+
+/// The caller's thread id.
+pub fn id() -> u32 {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::current_pid() as u32 }
+}
+
+/// The CPU that the caller is on for the moment.
+pub fn cpu() -> u32 {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::current_cpu() }
+}
+
+/// Whether the caller has been sent a signal that ends it.
+pub fn is_killed() -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::is_killed() }
+}
+
+/// Whether the caller is a 32-bit program.
+pub fn is_32_bit() -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::in_compat_syscall() }
+}
+
+/// Lets another task run if one is due. Long loops call it.
+pub fn yield_if_due() {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::yield_if_due() }
+}
+
+/// While this lives, the caller's allocations do not reclaim memory through any filesystem.
+pub struct NoFsScope(u32, NotThreadSafe);
+
+impl NoFsScope {
+    /// Enters the scope.
+    pub fn enter() -> Self {
+        // SAFETY: `drop` restores the flags, in the same task since the type is not `Send`.
+        Self(unsafe { bindings::memalloc_nofs_save() }, NotThreadSafe)
+    }
+}
+
+impl Drop for NoFsScope {
+    fn drop(&mut self) {
+        // SAFETY: These are the flags that this task saved.
+        unsafe { bindings::memalloc_nofs_restore(self.0) }
+    }
+}

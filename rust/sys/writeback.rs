@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing dirty pages out, and finishing those writes in a task that may sleep.
+//!
+//! A page counts as under writeback until the filesystem has noted its write. Whoever waits for
+//! the page therefore also waits for the metadata that makes the data findable.
+
+use core::marker::PhantomData;
+use core::mem::offset_of;
+use core::ptr::null_mut;
+use core::sync::atomic::{AtomicPtr, Ordering};
+
+use kernel::prelude::*;
+
+use super::inode::{Inode, Slot};
+use super::iomap::{self, Purpose};
+use super::task::NoFsScope;
+use super::{bindings, to_errno, FileSystem};
+
+/// A volume's queue for finishing writes. It makes progress even when memory is short.
+pub(super) struct Completions(*mut bindings::workqueue_struct);
+
+impl Completions {
+    pub(super) fn new(name: &CStr) -> Result<Self> {
+        // SAFETY: The name is a C string, which the call copies.
+        let queue = unsafe { bindings::reclaim_workqueue(name.as_char_ptr()) };
+        (!queue.is_null()).then(|| Self(queue)).ok_or(ENOMEM)
+    }
+}
+
+impl Drop for Completions {
+    fn drop(&mut self) {
+        // SAFETY: The queue is ours, and no write is left that could use it.
+        unsafe { bindings::destroy_workqueue(self.0) }
+    }
+}
+
+/// An inode's writes that the device has finished.
+///
+/// # Invariants
+///
+/// `newest` heads a list that is linked through `io_private`. `work` is queued once for each time
+/// that the list stops being empty. The writes on the list keep the inode alive.
+pub(super) struct Pending {
+    newest: AtomicPtr<bindings::iomap_ioend>,
+    work: bindings::work_struct,
+}
+
+impl Pending {
+    /// # Safety
+    ///
+    /// `pending` is the field of a new [`Slot<T>`].
+    pub(super) unsafe fn init<T: FileSystem>(pending: *mut Self) {
+        // SAFETY: The caller says so.
+        unsafe {
+            (&raw mut (*pending).newest).write(AtomicPtr::new(null_mut()));
+            bindings::work_init(&raw mut (*pending).work, Some(Table::<T>::finish_all));
+        }
+    }
+}
+
+/// The callbacks, each of which the kernel gives something that belongs to a live inode of `T`.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: FileSystem> Table<T> {
+    const OPERATIONS: bindings::iomap_writeback_ops = bindings::iomap_writeback_ops {
+        writeback_range: Some(Self::add_range),
+        writeback_submit: Some(Self::submit),
+    };
+
+    pub(super) unsafe extern "C" fn writepages(
+        mapping: *mut bindings::address_space,
+        control: *mut bindings::writeback_control,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        unsafe {
+            bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
+                inode: (*mapping).host,
+                wbc: control,
+                ops: &Self::OPERATIONS,
+                ..Default::default()
+            })
+        }
+    }
+
+    unsafe extern "C" fn add_range(
+        context: *mut bindings::iomap_writepage_ctx,
+        folio: *mut bindings::folio,
+        position: u64,
+        len: c_uint,
+        end: u64,
+    ) -> isize {
+        // SAFETY: See `Table`. The context is the one that `writepages` made.
+        let (inode, span) = unsafe {
+            (
+                Inode::<T>::from_raw((*context).inode),
+                &mut (*context).iomap,
+            )
+        };
+        let still_holds = u32::from(span.type_) != bindings::IOMAP_HOLE
+            && position.wrapping_sub(span.offset as u64) < span.length
+            && span.validity_cookie == T::version(inode);
+        if !still_holds {
+            if let Err(error) = iomap::map(inode, (position, len.into()), Purpose::Writeback, span)
+            {
+                // The rest of the folio is about to become clean, and would keep its reservation.
+                // SAFETY: The folio is locked.
+                T::abandon(
+                    inode,
+                    position..unsafe { bindings::folio_next_pos(folio) } as u64,
+                );
+                return error.to_errno() as isize;
+            }
+        }
+        // SAFETY: The context maps `position`, and the rest is what the kernel gave us.
+        unsafe { bindings::iomap_add_to_ioend(context, folio, position as i64, end as i64, len) }
+    }
+
+    unsafe extern "C" fn submit(
+        context: *mut bindings::iomap_writepage_ctx,
+        error: c_int,
+    ) -> c_int {
+        // SAFETY: The context holds a write that has not been submitted.
+        unsafe {
+            let write = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
+            let bio = &raw mut (*write).io_bio;
+            (*bio).bi_end_io = Some(Self::end);
+            bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
+            // The size is cut to the file's, and the bio's is counted down as it proceeds.
+            (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
+            bindings::iomap_ioend_writeback_submit(context, error)
+        }
+    }
+
+    /// Runs in an interrupt.
+    unsafe extern "C" fn end(bio: *mut bindings::bio) {
+        // SAFETY: The bio is that of a write, whose pages keep its inode alive. The work cannot take
+        // the list before it is queued, so the inode is still alive then.
+        unsafe {
+            let write = bio.byte_sub(offset_of!(bindings::iomap_ioend, io_bio));
+            let write = write.cast::<bindings::iomap_ioend>();
+            let inode = Inode::<T>::from_raw((*write).io_inode);
+            let pending = &raw mut (*inode.slot()).pending;
+            let push = |newest: *mut bindings::iomap_ioend| {
+                (*write).io_private = newest.cast();
+                Some(write)
+            };
+            let before = (*pending)
+                .newest
+                .fetch_update(Ordering::AcqRel, Ordering::Relaxed, push);
+            if before.is_ok_and(|newest| newest.is_null()) {
+                let queue = inode.sb().attached().completions.0;
+                bindings::queue_work(queue, &raw mut (*pending).work);
+            }
+        }
+    }
+
+    unsafe extern "C" fn finish_all(work: *mut bindings::work_struct) {
+        let _scope = NoFsScope::enter();
+        let offset = offset_of!(Slot<T>, pending) + offset_of!(Pending, work);
+        // SAFETY: By the invariants of `Pending`. The slot is not touched after the list is taken,
+        // since finishing the last write may free it.
+        unsafe {
+            let slot = work.byte_sub(offset).cast::<Slot<T>>();
+            let mut newest = (*slot).pending.newest.swap(null_mut(), Ordering::AcqRel);
+            let mut oldest: *mut bindings::iomap_ioend = null_mut();
+            while !newest.is_null() {
+                let before = core::ptr::replace(&raw mut (*newest).io_private, oldest.cast());
+                (oldest, newest) = (newest, before.cast());
+            }
+            while !oldest.is_null() {
+                let next = core::ptr::replace(&raw mut (*oldest).io_private, null_mut());
+                Self::finish(oldest);
+                oldest = next.cast();
+                super::task::yield_if_due();
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The device is done with `write`, and it is the caller's to end.
+    unsafe fn finish(write: *mut bindings::iomap_ioend) {
+        // SAFETY: The caller says so.
+        let (inode, done) = unsafe { (Inode::<T>::from_raw((*write).io_inode), &*write) };
+        // Even a failed write may have changed the device.
+        let address = done.io_sector << bindings::SECTOR_SHIFT;
+        T::staging(inode.mount()).forget(address..address + done.io_bio.bi_private.addr() as u64);
+
+        // SAFETY: It takes any status.
+        let mut error = unsafe { bindings::blk_status_to_errno(done.io_bio.bi_status) };
+        if error == 0 && done.io_size > 0 {
+            let start = done.io_offset as u64;
+            let unwritten = u32::from(done.io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+            error = to_errno(T::written(
+                inode,
+                start..start + done.io_size as u64,
+                unwritten,
+            ));
+        }
+        // SAFETY: The caller says so.
+        unsafe { bindings::iomap_finish_ioends(write, error) }
+    }
+}
