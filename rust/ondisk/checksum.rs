@@ -2,6 +2,8 @@
 
 //! The two checksums that the format uses.
 
+use core::ops::Range;
+
 use super::{raw::span, Flaw, Ino};
 use crate::runtime::crc32c;
 
@@ -40,6 +42,53 @@ impl Seed {
             .ok_or(Flaw::Truncated)?;
         Ok(self.feed(before).feed(&[0; N]).feed(after))
     }
+}
+
+/// The product of two polynomials modulo CRC-32C's. Bit 31 is the constant term.
+const fn multiply(one: u32, mut other: u32) -> u32 {
+    const POLYNOMIAL: u32 = 0x82f6_3b78;
+    let (mut product, mut rest) = (0, one);
+    while rest != 0 {
+        product ^= other & (rest >> 31).wrapping_neg();
+        other = (other >> 1) ^ (POLYNOMIAL & (other & 1).wrapping_neg());
+        rest <<= 1;
+    }
+    product
+}
+
+/// For each base-64 digit of a count of zero bytes, what feeding them multiplies a CRC by.
+#[allow(clippy::indexing_slicing, clippy::arithmetic_side_effects)] // Evaluated by the compiler.
+static ZEROS: [[u32; 64]; 3] = {
+    let mut table = [[1 << 31; 64]; 3];
+    let (mut step, mut digit) = (1 << (31 - 8), 0);
+    while digit < table.len() {
+        let mut value = 1;
+        while value < 64 {
+            table[digit][value] = multiply(table[digit][value - 1], step);
+            value += 1;
+        }
+        step = multiply(table[digit][63], step);
+        digit += 1;
+    }
+    table
+};
+
+/// Lets `change` rewrite `part` of `message`, and returns the bits that this flips in its CRC-32C.
+///
+/// The cost is that of the part, not of the message, which is at most 256 KiB long.
+pub fn amend(message: &mut [u8], part: Range<usize>, change: impl FnOnce(&mut [u8])) -> u32 {
+    let of_part = |message: &[u8]| crc32c(0, message.get(part.clone()).unwrap_or_default());
+    let before = of_part(message);
+    change(message);
+    let (mut flips, mut zeros) = (
+        before ^ of_part(message),
+        message.len().saturating_sub(part.end),
+    );
+    for powers in &ZEROS {
+        flips = multiply(powers.get(zeros & 63).copied().unwrap_or_default(), flips);
+        zeros >>= 6;
+    }
+    flips
 }
 
 /// Continues the CRC-16 of `uninit_bg` descriptors. They are too short to repay a table.

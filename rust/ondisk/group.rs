@@ -2,7 +2,8 @@
 
 //! Group descriptors, and the bitmap checksums that they hold.
 
-use super::checksum::crc16;
+use super::bitmap::{clear_range, set_range};
+use super::checksum::{amend, crc16};
 use super::features::Feature;
 use super::geometry::Checksums;
 use super::raw::{
@@ -10,6 +11,7 @@ use super::raw::{
 };
 use super::{Block, BlockRange, Flaw, Geometry, Group};
 use core::mem::offset_of;
+use core::ops::Range;
 use zerocopy::FromZeros as _;
 
 const HALF: usize = 32;
@@ -202,6 +204,28 @@ impl GroupDesc {
         )
     }
 
+    /// Sets or clears `bits` of the group's block bitmap, and amends its checksum to match.
+    pub fn mark_blocks(
+        &mut self,
+        geometry: &Geometry,
+        bitmap: &mut [u8],
+        bits: Range<u32>,
+        used: bool,
+    ) {
+        self.block_bitmap_csum ^= mark(geometry, bitmap, geometry.clusters_per_group(), bits, used);
+    }
+
+    /// Sets or clears `bits` of the group's inode bitmap, and amends its checksum to match.
+    pub fn mark_inodes(
+        &mut self,
+        geometry: &Geometry,
+        bitmap: &mut [u8],
+        bits: Range<u32>,
+        used: bool,
+    ) {
+        self.inode_bitmap_csum ^= mark(geometry, bitmap, geometry.inodes_per_group(), bits, used);
+    }
+
     /// Takes the checksum of the group's changed block bitmap.
     pub fn seal_block_bitmap(&mut self, geometry: &Geometry, bitmap: &[u8]) {
         if let Some(sum) = bitmap_checksum(geometry, bitmap, geometry.clusters_per_group()) {
@@ -252,9 +276,32 @@ fn bitmap_checksum(geometry: &Geometry, bitmap: &[u8], bits: u32) -> Option<u32>
         .seed()?
         .feed(bitmap.get(..bits as usize >> 3).unwrap_or(bitmap))
         .0;
-    Some(if geometry.desc_size() > HALF {
-        sum
-    } else {
-        sum & 0xffff
-    })
+    Some(sum & checksum_mask(geometry))
+}
+
+fn checksum_mask(geometry: &Geometry) -> u32 {
+    match geometry.seed() {
+        Some(_) if geometry.desc_size() > HALF => !0,
+        Some(_) => 0xffff,
+        None => 0,
+    }
+}
+
+/// Changes `bits` of a bitmap of `len` bits, and returns what that flips in its stored checksum.
+fn mark(geometry: &Geometry, bitmap: &mut [u8], len: u32, bits: Range<u32>, used: bool) -> u32 {
+    let change = |bitmap: &mut [u8]| {
+        match used {
+            true => set_range(bitmap, bits.start, bits.end),
+            false => clear_range(bitmap, bits.start, bits.end),
+        };
+    };
+    // The checksum covers whole bytes only, and the last may have more bits than that.
+    let covered = bitmap.len().min(len as usize >> 3);
+    let part =
+        (bits.start as usize >> 3).min(covered)..(bits.end.div_ceil(8) as usize).min(covered);
+    let flips = amend(bitmap.get_mut(..covered).unwrap_or_default(), part, change);
+    if bits.end as usize > covered << 3 {
+        change(bitmap);
+    }
+    flips & checksum_mask(geometry)
 }

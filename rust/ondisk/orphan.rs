@@ -2,7 +2,8 @@
 
 //! The blocks of the orphan file: arrays of the inodes to delete or truncate after a crash.
 
-use super::raw::{layout, require, U32};
+use super::checksum::amend;
+use super::raw::{copy_prefix, layout, require, U32};
 use super::{Block, Flaw, Ino, Seed};
 use zerocopy::{FromBytes as _, IntoBytes as _};
 
@@ -84,17 +85,20 @@ impl<B: AsRef<[u8]>> OrphanBlock<B> {
 }
 
 impl<B: AsRef<[u8]> + AsMut<[u8]>> OrphanBlock<B> {
-    /// Fills or empties `slot`.
+    /// Fills or empties `slot`, and keeps the checksum right. `seed` is the orphan file's.
     #[inline]
-    pub fn set(&mut self, slot: usize, ino: Option<Ino>) -> Result<(), Flaw> {
-        let bytes = self.0.as_mut();
-        let count = capacity_of(bytes.len());
-        let (slots, _) =
-            <[U32]>::mut_from_prefix_with_elems(bytes, count).map_err(|_| Flaw::Truncated)?;
-        slots
-            .get_mut(slot)
-            .ok_or(Flaw::NoSuchEntry)?
-            .set(ino.map_or(0, |ino| ino.0));
+    pub fn set(&mut self, slot: usize, ino: Option<Ino>, seed: Option<Seed>) -> Result<(), Flaw> {
+        let (slots, tail) = Tail::mut_from_suffix(self.0.as_mut()).map_err(|_| Flaw::Truncated)?;
+        let value = U32::new(ino.map_or(0, |ino| ino.0));
+        let start = slot.saturating_mul(size_of::<U32>());
+        let part = start..start.saturating_add(size_of::<U32>());
+        require(part.end <= slots.len(), Flaw::NoSuchEntry)?;
+        let flips = amend(slots, part.clone(), |slots| {
+            copy_prefix(slots.get_mut(part).unwrap_or_default(), value.as_bytes());
+        });
+        if seed.is_some() {
+            tail.checksum.set(tail.checksum.get() ^ flips);
+        }
         Ok(())
     }
 

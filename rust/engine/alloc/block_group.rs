@@ -144,9 +144,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             .map_err(|flaw| self.damaged(flaw))?;
         let bits = self.bits_of(run);
         let free = self.descriptor.fields.free_blocks;
-        self.change(tx, free.saturating_sub(bits.len() as u32), |bitmap| {
-            bitmap::set_range(bitmap, bits.start, bits.end);
-        })
+        self.change(tx, free.saturating_sub(bits.len() as u32), bits, true)
     }
 
     /// Marks a run in this group as free, and as busy until `tx` is on the disk.
@@ -160,16 +158,14 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         self.busy.add(tx.commit(), bits.clone(), size)?;
         self.info.longest_run.store(u32::MAX, Relaxed);
         let free = self.descriptor.fields.free_blocks + bits.len() as u32;
-        self.change(tx, free, |bitmap| {
-            bitmap::clear_range(bitmap, bits.start, bits.end);
-        })
+        self.change(tx, free, bits, false)
     }
 
     /// Writes out the bitmap of an uninitialised group.
     pub(super) fn initialise(&mut self, tx: &Transaction<'_, S>) -> Result {
         match self.bitmap {
             Bitmap::Stored(_) => Ok(()),
-            Bitmap::Implied(_) => self.change(tx, self.descriptor.fields.free_blocks, |_| {}),
+            Bitmap::Implied(_) => self.change(tx, self.descriptor.fields.free_blocks, 0..0, true),
         }
     }
 
@@ -177,7 +173,8 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         &mut self,
         tx: &Transaction<'_, S>,
         free: u32,
-        change: impl FnOnce(&mut [u8]),
+        bits: Range<u32>,
+        used: bool,
     ) -> Result {
         let mut desc = self.descriptor.fields;
         let block = match &self.bitmap {
@@ -186,14 +183,11 @@ impl<'v, S: Store> BlockGroup<'v, S> {
                 let group = self.group;
                 let block = tx.blank(self.info.block_bitmap, BlockBitmap { group, desc })?;
                 tx.edit(&block)?.copy_from_slice(implied);
+                desc.seal_block_bitmap(tx.geometry(), implied);
                 block
             }
         };
-        {
-            let mut bytes = tx.edit(&block)?;
-            change(&mut bytes);
-            desc.seal_block_bitmap(tx.geometry(), &bytes);
-        }
+        desc.mark_blocks(tx.geometry(), &mut tx.edit(&block)?, bits, used);
         self.bitmap = Bitmap::Stored(block);
         self.info.free_blocks.store(free, Relaxed);
         self.info.block_uninit.store(false, Relaxed);

@@ -158,13 +158,10 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let opened = before.max(areas::around(index, area_size, self.count()).end);
         self.zero_table(tx, before..opened)?;
         let desc = self.descriptor.fields;
-        self.change(tx, |bitmap| {
-            bitmap::set_range(bitmap, index, index + 1);
-            Counts {
-                free: desc.free_inodes.saturating_sub(1),
-                dirs: desc.used_dirs + u32::from(is_dir),
-                opened,
-            }
+        self.change(tx, index, true, |_| Counts {
+            free: desc.free_inodes.saturating_sub(1),
+            dirs: desc.used_dirs + u32::from(is_dir),
+            opened,
         })?;
         tx.space.inode_taken();
         Ok(tx.geometry().ino_at(self.group, index))
@@ -185,8 +182,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let (desc, opened) = (self.descriptor.fields, self.opened());
         let area = areas::around(index, area_size, self.count());
         let mut area_is_free = false;
-        self.change(tx, |bitmap| {
-            bitmap::clear_range(bitmap, index, index + 1);
+        self.change(tx, index, false, |bitmap| {
             area_is_free = bitmap::next_one(bitmap, area.start, area.end).is_none();
             Counts {
                 free: desc.free_inodes + 1,
@@ -227,20 +223,25 @@ impl<'v, S: Store> InodeGroup<'v, S> {
     fn change(
         &mut self,
         tx: &Transaction<'_, S>,
-        change: impl FnOnce(&mut [u8]) -> Counts,
+        index: u32,
+        used: bool,
+        recount: impl FnOnce(&[u8]) -> Counts,
     ) -> Result {
         let (group, count, mut desc) = (self.group, self.count(), self.descriptor.fields);
         let block = match self.bitmap.take() {
             Some(block) => block,
             None => {
                 let block = tx.blank(self.info.inode_bitmap, InodeBitmap { group, desc })?;
-                bitmap::init(&mut tx.edit(&block)?, count);
+                let mut bytes = tx.edit(&block)?;
+                bitmap::init(&mut bytes, count);
+                desc.seal_inode_bitmap(tx.geometry(), &bytes);
+                drop(bytes);
                 block
             }
         };
         let mut bytes = tx.edit(self.bitmap.insert(block))?;
-        let counts = change(&mut bytes);
-        desc.seal_inode_bitmap(tx.geometry(), &bytes);
+        desc.mark_inodes(tx.geometry(), &mut bytes, index..index + 1, used);
+        let counts = recount(&bytes);
         drop(bytes);
         self.descriptor.update(tx, |fields| {
             fields.free_inodes = counts.free;

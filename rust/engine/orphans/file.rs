@@ -41,10 +41,8 @@ impl Layout for Page {
         OrphanBlock::new(bytes).verify(self.seed, self.block)
     }
 
-    fn seal(&self, _: &Geometry, bytes: &mut [u8]) {
-        // Every block is long enough for the tail.
-        let _ = OrphanBlock::new(bytes).seal(self.seed, self.block);
-    }
+    /// The only change is [`OrphanBlock::set`], which amends the checksum for much less.
+    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
 impl Page {
@@ -218,13 +216,14 @@ fn fill<S: Store>(tx: &Transaction<'_, S>, page: Page, ino: Ino) -> Result<Optio
     let mut bytes = tx.edit(&block)?;
     let mut slots = OrphanBlock::new(&mut *bytes);
     let index = slots.free_slot();
-    Ok(index.filter(|&index| slots.set(index, Some(ino)).is_ok()))
+    Ok(index.filter(|&index| slots.set(index, Some(ino), page.seed).is_ok()))
 }
 
 /// Empties `slot`.
 pub(super) fn remove<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
     let block = slot.page.read(tx)?;
-    let emptied = OrphanBlock::new(&mut *tx.edit(&block)?).set(slot.index.into(), None);
+    let emptied =
+        OrphanBlock::new(&mut *tx.edit(&block)?).set(slot.index.into(), None, slot.page.seed);
     emptied.map_err(|flaw| tx.damaged(Structure::OrphanBlock, block.block(), flaw))?;
     let tallies = &tx.orphans.file.tallies;
     if let Some(tally) = slot.tally.and_then(|n| tallies.get(usize::from(n))) {

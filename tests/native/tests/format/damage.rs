@@ -230,7 +230,7 @@ fn exercise(
             )?;
         }
         Piece::Xattrs(_) => drop(black_box(XattrBlock::new(bytes).table().entries().count())),
-        Piece::Orphans(..) => OrphanBlock::new(bytes).set(position, None)?,
+        Piece::Orphans(..) => OrphanBlock::new(bytes).set(position, None, None)?,
     }
     Ok(())
 }
