@@ -5,7 +5,7 @@
 use core::cell::Cell;
 use core::ops::Deref;
 
-use super::error::{Error, Result};
+use super::error::{Damage, Error, Result};
 use super::metadata::{Edit, Layout, Metadata};
 use super::store::{Commit, Credits, Handle, Store};
 use super::volume::Volume;
@@ -23,6 +23,8 @@ pub struct Transaction<'v, S: Store> {
     changed: Cell<bool>,
     /// Enough blocks were free, but some only in a commit that is not on the disk yet.
     pub(super) starved: Cell<bool>,
+    /// Damage that made an allocator pass a group by. It is the better reason if none had room.
+    pub(super) passed_by: Cell<Option<Damage>>,
 }
 
 impl<S: Store> Volume<S> {
@@ -37,6 +39,7 @@ impl<S: Store> Volume<S> {
             handle: self.store().begin(credits)?,
             changed: Cell::new(false),
             starved: Cell::new(false),
+            passed_by: Cell::new(None),
         };
         let result = work(&tx);
         if let Err(error) = result {
@@ -56,17 +59,22 @@ impl<S: Store> Volume<S> {
     ) -> Result<T> {
         // One commit is enough unless others keep taking and freeing the last blocks.
         const RETRIES: usize = 16;
+        let mut cause = Error::NoSpace;
         for _ in 0..RETRIES {
             let mut starved = false;
             let result = self.transact(credits, |tx| {
-                work(tx).inspect_err(|_| starved = tx.starved.get())
+                work(tx).inspect_err(|_| {
+                    starved = tx.starved.get();
+                    cause = tx.passed_by.get().map_or(cause, Error::Damaged);
+                })
             });
             match result {
                 Err(Error::NoSpace) if starved => self.store().commit_all()?,
+                Err(Error::NoSpace) => break,
                 result => return result,
             }
         }
-        self.transact(credits, work)
+        Err(cause)
     }
 }
 

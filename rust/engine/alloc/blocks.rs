@@ -91,7 +91,8 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
             return Ok(None);
         }
         match BlockGroup::lock(self.tx, group) {
-            Err(Error::Damaged(_)) => {
+            Err(Error::Damaged(damage)) => {
+                self.tx.passed_by.set(Some(damage));
                 damaged.store(true, Relaxed);
                 Ok(None)
             }

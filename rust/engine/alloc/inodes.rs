@@ -94,7 +94,8 @@ impl<'t, S: Store> Choice<'t, '_, S> {
             return Ok(None);
         }
         match InodeGroup::lock(self.tx, group) {
-            Err(Error::Damaged(_)) => {
+            Err(Error::Damaged(damage)) => {
+                self.tx.passed_by.set(Some(damage));
                 info.damaged.store(true, Relaxed);
                 Ok(None)
             }
@@ -218,7 +219,8 @@ impl<'t, S: Store> Choice<'t, '_, S> {
                     crowded = true;
                     break;
                 }
-                Err(Error::Damaged(_)) => {
+                Err(Error::Damaged(damage)) => {
+                    self.tx.passed_by.set(Some(damage));
                     damaged.store(true, Relaxed);
                     None
                 }
