@@ -126,11 +126,18 @@ impl Primary {
     }
 }
 
+fn open_volume(disk: Disk, superblock: &Superblock) -> Result<Volume> {
+    let volume = Volume::open(disk, superblock)?;
+    // Nothing is read ahead until the options have had their say.
+    volume.readahead().set_windows(0, 0);
+    Ok(volume)
+}
+
 /// Opens the volume on `disk`, and its journal unless `no_recovery`.
 fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Primary)> {
     let primary = Primary::read(&mut disk.device, log)?;
     let superblock = primary.superblock()?;
-    let mut volume = Volume::open(disk, superblock)?;
+    let mut volume = open_volume(disk, superblock)?;
     let Some(ino) = superblock.journal_ino() else {
         return Ok((volume, primary));
     };
@@ -168,7 +175,7 @@ fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Pr
 /// Opens a volume whose journal has just been replayed.
 fn reopen(mut disk: Disk, log: &MountLog) -> Result<(Volume, Primary)> {
     let primary = Primary::read(&mut disk.device, log)?;
-    let mut volume = Volume::open(disk, primary.superblock()?)?;
+    let mut volume = open_volume(disk, primary.superblock()?)?;
     let runs = journal::locate(
         &mut volume,
         primary.superblock()?.journal_ino().ok_or(EUCLEAN)?,

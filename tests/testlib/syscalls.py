@@ -7,6 +7,7 @@ import struct
 from typing import NamedTuple
 
 MS_RDONLY = 1
+MS_REMOUNT = 32
 MS_NOATIME = 1024
 
 FIEMAP_LAST = 0x1

@@ -57,10 +57,11 @@ class Volume:
         run(*command, *options, self.device, f"{size // KIB}k")
         return self
 
-    def mount(self, fstype=FSTYP, flags=0):
+    def mount(self, fstype=FSTYP, flags=0, options=""):
         os.makedirs(self.path, exist_ok=True)
         # Left alone, ext4 zeroes inode tables and reads bitmaps behind the test's back.
-        options = "noinit_itable,no_prefetch_block_bitmaps" if fstype == "ext4" else ""
+        if fstype == "ext4":
+            options += ",noinit_itable,no_prefetch_block_bitmaps"
         syscalls.mount(self.device, self.path, fstype, flags, options)
         os.chdir(self.path)
         return self
@@ -69,14 +70,24 @@ class Volume:
         os.chdir("/")
         syscalls.umount(self.path)
 
-    def remount(self, fstype=FSTYP):
+    def remount(self, fstype=FSTYP, options=""):
         """Unmount and mount again, so that what is read next comes from the disk."""
         self.umount()
-        self.mount(fstype)
+        self.mount(fstype, 0, options)
+
+    def reconfigure(self, options, flags=0):
+        """What mount -o remount does."""
+        syscalls.mount(self.device, self.path, "", syscalls.MS_REMOUNT | flags, options)
+
+    def counters(self):
+        """The counters of kinfs, by name."""
+        lines = read("/proc/self/mountstats").decode().splitlines()
+        line = next(line for line in lines if f" mounted on {self.path} " in line)
+        return {name: int(value) for name, value in re.findall(r"(\w+)=(\d+)", line)}
 
     @contextlib.contextmanager
-    def mounted(self, fstype=FSTYP, flags=0):
-        self.mount(fstype, flags)
+    def mounted(self, fstype=FSTYP, flags=0, options=""):
+        self.mount(fstype, flags, options)
         yield
         self.umount()
 
