@@ -2,6 +2,8 @@
 
 //! Inodes in memory, and their slots in the inode tables.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::alloc::inodes::InodeHint;
 use super::delayed::Delayed;
 use super::error::{Error, Result};
@@ -14,6 +16,7 @@ use super::volume::Volume;
 use crate::ondisk::extent::Node;
 pub use crate::ondisk::inode::Inode as Record;
 use crate::ondisk::inode::{self, flags};
+use crate::ondisk::xattr::Table;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Seed, Structure};
 use crate::runtime::{share, Arc};
 
@@ -44,6 +47,8 @@ pub struct Inode {
     pub(super) children: InodeHint,
     /// Free blocks that other files have been steered past, for this one to grow into.
     pub(super) window: BlockRange,
+    /// Its slot has a table of xattrs, or had one.
+    pub(super) has_slot_xattrs: bool,
     /// Where it is recorded as an orphan.
     pub(super) orphan: Option<Place>,
 }
@@ -71,6 +76,11 @@ impl Inode {
     /// Whether the root is that of an extent tree.
     pub fn has_extents(&self) -> bool {
         self.record.has_flag(flags::EXTENTS)
+    }
+
+    /// Whether looking for an xattr can find one.
+    pub fn may_have_xattrs(&self) -> bool {
+        self.has_slot_xattrs || self.record.xattr_block.is_some()
     }
 
     /// The space that it holds or has reserved, in units of 512 bytes.
@@ -178,7 +188,11 @@ impl<S: Store> Volume<S> {
     pub fn load_inode(&self, ino: Ino) -> Result<Inode> {
         let geometry = self.geometry();
         let block = self.table_block(ino, TableBlock::SEALED)?;
-        let record = Record::decode(geometry, slot(geometry, &block.bytes(), ino), ino);
+        let bytes = block.bytes();
+        let slot = slot(geometry, &bytes, ino);
+        let record = Record::decode(geometry, slot, ino);
+        let has_slot_xattrs = Table::in_inode(geometry, slot).is_some();
+        drop(bytes);
         let record = record.and_then(|record| {
             if record.maps_blocks() && record.has_flag(flags::EXTENTS) {
                 Node::new(&record.root).verify_root(geometry)?;
@@ -186,7 +200,26 @@ impl<S: Store> Volume<S> {
             Ok(record)
         });
         let record = record.map_err(|flaw| self.damaged_inode(ino, flaw))?;
-        Inode::new(geometry, ino, record)
+        let mut inode = Inode::new(geometry, ino, record)?;
+        inode.has_slot_xattrs = has_slot_xattrs;
+        Ok(inode)
+    }
+
+    /// Whether a file with a name has this number and generation.
+    ///
+    /// They may be any numbers at all, so a slot that is free or was never used is no damage.
+    pub fn has_inode(&self, ino: Ino, generation: u32) -> Result<bool> {
+        let geometry = self.geometry();
+        if !geometry.is_ordinary_ino(ino) {
+            return Ok(false);
+        }
+        let (group, index) = geometry.ino_position(ino);
+        if index >= self.group(group)?.inodes_opened.load(Relaxed) {
+            return Ok(false);
+        }
+        let block = self.table_block(ino, TableBlock::SEALED)?;
+        let found = inode::named_generation(slot(geometry, &block.bytes(), ino));
+        Ok(found == Some(generation))
     }
 }
 

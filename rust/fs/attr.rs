@@ -84,9 +84,7 @@ impl AttrOps for Kinfs {
         let _frozen = inode.lock_page_cache(Access::Exclusive);
         change.apply();
         if size != inode.size() {
-            let now = inode.now();
-            inode.set_mtime(now);
-            inode.set_ctime(now);
+            inode.set_mtime(inode.touch());
         }
         match size > inode.size() {
             true => extend(inode, size)?,

@@ -8,6 +8,7 @@ use super::node::{self, Mark};
 use super::{Inode, InodeRef, Kinfs, SuperBlock};
 use crate::engine::family::Family;
 use crate::engine::{self, data, delete, namespace};
+use crate::ondisk::inode::flags;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::Arc;
 use crate::sys::inode::{Found, NewInode};
@@ -15,17 +16,25 @@ use crate::sys::seconds_now;
 
 /// Returns the inode `ino`, which has a name in the directory of `family`.
 pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> Result<InodeRef> {
-    let mut new = match sb.find_inode(ino.0.into())? {
-        Found::Cached(inode) => return Ok(inode),
-        Found::Missing(new) => new,
-    };
-    let volume = &sb.mount().volume;
+    match sb.find_inode(ino.0.into())? {
+        Found::Cached(inode) => Ok(inode),
+        Found::Missing(new) => read(new, family),
+    }
+}
+
+/// Fills an inode that was not in memory from the disk, and lets others have it.
+pub(super) fn read(mut new: NewInode<Kinfs>, family: Option<Arc<Family>>) -> Result<InodeRef> {
+    let (volume, ino) = (&new.mount().volume, Ino(new.number() as u32));
     let mut core = volume.load_inode(ino)?;
     if core.record.links == 0 {
         return Err(volume.damaged_inode(ino, Flaw::LinkCount).into());
     }
+    if core.record.has_flag(flags::EA_INODE) {
+        return Err(volume.damaged_inode(ino, Flaw::InodeFlags).into());
+    }
     if core.record.is_fast_symlink() {
-        new.set_link(&namespace::read_link(volume, &core)?)?;
+        let target = namespace::read_link(volume, &core)?;
+        new.set_link(&target)?;
     }
     core.family = core.family.or(family);
     new.set_status(&node::status_of(&core.record));
@@ -33,7 +42,10 @@ pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> R
 }
 
 /// Lets others have an inode that has its number and status.
-pub(super) fn publish(new: NewInode<Kinfs>, core: engine::Inode) -> Result<InodeRef> {
+pub(super) fn publish(mut new: NewInode<Kinfs>, core: engine::Inode) -> Result<InodeRef> {
+    if !core.may_have_xattrs() {
+        new.set_no_acls();
+    }
     let (generation, device) = (core.record.generation, core.record.device());
     node::install(&new, core);
     new.publish(generation, device)

@@ -18,6 +18,7 @@ mod attr;
 mod direct;
 mod disk;
 mod error;
+mod export;
 mod fallocate;
 mod file;
 mod journal;
@@ -30,6 +31,7 @@ mod names;
 mod neighbours;
 mod node;
 mod options;
+mod xattr;
 
 use kernel::prelude::*;
 

@@ -5,12 +5,13 @@
 use kernel::prelude::*;
 
 use super::node::{self, Locked};
-use super::{load, mapping, Inode, InodeRef, Kinfs};
+use super::xattr::Heritage;
+use super::{load, mapping, Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::inode::Record;
 use crate::engine::namespace::{self, Target};
-use crate::engine::{self, dir};
+use crate::engine::{self, dir, xattr};
 use crate::ondisk::dirent::MAX_NAME_LEN;
-use crate::ondisk::inode::{Timestamp, ROOT_SIZE};
+use crate::ondisk::inode::ROOT_SIZE;
 use crate::ondisk::Flaw;
 use crate::sys::inode::{NewInode, Owner};
 use crate::sys::namespace::{Contents, NamespaceOps, Rename};
@@ -19,16 +20,18 @@ use crate::sys::random;
 type Place<'a> = crate::sys::namespace::Place<'a, Kinfs>;
 
 /// An inode that exists in memory, and the record that will put it on the disk.
-struct Newborn {
+struct Newborn<'a> {
     inode: NewInode<Kinfs>,
     record: Record,
+    heritage: Heritage<'a>,
 }
 
-impl Newborn {
+impl<'a> Newborn<'a> {
     /// Does all that can run out of memory, before anything is changed.
-    fn new(dir: &Inode, owner: Owner<'_>, contents: Contents<'_>) -> Result<Self> {
+    fn new(dir: &'a Inode, owner: Owner<'a>, contents: Contents<'_>) -> Result<Self> {
         let geometry = dir.mount().volume.geometry();
         let mut inode = NewInode::child_of(dir, owner)?;
+        let heritage = Heritage::new(dir, owner, &mut inode)?;
         let status = inode.status();
         let mut record = Record::new(geometry, status.mode, random(), status.ctime.into());
         node::set_status(&mut record, &status);
@@ -40,12 +43,21 @@ impl Newborn {
             Contents::Link(target) if target.len() < ROOT_SIZE => inode.set_link(target)?,
             Contents::Link(_) | Contents::Empty => {}
         }
-        Ok(Self { inode, record })
+        Ok(Self {
+            inode,
+            record,
+            heritage,
+        })
+    }
+
+    /// Gives the inode that the engine has just made its attributes.
+    fn prepare(&mut self, tx: &Transaction<'_>, core: &mut engine::Inode) -> engine::Result {
+        self.heritage.bestow(tx, &mut self.inode, core)
     }
 
     /// Joins the inode in memory to the one that the engine has made.
     fn publish(mut self, dir: &Inode, core: engine::Inode) -> Result<InodeRef> {
-        if self.inode.set_number(core.ino.0.into()).is_ok() {
+        if self.inode.claim_number().is_ok() {
             return load::publish(self.inode, core);
         }
         // Either a file handle has led somebody to the new inode first, or the bitmap was wrong.
@@ -85,15 +97,20 @@ impl NamespaceOps for Kinfs {
         contents: Contents<'_>,
     ) -> Result<InodeRef> {
         mapping::ensure_extents(dir)?;
-        let new = Newborn::new(dir, owner, contents)?;
+        let mut new = Newborn::new(dir, owner, contents)?;
         let target = match contents {
             Contents::Link(target) => Some(target),
             _ => None,
         };
-        let credits = namespace::create_credits(&dir.mount().volume);
-        let core = node::change(dir, credits, |tx, dir| {
-            namespace::create(tx, dir, name, new.record.clone(), target, new.record.ctime)
-        })?;
+        let credits = namespace::create_credits(&dir.mount().volume) + xattr::SET_CREDITS;
+        let core = node::touching([name.and(Some(dir))], |now| {
+            node::change(dir, credits, |tx, dir| {
+                let record = new.record.clone();
+                let mut prepare = |tx: &Transaction<'_>, core: &mut _| new.prepare(tx, core);
+                namespace::create_with(tx, dir, name, record, target, now, Some(&mut prepare))
+            })
+        });
+        let core = core.map_err(|error| new.heritage.explain(error))?;
         let inode = new.publish(dir, core)?;
         node::sync_if_asked(dir)?;
         Ok(inode)
@@ -102,8 +119,10 @@ impl NamespaceOps for Kinfs {
     fn link(Place { dir, name }: Place<'_>, inode: &Inode) -> Result {
         mapping::ensure_extents(dir)?;
         let credits = namespace::link_credits(&dir.mount().volume);
-        node::change(dir, credits, |tx, core| {
-            namespace::link(tx, core, name, &mut Locked::new(inode, 1), dir.now().into())
+        node::touching([Some(dir), Some(inode)], |now| {
+            node::change(dir, credits, |tx, core| {
+                namespace::link(tx, core, name, &mut Locked::new(inode, 1), now)
+            })
         })?;
         node::sync_if_asked(dir)
     }
@@ -114,8 +133,10 @@ impl NamespaceOps for Kinfs {
             true => namespace::rmdir,
             false => namespace::unlink,
         };
-        node::change(dir, credits, |tx, core| {
-            remove(tx, core, name, &mut Locked::new(inode, 1), dir.now().into())
+        node::touching([Some(dir), Some(inode)], |now| {
+            node::change(dir, credits, |tx, core| {
+                remove(tx, core, name, &mut Locked::new(inode, 1), now)
+            })
         })?;
         node::sync_if_asked(dir)
     }
@@ -131,11 +152,10 @@ impl NamespaceOps for Kinfs {
             inode.write_and_wait_quietly()?;
         }
         let whiteout = whiteout.map(|owner| Newborn::new(from.dir, owner, Contents::Device(0, 0)));
-        let whiteout = whiteout.transpose()?;
+        let mut whiteout = whiteout.transpose()?;
         let other_dir = (!core::ptr::eq(from.dir, to.dir)).then_some(to.dir);
-        let now: Timestamp = from.dir.now().into();
-        let credits = namespace::rename_credits(&from.dir.mount().volume);
-        let made = node::change(from.dir, credits, |tx, from_dir| {
+        let credits = namespace::rename_credits(&from.dir.mount().volume) + xattr::SET_CREDITS;
+        let mut rename = |tx: &Transaction<'_>, from_dir: &mut _, now| {
             // Only a holder of both directories' `i_rwsem` locks two, so their order is free.
             let mut to_dir = other_dir.map(|dir| Locked::new(dir, 1));
             let mut moved = Locked::new(inode, 2);
@@ -153,7 +173,20 @@ impl NamespaceOps for Kinfs {
                 },
                 whiteout: whiteout.as_ref().map(|new| new.record.clone()),
             };
-            namespace::rename(tx, request, now)
+            let mut prepare = |tx: &Transaction<'_>, core: &mut _| {
+                whiteout
+                    .as_mut()
+                    .map_or(Ok(()), |new| new.prepare(tx, core))
+            };
+            namespace::rename_with(tx, request, now, Some(&mut prepare))
+        };
+        let made = node::touching([Some(from.dir), other_dir, Some(inode), target], |now| {
+            node::change(from.dir, credits, |tx, from_dir| rename(tx, from_dir, now))
+        });
+        let made = made.map_err(|error| {
+            whiteout
+                .as_ref()
+                .map_or(error, |new| new.heritage.explain(error))
         })?;
         if let Some((new, core)) = whiteout.zip(made) {
             // The rename has happened whatever comes of this; the next lookup reads the whiteout.

@@ -221,6 +221,25 @@ pub(super) fn change_in_steps(
     Ok(())
 }
 
+/// Runs `work`, which gives `inodes` the ctime that it is passed unless it fails.
+///
+/// That time differs from each that anybody has seen on them, as an NFS client needs it to.
+pub(super) fn touching<T, const N: usize>(
+    inodes: [Option<&Inode>; N],
+    work: impl FnOnce(Timestamp) -> Result<T>,
+) -> Result<T> {
+    let touched =
+        inodes.map(|inode| inode.map(|inode| (inode, inode.status().ctime, inode.touch())));
+    let now = touched.iter().flatten().map(|&(_, _, now)| now).max();
+    work(now.map(Into::into).unwrap_or_default()).inspect_err(|_| {
+        for &(inode, before, now) in touched.iter().flatten() {
+            if before != now && inode.status().ctime == now {
+                inode.set_ctime(before);
+            }
+        }
+    })
+}
+
 /// Journals what the VFS has changed.
 pub(super) fn store(inode: &Inode) -> Result {
     change(inode, STORE_CREDITS, |tx, core| tx.store_inode(core))

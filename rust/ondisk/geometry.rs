@@ -44,6 +44,7 @@ pub struct Geometry {
     inodes_per_group: NonZeroU32,
     inode_count: u32,
     first_ino: Ino,
+    internal_inos: [Ino; 5],
     inode_bits: u32,
     extra_isize: u16,
     desc_bits: u32,
@@ -178,6 +179,7 @@ impl TryFrom<&Superblock> for Geometry {
             inodes_per_group,
             inode_count,
             first_ino,
+            internal_inos: sb.internal_inos(),
             inode_bits,
             extra_isize: extra_isize(sb, inode_size)?,
             desc_bits,
@@ -533,7 +535,8 @@ impl Geometry {
     /// Whether a directory entry may name `ino`.
     #[inline]
     pub fn is_ordinary_ino(&self, ino: Ino) -> bool {
-        ino == Ino::ROOT || (self.first_ino.0..=self.inode_count).contains(&ino.0)
+        let is_numbered = (self.first_ino.0..=self.inode_count).contains(&ino.0);
+        ino == Ino::ROOT || (is_numbered && !self.internal_inos.contains(&ino))
     }
 
     /// The largest size in bytes of a file with extents.

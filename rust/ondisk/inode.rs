@@ -575,6 +575,13 @@ pub fn seal(geometry: &Geometry, slot: &mut [u8], ino: Ino) -> Result<(), Flaw> 
     store(slot, sum)
 }
 
+/// The generation in a slot, unverified, if the slot holds a file that has a name.
+pub fn named_generation(slot: &[u8]) -> Option<u32> {
+    let base = at::<Base>(slot, 0).ok()?;
+    (base.links.get() != 0 && base.flags.get() & flags::EA_INODE == 0)
+        .then(|| base.generation.get())
+}
+
 /// The `dtime` in a slot, unverified.
 #[inline]
 pub fn stored_dtime(slot: &[u8]) -> u32 {

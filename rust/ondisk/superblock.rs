@@ -329,6 +329,20 @@ impl Superblock {
         some_ino(self.orphan_file_inum).filter(|_| self.features().has(Feature::ORPHAN_FILE))
     }
 
+    /// The inodes of the journal, the orphan file and the quota files; 0 for each that is absent.
+    pub(super) fn internal_inos(&self) -> [Ino; 5] {
+        let has_quota = self.features().has(Feature::QUOTA);
+        let quota = |field| some_ino(field).filter(|_| has_quota);
+        [
+            self.journal_ino(),
+            self.orphan_file_ino(),
+            quota(self.usr_quota_inum),
+            quota(self.grp_quota_inum),
+            quota(self.prj_quota_inum),
+        ]
+        .map(Option::unwrap_or_default)
+    }
+
     /// The head of the list of orphans, which continues through each inode's `dtime`.
     pub fn last_orphan(&self) -> Option<Ino> {
         some_ino(self.last_orphan)

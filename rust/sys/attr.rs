@@ -9,7 +9,7 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::inode::{Inode, Time};
-use super::{bindings, iomap, to_errno, FileSystem, Types};
+use super::{acl, bindings, iomap, xattr, FileSystem, Types};
 
 /// How a mount maps user and group ids.
 #[repr(transparent)]
@@ -84,6 +84,9 @@ impl<T: FileSystem> Table<T> {
     pub(super) const SPECIAL: bindings::inode_operations = bindings::inode_operations {
         getattr: Some(Self::getattr),
         setattr: Some(Self::setattr),
+        listxattr: Some(xattr::Table::<T>::list),
+        get_inode_acl: Some(acl::Table::<T>::get),
+        set_acl: Some(acl::Table::<T>::set),
         // SAFETY: The table holds only optional functions.
         ..unsafe { super::empty() }
     };
@@ -95,6 +98,8 @@ impl<T: FileSystem> Table<T> {
 
     pub(super) const SYMLINK: bindings::inode_operations = bindings::inode_operations {
         get_link: Some(Self::get_link),
+        get_inode_acl: None,
+        set_acl: None,
         ..Self::SPECIAL
     };
 
@@ -147,7 +152,16 @@ impl<T: FileSystem> Table<T> {
             inode: inode.as_raw(),
             attributes,
         };
-        to_errno(permitted.and_then(|()| T::change(inode, &change)))
+        if let Err(error) = permitted.and_then(|()| T::change(inode, &change)) {
+            return error.to_errno();
+        }
+        // SAFETY: As above.
+        unsafe {
+            match (*attributes).ia_valid & bindings::ATTR_MODE {
+                0 => 0,
+                _ => bindings::posix_acl_chmod(idmap.as_raw(), dentry, inode.status().mode),
+            }
+        }
     }
 
     unsafe extern "C" fn get_link(

@@ -16,6 +16,7 @@
 #include <linux/jbd2.h>
 #include <linux/posix_acl.h>
 #include <linux/random.h>
+#include <linux/security.h>
 #include <linux/seq_file.h>
 #include <linux/sort.h>
 #include <linux/statfs.h>

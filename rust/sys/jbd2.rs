@@ -175,8 +175,7 @@ impl Journal {
     pub fn start(&self, blocks: u32, revokes: u32) -> Result<Handle<'_>> {
         // SAFETY: The journal is alive, and the field is constant once it is loaded.
         let most = unsafe { (*self.raw).j_max_transaction_buffers } as u32 / 2;
-        // SAFETY: It has no requirements.
-        if !self.loaded || unsafe { bindings::in_transaction() } {
+        if !self.loaded || super::task::is_in_transaction() {
             return Err(EDEADLK);
         }
         // Credits are worst cases. On a tiny journal a handle starts with less and asks for more.

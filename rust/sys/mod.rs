@@ -5,12 +5,14 @@
 //! This is the module's only unsafe code, and it knows nothing of ext4. A filesystem implements
 //! [`FileSystem`]; each trait behind that is declared beside the operation table that calls it.
 
+pub mod acl;
 pub mod attr;
 mod bindings;
 mod bio;
 pub mod buffer;
 pub mod device;
 pub mod dir;
+pub mod export;
 pub mod file;
 pub mod inode;
 pub mod io;
@@ -25,6 +27,7 @@ pub mod superblock;
 pub mod sync;
 pub mod task;
 pub mod writeback;
+pub mod xattr;
 
 use core::cmp::Ordering;
 
@@ -47,6 +50,9 @@ pub trait FileSystem:
     mount::MountOps
     + superblock::SuperOps
     + attr::AttrOps
+    + xattr::XattrOps
+    + acl::AclOps
+    + export::ExportOps
     + namespace::NamespaceOps
     + dir::DirOps
     + file::FileOps

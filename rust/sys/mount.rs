@@ -15,7 +15,7 @@ use super::log::MountLog;
 use super::staging::Staging;
 use super::superblock::{self, Attached, SuperBlock};
 use super::writeback::Completions;
-use super::{bindings, to_errno, FileSystem, Types};
+use super::{bindings, export, to_errno, xattr, FileSystem, Types};
 
 /// How a filesystem is mounted.
 pub trait MountOps: Types {
@@ -132,7 +132,8 @@ impl<T: FileSystem> Registration<T> {
         let slab = Slab::new()?;
         let kind = bindings::file_system_type {
             name: T::NAME.as_char_ptr(),
-            fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
+            fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME)
+                as c_int,
             init_fs_context: Some(Context::<T>::init),
             kill_sb: Some(bindings::kill_block_super),
             owner: module.as_ptr().cast(),
@@ -249,8 +250,10 @@ impl<T: FileSystem> Context<T> {
         // SAFETY: The caller says so.
         let (options, log) = unsafe {
             (*sb).s_op = &superblock::Table::<T>::OPERATIONS;
+            (*sb).s_export_op = &export::Table::<T>::OPERATIONS;
+            (*sb).s_xattr = xattr::Table::<T>::HANDLERS.as_ptr();
             (*sb).s_fs_info = null_mut();
-            (*sb).s_flags |= bindings::SB_NOSEC;
+            (*sb).s_flags |= bindings::SB_NOSEC | bindings::SB_POSIXACL;
             (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
             Self::parts(context)
         };

@@ -108,6 +108,24 @@ impl<T: FileSystem> Table<T> {
 
     /// # Safety
     ///
+    /// The arguments are as `Table` describes, for `'a`.
+    unsafe fn owner<'a>(
+        idmap: *mut bindings::mnt_idmap,
+        dentry: *mut bindings::dentry,
+        mode: u16,
+    ) -> Owner<'a> {
+        // SAFETY: The caller says so.
+        let (idmap, name) = unsafe {
+            (
+                IdMap::from_raw(idmap),
+                bindings::dentry_name(dentry).as_ref(),
+            )
+        };
+        Owner { idmap, mode, name }
+    }
+
+    /// # Safety
+    ///
     /// `dentry` is one of `T`, and keeps its inode for `'a`.
     unsafe fn inode_of<'a>(dentry: *mut bindings::dentry) -> Option<&'a Inode<T>> {
         // SAFETY: The caller says so.
@@ -143,8 +161,9 @@ impl<T: FileSystem> Table<T> {
         contents: Contents<'_>,
     ) -> Result {
         // SAFETY: The caller says so.
-        let (place, idmap) = unsafe { (Self::place(dir, dentry), IdMap::from_raw(idmap)) };
-        let inode = T::create(place.dir, Some(place.name), Owner { idmap, mode }, contents)?;
+        let (place, owner) =
+            unsafe { (Self::place(dir, dentry), Self::owner(idmap, dentry, mode)) };
+        let inode = T::create(place.dir, Some(place.name), owner, contents)?;
         // SAFETY: The dentry is negative, and takes over the reference.
         unsafe { bindings::d_instantiate(dentry, inode.into_raw()) };
         Ok(())
@@ -206,7 +225,16 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         // SAFETY: The VFS lends us a live directory of `T` and the map.
         let (dir, idmap) = unsafe { (Inode::from_raw(dir), IdMap::from_raw(idmap)) };
-        match T::create(dir, None, Owner { idmap, mode }, Contents::Empty) {
+        match T::create(
+            dir,
+            None,
+            Owner {
+                idmap,
+                mode,
+                name: None,
+            },
+            Contents::Empty,
+        ) {
             // SAFETY: The file's dentry is negative, and takes over the reference.
             Ok(inode) => unsafe {
                 bindings::d_mark_tmpfile(file, inode.as_raw());
@@ -252,23 +280,22 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         use bindings::{RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT};
         // SAFETY: See `Table`.
-        let (from, to, inode, target, idmap) = unsafe {
+        let (from, to, inode, target, owner) = unsafe {
             let (from, to) = (Self::place(old_dir, old), Self::place(new_dir, new));
             (
                 from,
                 to,
                 Self::inode_of(old),
                 Self::inode_of(new),
-                IdMap::from_raw(idmap),
+                Self::owner(idmap, old, bindings::S_IFCHR as u16),
             )
         };
-        let mode = bindings::S_IFCHR as u16;
         // The VFS has seen to `RENAME_NOREPLACE`.
         let how = match (flags & !RENAME_NOREPLACE, target) {
             (RENAME_EXCHANGE, Some(target)) => Rename::Exchange(target),
             (flags @ (0 | RENAME_WHITEOUT), target) => Rename::Move {
                 target,
-                whiteout: (flags != 0).then_some(Owner { idmap, mode }),
+                whiteout: (flags != 0).then_some(owner),
             },
             _ => return EINVAL.to_errno(),
         };

@@ -9,6 +9,7 @@
 #include <linux/fs.h>
 #include <linux/highmem.h>
 #include <linux/jbd2.h>
+#include <linux/posix_acl.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -65,6 +66,11 @@ void rust_helper_wait_on_buffer(struct buffer_head *bh) { wait_on_buffer(bh); }
 unsigned long rust_helper_bh_offset(const struct buffer_head *bh) { return bh_offset(bh); }
 int rust_helper_jbd2_handle_buffer_credits(handle_t *handle) { return jbd2_handle_buffer_credits(handle); }
 int rust_helper_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+
+/* Access control lists */
+unsigned int rust_helper_posix_acl_count(const struct posix_acl *acl) { return acl->a_count; }
+void rust_helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
+void rust_helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 
 /* Inodes and files */
 bool rust_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }

@@ -51,6 +51,12 @@ pub fn is_killed() -> bool {
     unsafe { bindings::is_killed() }
 }
 
+/// Whether the caller is in a transaction of a journal.
+pub fn is_in_transaction() -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::in_transaction() }
+}
+
 /// Whether the caller is a 32-bit program.
 pub fn is_32_bit() -> bool {
     // SAFETY: It has no requirements.

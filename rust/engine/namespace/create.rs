@@ -103,11 +103,11 @@ pub(super) fn make<S: Store>(
         inode.family = dir.family.clone();
     }
     tx.store_new_inode(&mut inode)?;
-    let prepared = filled.and_then(|()| match prepare {
-        Some(prepare) => prepare(tx, &mut inode).and_then(|()| tx.store_inode(&mut inode)),
-        None => Ok(()),
-    });
+    let prepared = filled.and_then(|()| prepare.map_or(Ok(()), |prepare| prepare(tx, &mut inode)));
     undo_if_refused(tx, dir, &mut inode, prepared)?;
+    if inode.record.xattr_block.is_some() {
+        tx.store_inode(&mut inode)?;
+    }
     Ok(inode)
 }
 

@@ -114,8 +114,7 @@ impl<S: Store> Recovery<'_, S> {
 
     fn load(&self, ino: Ino) -> Result<Inode> {
         let volume = self.volume;
-        let orphan_file = volume.superblock(Superblock::orphan_file_ino)?;
-        if !volume.geometry().is_ordinary_ino(ino) || Some(ino) == orphan_file {
+        if !volume.geometry().is_ordinary_ino(ino) {
             return Err(volume.damaged_inode(ino, Flaw::InodeNumber));
         }
         if !volume.is_allocated(ino)? {

@@ -51,20 +51,16 @@ fn search<S: Store, T>(
     mut visit: impl FnMut(Table<'_>) -> Option<T>,
 ) -> Result<Option<T>> {
     let (geometry, ino) = (volume.geometry(), inode.ino);
-    let table_block = volume.inode_slot(ino)?;
-    let found = in_slot(geometry, slot(geometry, &table_block.bytes(), ino))
-        .map(|table| table.and_then(&mut visit));
-    match found.map_err(|flaw| volume.damaged_inode(ino, flaw))? {
-        Some(found) => Ok(Some(found)),
-        None => Ok(block::read(volume, inode)?
-            .and_then(|block| visit(XattrBlock::new(&*block.bytes()).table()))),
+    if inode.has_slot_xattrs {
+        let table_block = volume.inode_slot(ino)?;
+        let found = in_slot(geometry, slot(geometry, &table_block.bytes(), ino))
+            .map(|table| table.and_then(&mut visit));
+        if let Some(found) = found.map_err(|flaw| volume.damaged_inode(ino, flaw))? {
+            return Ok(Some(found));
+        }
     }
-}
-
-/// Whether `inode` has any attribute. It never reads the block.
-pub fn has_any<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<bool> {
-    let any = |table: Table<'_>| table.entries().next().map(drop);
-    Ok(inode.record.xattr_block.is_some() || search(volume, inode, any)?.is_some())
+    let block = block::read(volume, inode)?;
+    Ok(block.and_then(|block| visit(XattrBlock::new(&*block.bytes()).table())))
 }
 
 /// Returns the size of an attribute's value, and copies it to `buffer` if it fits there.
@@ -195,6 +191,7 @@ pub fn set<S: Store>(
         block::replace(tx, inode, &far.entries)?;
     }
     if near_changed {
+        inode.has_slot_xattrs = true;
         let written = xattr::write_in_inode(
             slot_mut(geometry, &mut tx.edit(&table_block)?, ino),
             near.entries.iter().copied(),

@@ -20,7 +20,7 @@ use super::sync::{Access, Held};
 use super::{bindings, Types};
 
 /// A time.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time {
     /// Seconds since 1970.
     pub seconds: i64,
@@ -211,7 +211,19 @@ impl<T: Types> Inode<T> {
         }
     }
 
-    /// The time now, as this inode can hold it.
+    /// Changes the permissions. The caller holds `i_rwsem`.
+    pub fn set_mode(&self, mode: u16) {
+        let kind = bindings::S_IFMT as u16;
+        set!(self, i_mode, (get!(self, i_mode) & kind) | (mode & !kind));
+    }
+
+    /// Sets the ctime to now, finely enough to differ from one that was seen, and returns it.
+    pub fn touch(&self) -> Time {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_set_ctime_current(self.as_raw()) }.into()
+    }
+
+    /// The time now, as this inode can hold it. A new ctime comes from [`Inode::touch`].
     pub fn now(&self) -> Time {
         // SAFETY: The inode is alive.
         unsafe { bindings::current_time(self.as_raw()) }.into()

@@ -31,6 +31,8 @@ pub struct Owner<'a> {
     pub idmap: &'a IdMap,
     /// The type and permissions.
     pub mode: u16,
+    /// The name that it gets, on which a security label may depend.
+    pub(in crate::sys) name: Option<&'a bindings::qstr>,
 }
 
 /// An inode that nobody else can reach yet.
@@ -101,14 +103,21 @@ impl<T: FileSystem> NewInode<T> {
         Ok(())
     }
 
-    /// Gives a created inode its number. It fails if an inode in use has the same.
+    /// Gives a created inode its number and generation.
+    pub fn set_identity(&mut self, number: u64, generation: u32) {
+        if !self.hashed {
+            set!(self, i_ino, number);
+            set!(self, i_generation, generation);
+        }
+    }
+
+    /// Enters a created inode in the VFS's table. It fails if an inode in use has the same number.
     ///
     /// This waits for the number's last owner to leave memory, so the caller is in no transaction.
-    pub fn set_number(&mut self, number: u64) -> Result {
+    pub fn claim_number(&mut self) -> Result {
         if self.hashed {
             return Err(EINVAL);
         }
-        set!(self, i_ino, number);
         // SAFETY: The inode is ours alone and is not in the table.
         let inserted = to_result(unsafe { bindings::insert_inode_locked(self.as_raw()) });
         self.hashed = inserted.is_ok();

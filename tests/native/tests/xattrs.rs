@@ -53,7 +53,7 @@ fn read_all(volume: &Volume<Image>, inode: &Inode) -> Model {
     let pair = |key: &Key| (key.clone(), get(volume, inode, key).unwrap());
     let all: Model = keys.iter().map(pair).collect();
     assert_eq!(all.len(), keys.len(), "a name is listed twice");
-    assert_eq!(xattr::has_any(volume, inode), Ok(!all.is_empty()));
+    assert!(all.is_empty() || inode.may_have_xattrs());
     all
 }
 

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding inodes by file handle.
+
+use kernel::prelude::*;
+
+use super::{load, node, Inode, InodeRef, Kinfs, SuperBlock};
+use crate::engine::dir;
+use crate::ondisk::Ino;
+use crate::sys::export::ExportOps;
+use crate::sys::inode::Found;
+
+impl ExportOps for Kinfs {
+    fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef> {
+        let (volume, ino) = (&sb.mount().volume, Ino(number));
+        if !volume.geometry().is_ordinary_ino(ino) {
+            return Err(ESTALE);
+        }
+        match sb.find_inode(number.into())? {
+            Found::Cached(inode) => {
+                let matches = inode.node().read().record.generation == generation;
+                matches.then_some(inode).ok_or(ESTALE)
+            }
+            Found::Missing(new) if volume.has_inode(ino, generation)? => load::read(new, None),
+            Found::Missing(_) => Err(ESTALE),
+        }
+    }
+
+    fn parent(dir: &Inode) -> Result<InodeRef> {
+        if dir.links() == 0 {
+            return Err(ENOENT);
+        }
+        let (volume, core) = (&dir.mount().volume, dir.node().read());
+        let ino = dir::parent(volume, &core)?;
+        drop(core);
+        load::inode(dir.sb(), ino, None)
+    }
+
+    fn commit(inode: &Inode) -> Result {
+        node::store_if_changed(inode)?;
+        node::make_durable(inode)
+    }
+}

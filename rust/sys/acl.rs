@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! POSIX access control lists.
+
+use core::marker::PhantomData;
+use core::ptr::{null_mut, NonNull};
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::inode::{Inode, NewInode};
+use super::{bindings, to_errno, FileSystem, Types};
+
+/// What a list is for.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// It says who may use the inode.
+    Access,
+    /// The directory's new children start with it.
+    Default,
+}
+
+impl Kind {
+    fn from_raw(kind: c_int) -> Result<Self> {
+        match kind as u32 {
+            bindings::ACL_TYPE_ACCESS => Ok(Self::Access),
+            bindings::ACL_TYPE_DEFAULT => Ok(Self::Default),
+            _ => Err(EINVAL),
+        }
+    }
+}
+
+/// One entry of a list.
+#[derive(Clone, Copy)]
+pub struct Entry {
+    /// Whom it is for: `ACL_USER_OBJ` and so on.
+    pub tag: u16,
+    /// The read, write and execute bits.
+    pub perm: u16,
+    /// The user or group, if the tag has one.
+    pub id: u32,
+}
+
+/// A counted reference to a list, which never changes.
+pub struct Acl(NonNull<bindings::posix_acl>);
+
+impl Acl {
+    /// A list of `entries`, or none if there are none.
+    pub fn new(entries: impl Iterator<Item = Entry> + Clone) -> Result<Option<Self>> {
+        let count = entries.clone().count();
+        if count == 0 {
+            return Ok(None);
+        }
+        // SAFETY: It has no requirements.
+        let raw = unsafe { bindings::posix_acl_alloc(count.try_into()?, bindings::GFP_NOFS) };
+        let acl = Self(NonNull::new(raw).ok_or(ENOMEM)?);
+        for (index, Entry { tag, perm, id }) in entries.take(count).enumerate() {
+            let mut entry = bindings::posix_acl_entry {
+                e_tag: tag as i16,
+                e_perm: perm,
+                ..Default::default()
+            };
+            entry.__bindgen_anon_1.e_uid = bindings::kuid_t { val: id };
+            // SAFETY: The list is ours alone, and has room for `count` entries.
+            unsafe { acl.first().add(index).write(entry) };
+        }
+        Ok(Some(acl))
+    }
+
+    fn first(&self) -> *mut bindings::posix_acl_entry {
+        // SAFETY: The list is alive.
+        unsafe { (&raw mut (*self.0.as_ptr()).a_entries).cast() }
+    }
+
+    /// The entries, in order.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
+        // SAFETY: The list is alive.
+        let count = unsafe { bindings::posix_acl_count(self.0.as_ptr()) };
+        (0..count as usize).map(|index| {
+            // SAFETY: The list has this entry. Its id is set if its tag has one, and is the same
+            // number whether a user's or a group's.
+            unsafe {
+                let entry = self.first().add(index);
+                let (tag, perm) = ((*entry).e_tag as u16, (*entry).e_perm);
+                let id = match tag.into() {
+                    bindings::ACL_USER | bindings::ACL_GROUP => (*entry).__bindgen_anon_1.e_uid.val,
+                    _ => u32::MAX,
+                };
+                Entry { tag, perm, id }
+            }
+        })
+    }
+
+    fn into_raw(self) -> *mut bindings::posix_acl {
+        core::mem::ManuallyDrop::new(self).0.as_ptr()
+    }
+}
+
+impl Drop for Acl {
+    fn drop(&mut self) {
+        // SAFETY: The count is ours.
+        unsafe { bindings::posix_acl_release(self.0.as_ptr()) }
+    }
+}
+
+impl<T: Types> NewInode<T> {
+    /// Cuts the mode down by the default list of `dir`, or else by the umask, and returns the lists
+    /// that the inode starts with. The caller is in no transaction.
+    pub fn inherit_acls(&mut self, dir: &Inode<T>) -> Result<[(Kind, Option<Acl>); 2]> {
+        let (mut default, mut access) = (null_mut(), null_mut());
+        // SAFETY: The inode is ours alone and `dir` is alive. We get a count on each list.
+        to_result(unsafe {
+            let mode = &raw mut (*self.as_raw()).i_mode;
+            bindings::posix_acl_create(dir.as_raw(), mode, &mut default, &mut access)
+        })?;
+        let own = |raw| NonNull::new(raw).map(Acl);
+        Ok([(Kind::Default, own(default)), (Kind::Access, own(access))])
+    }
+
+    /// Spares the VFS from asking for lists that the inode does not have.
+    pub fn set_no_acls(&mut self) {
+        // SAFETY: The inode is ours alone, and has no list cached.
+        unsafe { bindings::cache_no_acl(self.as_raw()) }
+    }
+}
+
+/// How lists are stored.
+pub trait AclOps: Types {
+    /// Reads a list.
+    fn acl(inode: &Inode<Self>, kind: Kind) -> Result<Option<Acl>>;
+
+    /// Stores or removes a list, and gives the inode the `mode` that goes with it.
+    fn set_acl(inode: &Inode<Self>, kind: Kind, acl: Option<&Acl>, mode: u16) -> Result;
+}
+
+/// The callbacks, each of which the VFS gives a live inode or a positive dentry of `T`.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: FileSystem> Table<T> {
+    pub(super) unsafe extern "C" fn get(
+        inode: *mut bindings::inode,
+        kind: c_int,
+        under_rcu: bool,
+    ) -> *mut bindings::posix_acl {
+        if under_rcu {
+            return ECHILD.to_ptr();
+        }
+        // SAFETY: See `Table`.
+        let inode = unsafe { Inode::from_raw(inode) };
+        let acl = Kind::from_raw(kind).and_then(|kind| T::acl(inode, kind));
+        acl.map_or_else(Error::to_ptr, |acl| acl.map_or(null_mut(), Acl::into_raw))
+    }
+
+    pub(super) unsafe extern "C" fn set(
+        idmap: *mut bindings::mnt_idmap,
+        dentry: *mut bindings::dentry,
+        mut acl: *mut bindings::posix_acl,
+        raw_kind: c_int,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        let inode = unsafe { Inode::<T>::from_raw((*dentry).d_inode) };
+        to_errno(Kind::from_raw(raw_kind).and_then(|kind| {
+            let mut mode = inode.status().mode;
+            match kind {
+                Kind::Default if !inode.is_dir() => {
+                    return acl.is_null().then_some(()).ok_or(EACCES)
+                }
+                // SAFETY: The VFS lends us the map and the list, which the call only forgets if the
+                // mode can say it all.
+                Kind::Access if !acl.is_null() => to_result(unsafe {
+                    bindings::posix_acl_update_mode(idmap, inode.as_raw(), &mut mode, &mut acl)
+                })?,
+                _ => {}
+            }
+            let lent = NonNull::new(acl).map(|acl| core::mem::ManuallyDrop::new(Acl(acl)));
+            T::set_acl(inode, kind, lent.as_deref(), mode)?;
+            // SAFETY: The inode is alive, and the cache takes a count of its own.
+            unsafe { bindings::set_cached_acl(inode.as_raw(), raw_kind, acl) };
+            Ok(())
+        }))
+    }
+}

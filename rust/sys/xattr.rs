@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes, and the labels that security modules give new inodes.
+
+use core::marker::PhantomData;
+use core::ptr::{null, slice_from_raw_parts, slice_from_raw_parts_mut};
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+use super::inode::{Inode, NewInode, Owner};
+use super::{bindings, to_errno, FileSystem, Types};
+
+/// A family of attributes whose names start alike.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Family {
+    /// `user.`
+    User,
+    /// `trusted.`
+    Trusted,
+    /// `security.`
+    Security,
+    /// `gnu.`
+    Hurd,
+    /// The access list, whose name is all prefix. It is only listed here.
+    AccessAcl,
+    /// The default list, likewise.
+    DefaultAcl,
+}
+
+impl Family {
+    const WITH_HANDLER: [Self; 4] = [Self::User, Self::Trusted, Self::Security, Self::Hurd];
+
+    const fn prefix(self) -> &'static CStr {
+        match self {
+            Self::User => c"user.",
+            Self::Trusted => c"trusted.",
+            Self::Security => c"security.",
+            Self::Hurd => c"gnu.",
+            Self::AccessAcl => c"system.posix_acl_access",
+            Self::DefaultAcl => c"system.posix_acl_default",
+        }
+    }
+}
+
+/// The name of an attribute.
+#[derive(Clone, Copy)]
+pub struct Name<'a> {
+    /// What stands for its prefix.
+    pub family: Family,
+    /// The rest.
+    pub suffix: &'a [u8],
+}
+
+/// What a change expects to find.
+#[derive(Clone, Copy)]
+pub enum Expect {
+    /// The attribute may or may not exist.
+    Any,
+    /// It does not: `XATTR_CREATE`.
+    Absent,
+    /// It does: `XATTR_REPLACE`.
+    Present,
+}
+
+/// Takes names for `listxattr`.
+pub struct Names<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+}
+
+impl Names<'_> {
+    /// Counts `name`, and copies it if it fits. This neither sleeps nor takes a lock.
+    pub fn push(&mut self, name: Name<'_>) {
+        for part in [name.family.prefix().to_bytes(), name.suffix, &[0]] {
+            if let Some(room) = self.buffer.get_mut(self.len..self.len + part.len()) {
+                room.copy_from_slice(part);
+            }
+            self.len += part.len();
+        }
+    }
+}
+
+/// How attributes are stored. The VFS has checked permissions, and holds `i_rwsem` for a change.
+pub trait XattrOps: Types {
+    /// Returns the size of a value, and copies it to `buffer` if it fits there.
+    fn xattr(inode: &Inode<Self>, name: Name<'_>, buffer: &mut [u8]) -> Result<usize>;
+
+    /// Sets an attribute, or removes it if there is no `value`.
+    fn set_xattr(
+        inode: &Inode<Self>,
+        name: Name<'_>,
+        value: Option<&[u8]>,
+        expect: Expect,
+    ) -> Result;
+
+    /// Gives `out` the names that the caller may know of.
+    fn list_xattrs(inode: &Inode<Self>, out: &mut Names<'_>) -> Result;
+}
+
+type Keep<'a> = &'a mut dyn FnMut(Name<'_>, &[u8]) -> Result;
+
+impl<T: Types> NewInode<T> {
+    /// Gives `keep` each attribute that the security modules want on this child of `dir`.
+    ///
+    /// The inode has its identity, which EVM signs.
+    pub fn label(&mut self, dir: &Inode<T>, owner: Owner<'_>, mut keep: Keep<'_>) -> Result {
+        unsafe extern "C" fn each(
+            _inode: *mut bindings::inode,
+            mut label: *const bindings::xattr,
+            keep: *mut c_void,
+        ) -> c_int {
+            // SAFETY: `keep` is the closure, and the array ends with an entry that has no name.
+            unsafe {
+                while !(*label).name.is_null() {
+                    let name = Name {
+                        family: Family::Security,
+                        suffix: CStr::from_char_ptr((*label).name).to_bytes(),
+                    };
+                    let value = bytes((*label).value, (*label).value_len).unwrap_or_default();
+                    if let Err(error) = (*keep.cast::<Keep<'_>>())(name, value) {
+                        return error.to_errno();
+                    }
+                    label = label.add(1);
+                }
+            }
+            0
+        }
+        let name = owner.name.map_or(null(), core::ptr::from_ref);
+        let (inode, keep) = (self.as_raw(), (&raw mut keep).cast());
+        // SAFETY: All are alive for the call, and the name may be null.
+        to_result(unsafe {
+            bindings::security_inode_init_security(inode, dir.as_raw(), name, Some(each), keep)
+        })
+    }
+}
+
+/// # Safety
+///
+/// `start` is null, or `len` bytes there can be read for `'a`.
+unsafe fn bytes<'a>(start: *const c_void, len: usize) -> Option<&'a [u8]> {
+    // SAFETY: The caller says so.
+    unsafe { slice_from_raw_parts(start.cast::<u8>(), len).as_ref() }
+}
+
+/// Runs `fill` on a caller's buffer. One without room asks only for the size.
+///
+/// # Safety
+///
+/// `start` is null, or `len` bytes there are ours to write.
+unsafe fn answer(
+    start: *mut u8,
+    len: usize,
+    fill: impl FnOnce(&mut [u8]) -> Result<usize>,
+) -> isize {
+    // SAFETY: The caller says so.
+    let buffer = unsafe { slice_from_raw_parts_mut(start, len).as_mut() }.unwrap_or_default();
+    match fill(buffer) {
+        Ok(size) if size > buffer.len() && !buffer.is_empty() => ERANGE.to_errno() as isize,
+        Ok(size) => size as isize,
+        Err(error) => error.to_errno() as isize,
+    }
+}
+
+/// The callbacks. The VFS gives each a live inode or a positive dentry of `T`, and lends it the rest.
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: FileSystem> Table<T> {
+    pub(super) const HANDLERS: &'static [*const bindings::xattr_handler] = &[
+        &const { Self::handler(0) },
+        &const { Self::handler(1) },
+        &const { Self::handler(2) },
+        &const { Self::handler(3) },
+        null(),
+    ];
+
+    const fn handler(index: usize) -> bindings::xattr_handler {
+        bindings::xattr_handler {
+            name: null(),
+            prefix: kernel::str::as_char_ptr_in_const_context(Family::WITH_HANDLER[index].prefix()),
+            flags: index as c_int,
+            list: None,
+            get: Some(Self::get),
+            set: Some(Self::set),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `handler` is one of `HANDLERS`, and `suffix` is a C string for `'a`.
+    unsafe fn name<'a>(handler: *const bindings::xattr_handler, suffix: *const c_char) -> Name<'a> {
+        // SAFETY: The caller says so, and a handler's flags are its index.
+        unsafe {
+            Name {
+                family: *Family::WITH_HANDLER.get_unchecked((*handler).flags as usize),
+                suffix: CStr::from_char_ptr(suffix).to_bytes(),
+            }
+        }
+    }
+
+    unsafe extern "C" fn get(
+        handler: *const bindings::xattr_handler,
+        _dentry: *mut bindings::dentry,
+        inode: *mut bindings::inode,
+        suffix: *const c_char,
+        buffer: *mut c_void,
+        len: usize,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        unsafe {
+            let (inode, name) = (Inode::from_raw(inode), Self::name(handler, suffix));
+            answer(buffer.cast(), len, |buffer| T::xattr(inode, name, buffer)) as c_int
+        }
+    }
+
+    unsafe extern "C" fn set(
+        handler: *const bindings::xattr_handler,
+        _idmap: *mut bindings::mnt_idmap,
+        _dentry: *mut bindings::dentry,
+        inode: *mut bindings::inode,
+        suffix: *const c_char,
+        value: *const c_void,
+        len: usize,
+        flags: c_int,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        let (inode, name, value) = unsafe {
+            (
+                Inode::from_raw(inode),
+                Self::name(handler, suffix),
+                bytes(value, len),
+            )
+        };
+        let expect = match flags as u32 & (bindings::XATTR_CREATE | bindings::XATTR_REPLACE) {
+            0 => Expect::Any,
+            bindings::XATTR_CREATE => Expect::Absent,
+            bindings::XATTR_REPLACE => Expect::Present,
+            // One of the two must fail.
+            _ => return to_errno(T::xattr(inode, name, &mut []).and(Err(EEXIST))),
+        };
+        to_errno(T::set_xattr(inode, name, value, expect))
+    }
+
+    pub(super) unsafe extern "C" fn list(
+        dentry: *mut bindings::dentry,
+        buffer: *mut c_char,
+        len: usize,
+    ) -> isize {
+        // SAFETY: See `Table`.
+        unsafe {
+            let inode = Inode::from_raw((*dentry).d_inode);
+            answer(buffer, len, |buffer| {
+                let mut names = Names { buffer, len: 0 };
+                T::list_xattrs(inode, &mut names).map(|()| names.len)
+            })
+        }
+    }
+}
