@@ -16,7 +16,7 @@ use super::map::{self, Extent, Mapping};
 use super::space::Claim;
 use super::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::Node;
-use crate::ondisk::{FileBlock, Geometry};
+use crate::ondisk::{BlockRange, FileBlock, Geometry};
 
 /// How far back from the block that is needed a delayed run is allocated with it.
 const LOOK_BACK: u32 = Extent::MAX_UNWRITTEN_LEN / 2;
@@ -208,18 +208,28 @@ fn place<S: Store>(
         Some(family) => family.set_window(grant.window),
         None => inode.window = grant.window,
     }
+    map_unwritten(tx, inode, range.start, grant.blocks).map(|extent| extent.end())
+}
+
+/// Maps newly allocated `blocks` at `logical`. After a refusal they are only reserved again.
+pub(super) fn map_unwritten<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    logical: FileBlock,
+    blocks: BlockRange,
+) -> Result<Extent> {
     let extent = Extent {
-        logical: range.start,
-        start: grant.blocks.start,
-        len: grant.blocks.len as u32,
+        logical,
+        start: blocks.start,
+        len: blocks.len as u32,
         unwritten: true,
     };
     let inserted = map::insert(tx, inode, extent);
     if inserted.is_err_and(|error| !error.is_failure()) {
-        tx.unallocate(inode, grant.blocks, Contents::Data)?;
+        tx.unallocate(inode, blocks, Contents::Data)?;
     }
     tx.store_inode(inode)?;
-    inserted.map(|()| extent.end())
+    inserted.map(|()| extent)
 }
 
 /// Notes that the device has the data of `bytes`, and returns how far it got with that.

@@ -8,7 +8,7 @@
 
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use super::alloc::busy::Busy;
+use super::alloc::block_group::State;
 use super::error::Result;
 use super::metadata::{Layout, Metadata};
 use super::store::{Buffer, Store};
@@ -30,7 +30,9 @@ pub struct GroupInfo {
     table_start: Block,
     pub(super) free_blocks: AtomicU32,
     pub(super) free_inodes: AtomicU32,
-    /// No free run is longer than this.
+    /// The free blocks that do not count as available, because of a rule or of damage.
+    pub(super) withheld: AtomicU32,
+    /// No free run that is clear of the rules is longer than this.
     pub(super) longest_run: AtomicU32,
     /// No inode area before this index is wholly free.
     pub(super) first_free_area: AtomicU32,
@@ -40,7 +42,7 @@ pub struct GroupInfo {
     /// A bitmap is damaged, so the allocators keep out.
     pub(super) damaged: AtomicBool,
     pub(super) inode_lock: Mutex<()>,
-    pub(super) block_lock: Mutex<Busy>,
+    pub(super) block_lock: Mutex<State>,
 }
 
 impl GroupInfo {
@@ -51,13 +53,14 @@ impl GroupInfo {
             table_start: desc.inode_table,
             free_blocks: AtomicU32::new(desc.free_blocks),
             free_inodes: AtomicU32::new(desc.free_inodes),
+            withheld: AtomicU32::new(0),
             longest_run: AtomicU32::new(u32::MAX),
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(inodes_opened(geometry, desc)),
             block_uninit: AtomicBool::new(desc.block_uninit),
             damaged: AtomicBool::new(false),
             inode_lock: mutex!(())?,
-            block_lock: mutex!(Busy::default())?,
+            block_lock: mutex!(State::default())?,
         })
     }
 

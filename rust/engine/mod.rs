@@ -9,7 +9,7 @@
 //!
 //! 1. a [`Transaction`](transaction::Transaction)
 //! 2. the caller's inode locks
-//! 3. the orphan list, or the sharing of one xattr block
+//! 3. the orphan list, or the sharing of one xattr block, or the list of rules
 //! 4. one group's inode lock
 //! 5. one group's block lock
 //! 6. the contents of one block
@@ -38,6 +38,7 @@ pub mod readahead;
 pub mod space;
 pub mod store;
 pub mod superblock;
+pub mod survey;
 pub mod transaction;
 pub mod volume;
 pub mod xattr;

@@ -5,7 +5,7 @@
 //! A block is reserved here before any bitmap is searched for it. For delayed allocation the two
 //! steps are far apart, and the reservation is what keeps an accepted write from being lost.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::error::{Error, Result};
 use super::groups::Groups;
@@ -16,6 +16,13 @@ use crate::ondisk::Geometry;
 
 /// The most blocks kept back for [`Claim::Essential`]; enough to map a million extents.
 const MAX_EMERGENCY_BLOCKS: u64 = 4096;
+
+/// The least that rules leave of those.
+const MIN_EMERGENCY_BLOCKS: u64 = 16;
+
+fn emergency_blocks(volume_blocks: u64) -> u64 {
+    (volume_blocks / 50).min(MAX_EMERGENCY_BLOCKS)
+}
 
 /// How far a reservation may eat into the last free blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,10 +35,12 @@ pub enum Claim {
 
 /// The volume-wide counts.
 pub struct Space {
-    /// Free in the bitmaps and not reserved.
-    available: AtomicU64,
+    /// Free in the bitmaps, and neither reserved nor withheld. Damage can take it below zero.
+    available: AtomicI64,
     free_inodes: AtomicU64,
-    emergency: u64,
+    emergency: AtomicU64,
+    /// There is a mandatory rule.
+    is_restricted: AtomicBool,
     root_reserve: u64,
     reserve_uid: u32,
     reserve_gid: u32,
@@ -54,9 +63,10 @@ impl Space {
     pub(super) fn new(geometry: &Geometry, superblock: &Superblock, groups: &Groups) -> Self {
         let (clusters, inodes) = groups.free_counts();
         Self {
-            available: AtomicU64::new(clusters << geometry.cluster_bits()),
+            available: AtomicI64::new((clusters << geometry.cluster_bits()) as i64),
             free_inodes: AtomicU64::new(inodes),
-            emergency: (geometry.block_count() / 50).min(MAX_EMERGENCY_BLOCKS),
+            emergency: AtomicU64::new(emergency_blocks(geometry.block_count())),
+            is_restricted: AtomicBool::new(false),
             root_reserve: superblock.reserved_blocks().min(geometry.block_count()),
             reserve_uid: superblock.reserved_uid(),
             reserve_gid: superblock.reserved_gid(),
@@ -65,7 +75,51 @@ impl Space {
 
     /// Gives back `blocks` that were reserved and not used, or were freed.
     pub fn release(&self, blocks: u64) {
-        self.available.fetch_add(blocks, Relaxed);
+        self.available.fetch_add(blocks as i64, Relaxed);
+    }
+
+    fn available(&self) -> u64 {
+        self.available.load(Relaxed).max(0) as u64
+    }
+
+    /// The blocks that only [`Claim::Essential`] can have.
+    pub(super) fn emergency(&self) -> u64 {
+        self.emergency.load(Relaxed)
+    }
+
+    /// Stops counting `blocks` that can no longer be allocated, even if they were promised.
+    pub(super) fn withhold(&self, blocks: u64) {
+        self.available.fetch_sub(blocks as i64, Relaxed);
+    }
+
+    /// Stops counting `blocks`, unless that would leave less than `floor`.
+    pub(super) fn withhold_above(&self, floor: u64, blocks: u64) -> Result {
+        let rest = |available: i64| {
+            Some(available - blocks as i64).filter(|&rest| blocks == 0 || rest >= floor as i64)
+        };
+        let updated = self.available.fetch_update(Relaxed, Relaxed, rest);
+        updated.map(drop).map_err(|_| Error::NoSpace)
+    }
+
+    /// Keeps back as much as on a volume that is smaller by the `fenced` blocks.
+    pub(super) fn restrict(&self, volume_blocks: u64, fenced: u64) {
+        let least = emergency_blocks(volume_blocks).min(MIN_EMERGENCY_BLOCKS);
+        let emergency = emergency_blocks(volume_blocks.saturating_sub(fenced));
+        self.emergency.store(emergency.max(least), Relaxed);
+        self.is_restricted.store(fenced > 0, Relaxed);
+    }
+
+    /// Whether half of the blocks that are kept back for extent trees are gone.
+    pub fn is_short_of_nodes(&self) -> bool {
+        self.available() < self.emergency() / 2
+    }
+
+    /// Fails if rules may leave no block for the tree that a write to unwritten blocks splits.
+    pub fn check_room_to_split(&self) -> Result {
+        match self.is_restricted.load(Relaxed) && self.is_short_of_nodes() {
+            true => Err(Error::NoSpace),
+            false => Ok(()),
+        }
     }
 
     pub(super) fn inode_taken(&self) {
@@ -78,10 +132,10 @@ impl Space {
 
     /// Reserves up to `blocks` while leaving `floor`, and returns how many.
     fn take_above(&self, floor: u64, blocks: u64) -> u64 {
-        let share = |available: u64| available.saturating_sub(floor).min(blocks);
+        let share = |available: i64| (available.max(0) as u64).saturating_sub(floor).min(blocks);
         self.available
             .fetch_update(Relaxed, Relaxed, |available| {
-                Some(available - share(available))
+                Some(available - share(available) as i64)
             })
             .map_or(0, share)
     }
@@ -92,7 +146,7 @@ impl<S: Store> Volume<S> {
     pub fn reserve(&self, blocks: u32, claim: Claim) -> Result<u32> {
         let space = &self.space;
         let wanted = u64::from(blocks);
-        let mut got = space.take_above(space.emergency + space.root_reserve, wanted);
+        let mut got = space.take_above(space.emergency() + space.root_reserve, wanted);
         if got < wanted {
             if claim == Claim::Essential {
                 got += space.take_above(0, wanted - got);
@@ -100,7 +154,7 @@ impl<S: Store> Volume<S> {
                 .store()
                 .may_use_reserve(space.reserve_uid, space.reserve_gid)
             {
-                got += space.take_above(space.emergency, wanted - got);
+                got += space.take_above(space.emergency(), wanted - got);
             }
         }
         match got {
@@ -112,12 +166,12 @@ impl<S: Store> Volume<S> {
     /// The figures of `statfs`.
     pub fn usage(&self) -> Usage {
         let space = &self.space;
-        let free_blocks = space.available.load(Relaxed);
+        let free_blocks = space.available();
         let overhead = self.zones.blocks() + self.geometry().first_block().0;
         Usage {
             blocks: self.geometry().block_count().saturating_sub(overhead),
             free_blocks,
-            available_blocks: free_blocks.saturating_sub(space.emergency + space.root_reserve),
+            available_blocks: free_blocks.saturating_sub(space.emergency() + space.root_reserve),
             free_inodes: space.free_inodes.load(Relaxed),
         }
     }

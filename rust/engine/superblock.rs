@@ -69,6 +69,24 @@ impl<S: Store> Volume<S> {
         }
         self.store().write_now(&block.buffer)
     }
+
+    /// Changes each copy of the superblock in place. One that is not valid is left to e2fsck.
+    pub fn write_backups(&self, change: impl Fn(&mut Superblock)) -> Result {
+        let geometry = self.geometry();
+        for group in (geometry.groups().skip(1)).filter(|&group| geometry.has_super(group)) {
+            let buffer = self.store().read(geometry.group_range(group).start)?;
+            let changed = Superblock::from_bytes_mut(&mut buffer.bytes()).and_then(|copy| {
+                copy.verify()?;
+                change(copy);
+                copy.seal();
+                Ok(())
+            });
+            if changed.is_ok() {
+                self.store().write_now(&buffer)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl<S: Store> Transaction<'_, S> {

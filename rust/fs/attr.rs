@@ -68,6 +68,10 @@ impl AttrOps for Kinfs {
 
     fn change(inode: &Inode, change: &Change<'_>) -> Result {
         inode.mount().volume.store().check_writable()?;
+        // The VFS lets a descriptor from before the flag was set through.
+        if inode.is_immutable() {
+            return Err(EPERM);
+        }
         let Some(size) = change.size() else {
             // In memory only once the journal has taken it: a failure must change nothing.
             let volume = &inode.mount().volume;

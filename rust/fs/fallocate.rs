@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::{attr, mapping, node, File, Inode};
+use super::{attr, ioctl, mapping, node, File, Inode};
 use crate::engine::data;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
@@ -57,6 +57,9 @@ fn check(inode: &Inode, what: Fallocate, bytes: &Range<u64>) -> Result {
 
 fn allocate(inode: &Inode, bytes: Range<u64>, keep_size: bool) -> Result {
     let volume = &inode.mount().volume;
+    if let Some(preference) = ioctl::Preference::of_caller(inode) {
+        preference.fill_holes(inode, &bytes)?;
+    }
     let Range { mut start, end } = data::blocks_touching(volume.geometry(), &bytes);
     let mut outcome = Ok(());
     while start < end && outcome.is_ok() {

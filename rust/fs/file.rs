@@ -7,7 +7,7 @@ use core::ops::Range;
 use kernel::prelude::*;
 
 use super::node::{self, Mark};
-use super::{attr, direct, fallocate, mapping, File, Inode, Kinfs};
+use super::{attr, direct, fallocate, ioctl, mapping, File, Inode, Kinfs};
 use crate::sys::file::{Fallocate, FileOps};
 use crate::sys::sync::{Access, Held};
 
@@ -18,6 +18,9 @@ pub(super) type Io<'a> = crate::sys::io::Io<'a, Kinfs>;
 /// The lock is exclusive if the write starts beyond the file's end.
 pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> {
     let inode = io.file().inode();
+    if inode.is_immutable() {
+        return Err(EPERM);
+    }
     if !io.check_write(locked)? {
         return Ok(false);
     }
@@ -26,6 +29,10 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
         attr::zero_past_end(inode, io.bytes().start)?;
     }
     io.note_modified(locked)?;
+    if let Some(preference) = ioctl::Preference::of_caller(inode) {
+        io.may_wait()?;
+        preference.fill_holes(inode, &io.bytes())?;
+    }
     Ok(true)
 }
 

@@ -69,6 +69,8 @@ fn reserve(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
         part = Part::Delayed(data::delay(volume, &mut core, blocks.start, wanted)?);
         is_new = true;
         inode.set_sectors(core.sectors(volume.geometry()));
+    } else if matches!(part, Part::Mapped(extent) if extent.unwritten) {
+        volume.space().check_room_to_split()?;
     }
     Ok(Found {
         part,

@@ -21,6 +21,7 @@ mod error;
 mod export;
 mod fallocate;
 mod file;
+mod ioctl;
 mod journal;
 mod lifecycle;
 mod list;
@@ -57,6 +58,7 @@ pub(crate) struct Mount {
     staging: Staging,
     volume: Volume,
     settings: Mutex<Settings>,
+    ioctls: ioctl::State,
 }
 
 impl sys::Types for Kinfs {

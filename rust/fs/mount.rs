@@ -209,6 +209,7 @@ impl MountOps for Kinfs {
         let mount = Mount {
             staging: setup.staging()?,
             settings: mutex!(settings)?,
+            ioctls: super::ioctl::State::new()?,
             volume,
         };
         Ok(KBox::new(mount, GFP_KERNEL)?)

@@ -29,6 +29,8 @@ pub(super) enum Mark {
     WrittenDirectly = 4,
     /// What was changed before the inode came into memory is known to be committed.
     Settled = 8,
+    /// An open file of the inode has held a global rule or a preferred range.
+    Ruled = 1 << 15,
 }
 
 /// What is kept of an inode beside the VFS's part.

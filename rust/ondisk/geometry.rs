@@ -512,6 +512,18 @@ impl Geometry {
         BlockRange::between(self.group_range(group).start, end)
     }
 
+    /// [`Geometry::base_metadata`] in its parts: superblock, descriptors and reserved descriptors.
+    pub fn base_parts(&self, group: Group) -> [BlockRange; 3] {
+        let (whole, table) = (self.base_metadata(group), self.after_super(group));
+        let in_use = u64::from(self.contiguous_desc_blocks().max(1));
+        let reserved = table.plus(in_use).min(whole.end());
+        [
+            BlockRange::between(whole.start, table),
+            BlockRange::between(table, reserved),
+            BlockRange::between(reserved, whole.end()),
+        ]
+    }
+
     /// Whether `range` is not empty, lies in the volume and comes after the primary superblock.
     #[inline]
     pub fn is_valid_range(&self, range: BlockRange) -> bool {

@@ -16,6 +16,8 @@ pub const OFFSET: usize = 1024;
 pub const SIZE: usize = 1024;
 /// The magic number of ext2, ext3 and ext4.
 pub const MAGIC: u16 = 0xef53;
+/// The most bytes in a label.
+pub const LABEL_SIZE: usize = 16;
 
 const STATE_CLEAN: u16 = 1;
 const STATE_ERRORS: u16 = 2;
@@ -309,6 +311,17 @@ impl Superblock {
     /// The volume's identity.
     pub fn uuid(&self) -> [u8; 16] {
         self.uuid
+    }
+
+    /// Changes the identity. No checksum may depend on it.
+    pub fn set_uuid(&mut self, uuid: [u8; 16]) {
+        self.uuid = uuid;
+    }
+
+    /// Changes the label to the first [`LABEL_SIZE`] bytes of `label`.
+    pub fn set_label(&mut self, label: &[u8]) {
+        self.volume_name = [0; LABEL_SIZE];
+        copy_prefix(&mut self.volume_name, label);
     }
 
     /// The volume's label.

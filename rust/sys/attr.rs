@@ -9,7 +9,7 @@ use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::inode::{Inode, Time};
-use super::{acl, bindings, iomap, xattr, FileSystem, Types};
+use super::{acl, bindings, ioctl, iomap, xattr, FileSystem, Types};
 
 /// How a mount maps user and group ids.
 #[repr(transparent)]
@@ -93,6 +93,8 @@ impl<T: FileSystem> Table<T> {
 
     pub(super) const REGULAR: bindings::inode_operations = bindings::inode_operations {
         fiemap: Some(iomap::Table::<T>::fiemap),
+        fileattr_get: Some(ioctl::Table::<T>::fileattr_get),
+        fileattr_set: Some(ioctl::Table::<T>::fileattr_set),
         ..Self::SPECIAL
     };
 

@@ -14,6 +14,7 @@
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
+#include <linux/mount.h>
 #include <linux/posix_acl.h>
 #include <linux/random.h>
 #include <linux/security.h>
@@ -37,6 +38,7 @@ CONSTANT(blk_opf_t, REQ_RAHEAD);
 CONSTANT(blk_opf_t, REQ_SYNC);
 CONSTANT(blk_opf_t, REQ_PREFLUSH);
 CONSTANT(blk_opf_t, REQ_FUA);
+CONSTANT(fmode_t, FMODE_READ);
 CONSTANT(fmode_t, FMODE_WRITE);
 CONSTANT(fmode_t, FMODE_32BITHASH);
 CONSTANT(fmode_t, FMODE_64BITHASH);

@@ -111,6 +111,31 @@ impl Device {
         to_result(unsafe { bindings::blkdev_issue_flush(self.as_raw()) })
     }
 
+    /// The device's number, as user space knows it.
+    pub fn number(&self) -> u32 {
+        // SAFETY: The device is open.
+        unsafe { bindings::bdev_user_number(self.as_raw()) }
+    }
+
+    /// The fewest bytes worth discarding, if the device can discard.
+    pub fn discard_granularity(&self) -> Option<u32> {
+        // SAFETY: The device is open.
+        unsafe {
+            (bindings::bdev_max_discard_sectors(self.as_raw()) > 0)
+                .then(|| bindings::bdev_discard_granularity(self.as_raw()))
+        }
+    }
+
+    /// Tells the device that `bytes` hold nothing, and waits.
+    pub fn discard(&self, bytes: Range<u64>) -> Result {
+        let first = bytes.start >> bindings::SECTOR_SHIFT;
+        let count = (bytes.end >> bindings::SECTOR_SHIFT).saturating_sub(first);
+        // SAFETY: The device is open, and the block layer checks the range.
+        to_result(unsafe {
+            bindings::blkdev_issue_discard(self.as_raw(), first, count, bindings::GFP_NOFS)
+        })
+    }
+
     pub(super) fn find(&self, block: u64) -> Option<Head> {
         let size = self.block_size();
         // SAFETY: The device is open, and the call returns null or a counted head.

@@ -74,6 +74,8 @@ impl<T: FileSystem> Table<T> {
     }
 
     unsafe extern "C" fn release(_inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+        // SAFETY: See `Table`.
+        T::forget(unsafe { File::from_raw(file) });
         // SAFETY: See `Table`. This is the last call on the file.
         drop(unsafe { KBox::<Mutex<T::Listing>>::from_raw((*file).private_data.cast()) });
         0

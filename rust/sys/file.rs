@@ -12,7 +12,7 @@ use kernel::types::Opaque;
 use super::inode::Inode;
 use super::io::Io;
 use super::sync::Access;
-use super::{bindings, iomap, to_errno, FileSystem, Types};
+use super::{bindings, ioctl, iomap, to_errno, FileSystem, Types};
 
 /// An open file or directory.
 ///
@@ -44,6 +44,11 @@ impl<T: Types> File<T> {
     fn has_mode(&self, mode: bindings::fmode_t) -> bool {
         // SAFETY: The file is alive.
         unsafe { (*self.as_raw()).f_mode & mode != 0 }
+    }
+
+    /// Whether it is open for reading.
+    pub fn is_readable(&self) -> bool {
+        self.has_mode(bindings::FMODE_READ)
     }
 
     /// Whether it is open for writing.
@@ -130,6 +135,8 @@ impl<T: FileSystem> Table<T> {
     /// What directories have too.
     pub(super) const COMMON: bindings::file_operations = bindings::file_operations {
         fsync: Some(Self::fsync),
+        unlocked_ioctl: Some(ioctl::Table::<T>::ioctl),
+        compat_ioctl: Some(ioctl::Table::<T>::compat_ioctl),
         setlease: Some(bindings::generic_setlease),
         // SAFETY: The table holds only optional functions and flags. It needs no owner, since an
         // open file keeps its mount, and that the module, alive.
@@ -173,7 +180,9 @@ impl<T: FileSystem> Table<T> {
 
     unsafe extern "C" fn release(_inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
         // SAFETY: See `Table`.
-        T::release(unsafe { File::from_raw(file) });
+        let file = unsafe { File::from_raw(file) };
+        T::forget(file);
+        T::release(file);
         0
     }
 

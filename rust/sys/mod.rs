@@ -10,12 +10,14 @@ pub mod attr;
 mod bindings;
 mod bio;
 pub mod buffer;
+pub mod copy;
 pub mod device;
 pub mod dir;
 pub mod export;
 pub mod file;
 pub mod inode;
 pub mod io;
+pub mod ioctl;
 pub mod iomap;
 pub mod jbd2;
 pub mod log;
@@ -56,6 +58,7 @@ pub trait FileSystem:
     + namespace::NamespaceOps
     + dir::DirOps
     + file::FileOps
+    + ioctl::IoctlOps
     + iomap::MapOps
 {
 }

@@ -5,7 +5,8 @@
 use core::ops::Range;
 use core::ptr::null_mut;
 
-use kernel::error::to_result;
+use kernel::error::{from_err_ptr, to_result};
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::prelude::*;
 
 use super::inode::Inode;
@@ -16,6 +17,19 @@ use super::{bindings, iomap, FileSystem};
 pub(super) fn inclusive(bytes: Range<u64>) -> (i64, i64) {
     let clamp = |byte: u64| byte.min(i64::MAX as u64) as i64;
     (clamp(bytes.start), clamp(bytes.end.saturating_sub(1)))
+}
+
+/// A folio that this task has locked and holds a reference to.
+struct LockedFolio(*mut bindings::folio);
+
+impl Drop for LockedFolio {
+    fn drop(&mut self) {
+        // SAFETY: The lock and the reference are ours.
+        unsafe {
+            bindings::folio_unlock(self.0);
+            bindings::folio_put(self.0);
+        }
+    }
 }
 
 impl<T: FileSystem> Inode<T> {
@@ -29,6 +43,38 @@ impl<T: FileSystem> Inode<T> {
     pub fn lock_page_cache(&self, access: Access) -> Held<'_> {
         // SAFETY: The semaphore lives as long as the inode.
         unsafe { Held::take(&raw mut (*self.mapping()).invalidate_lock, access, 0) }
+    }
+
+    /// Runs `work` while the cache neither reads nor writes `bytes`. What it holds stays there.
+    ///
+    /// The caller's `i_rwsem` keeps writes from adding pages. It may hold the `invalidate_lock` of
+    /// one other file.
+    pub fn while_still<R>(&self, bytes: Range<u64>, work: impl FnOnce() -> Result<R>) -> Result<R> {
+        let mapping = self.mapping();
+        let mut index = (bytes.start >> PAGE_SHIFT) as usize;
+        let end = bytes.end.div_ceil(PAGE_SIZE as u64) as usize;
+        let mut folios = KVVec::with_capacity(end.saturating_sub(index), GFP_KERNEL)?;
+        // SAFETY: The semaphore lives as long as the inode.
+        let _frozen =
+            unsafe { Held::take(&raw mut (*mapping).invalidate_lock, Access::Exclusive, 1) };
+        let _scope = super::task::NoFsScope::enter();
+        while index < end {
+            // SAFETY: The mapping is alive.
+            let found = from_err_ptr(unsafe { bindings::filemap_lock_folio(mapping, index) });
+            let Ok(folio) = found.map(LockedFolio) else {
+                index += 1;
+                continue;
+            };
+            // SAFETY: The folio is locked and referenced.
+            index = unsafe {
+                bindings::folio_wait_writeback(folio.0);
+                (bindings::folio_next_pos(folio.0) as u64 >> PAGE_SHIFT) as usize
+            };
+            folios.push_within_capacity(folio).map_err(|_| ENOMEM)?;
+        }
+        let result = work();
+        drop(folios);
+        result
     }
 
     /// Waits for direct I/O in progress. The caller's `i_rwsem` keeps more from starting.
@@ -63,7 +109,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// Drops the cached data from `start` on, and what shares a page with it. All of it is clean.
     pub fn discard_clean_from(&self, start: u64) -> Result {
-        let first = (start >> kernel::page::PAGE_SHIFT) as usize;
+        let first = (start >> PAGE_SHIFT) as usize;
         // SAFETY: The mapping is alive.
         to_result(unsafe {
             bindings::invalidate_inode_pages2_range(self.mapping(), first, usize::MAX)

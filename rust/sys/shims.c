@@ -32,6 +32,7 @@ bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
 unsigned int rust_helper_current_cpu(void) { return raw_smp_processor_id(); }
 pid_t rust_helper_current_pid(void) { return current->pid; }
+pid_t rust_helper_current_tgid(void) { return current->tgid; }
 bool rust_helper_in_transaction(void) { return current->journal_info; }
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
@@ -43,6 +44,7 @@ struct kmem_cache *rust_helper_slab_create(const char *name, unsigned int size, 
 void *rust_helper_inode_slab_alloc(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
 struct folio *rust_helper_folio_alloc_page(gfp_t gfp) { return filemap_alloc_folio(gfp, 0, NULL); }
 struct folio *rust_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index) { return filemap_get_folio(mapping, index); }
+struct folio *rust_helper_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
 void rust_helper_folio_put(struct folio *folio) { folio_put(folio); }
 void rust_helper_folio_wait_locked(struct folio *folio) { folio_wait_locked(folio); }
 bool rust_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
@@ -56,6 +58,9 @@ loff_t rust_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_byt
 bool rust_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int rust_helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 int rust_helper_bdev_dma_alignment(struct block_device *bdev) { return bdev_dma_alignment(bdev); }
+unsigned int rust_helper_bdev_max_discard_sectors(struct block_device *bdev) { return bdev_max_discard_sectors(bdev); }
+unsigned int rust_helper_bdev_discard_granularity(struct block_device *bdev) { return bdev_discard_granularity(bdev); }
+u32 rust_helper_bdev_user_number(struct block_device *bdev) { return new_encode_dev(bdev->bd_dev); }
 struct bio *rust_helper_bio_alloc(struct block_device *bdev, unsigned short vecs, blk_opf_t flags, gfp_t gfp) { return bio_alloc(bdev, vecs, flags, gfp); }
 void rust_helper_bio_clear_flag(struct bio *bio, unsigned int bit) { bio_clear_flag(bio, bit); }
 void rust_helper_get_bh(struct buffer_head *bh) { get_bh(bh); }
@@ -87,6 +92,7 @@ void rust_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); 
 void rust_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void rust_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 void rust_helper_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
+bool rust_helper_owns_file(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
 void rust_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t rust_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t rust_helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }

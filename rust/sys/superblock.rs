@@ -6,6 +6,7 @@ use core::fmt;
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 
+use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::{Opaque, ScopeGuard};
 
@@ -108,6 +109,20 @@ impl<T: Types> SuperBlock<T> {
     /// Whether the mount is read-only.
     pub fn is_read_only(&self) -> bool {
         self.flags() & bindings::SB_RDONLY != 0
+    }
+
+    /// Runs `work` with all data written out and every writer kept waiting.
+    ///
+    /// The caller holds no lock of the volume, and no write access to it.
+    pub fn while_frozen<R>(&self, work: impl FnOnce() -> R) -> Result<R> {
+        let who =
+            bindings::freeze_holder_FREEZE_HOLDER_KERNEL | bindings::freeze_holder_FREEZE_MAY_NEST;
+        // SAFETY: The superblock is alive.
+        to_result(unsafe { bindings::freeze_super(self.as_raw(), who, core::ptr::null()) })?;
+        let value = work();
+        // SAFETY: It was frozen above, in the same name.
+        to_result(unsafe { bindings::thaw_super(self.as_raw(), who, core::ptr::null()) })?;
+        Ok(value)
     }
 
     /// Waits while the volume is frozen, and keeps it thawed for as long as the result lives.

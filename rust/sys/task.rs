@@ -39,6 +39,12 @@ pub fn id() -> u32 {
     unsafe { bindings::current_pid() as u32 }
 }
 
+/// The id that all threads of the caller's process share.
+pub fn process() -> u32 {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::current_tgid() as u32 }
+}
+
 /// The CPU that the caller is on for the moment.
 pub fn cpu() -> u32 {
     // SAFETY: It has no requirements.

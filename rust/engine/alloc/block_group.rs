@@ -6,15 +6,16 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::busy::Busy;
+use super::fences::{Fence, Fences, Reach};
 use super::search::{first_fit, Found};
-use crate::engine::error::Result;
+use crate::engine::error::{Damage, Error, Result};
 use crate::engine::groups::{Descriptor, GroupInfo};
 use crate::engine::metadata::{Layout, Metadata};
 use crate::engine::{Store, Transaction, Volume};
 use crate::ondisk::bitmap::{self, Union};
 use crate::ondisk::group::GroupDesc;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Structure};
-use crate::runtime::{MutexGuard, Vec};
+use crate::runtime::{Arc, MutexGuard, Vec};
 
 /// A block bitmap. Its checksum is in the descriptor, which [`BlockGroup`] keeps in step.
 #[derive(Clone, Copy)]
@@ -55,12 +56,20 @@ enum Bitmap<S: Store> {
     Implied(Vec<u8>),
 }
 
+/// What a group's block lock guards in memory.
+#[derive(Default)]
+pub struct State {
+    busy: Busy,
+    /// The rules, if any touches the group.
+    pub(super) fences: Option<Arc<Fences>>,
+}
+
 /// One group's block bitmap, locked.
 pub struct BlockGroup<'v, S: Store> {
     volume: &'v Volume<S>,
     group: Group,
     info: &'v GroupInfo,
-    busy: MutexGuard<'v, Busy>,
+    state: MutexGuard<'v, State>,
     descriptor: Descriptor<S>,
     bitmap: Bitmap<S>,
 }
@@ -69,8 +78,10 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     /// Locks `group` and reads its bitmap.
     pub fn lock(volume: &'v Volume<S>, group: Group) -> Result<Self> {
         let info = volume.group(group)?;
-        let mut busy = info.block_lock.lock();
-        busy.expire(|commit| volume.store().is_committed(commit));
+        let mut state = info.block_lock.lock();
+        state
+            .busy
+            .expire(|commit| volume.store().is_committed(commit));
         let descriptor = volume.descriptor(group)?;
         let layout = BlockBitmap {
             group,
@@ -85,9 +96,49 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             volume,
             group,
             info,
-            busy,
+            state,
             descriptor,
             bitmap,
+        })
+    }
+
+    /// Locks a group, and keeps out of one that is damaged. `found` is told of new damage.
+    pub fn lock_if_sound(
+        volume: &'v Volume<S>,
+        group: Group,
+        found: impl FnOnce(Damage),
+    ) -> Result<Option<Self>> {
+        if volume.group(group)?.damaged.load(Relaxed) {
+            return Ok(None);
+        }
+        match Self::lock(volume, group) {
+            Ok(locked) => Ok((!locked.info.damaged.load(Relaxed)).then_some(locked)),
+            Err(Error::Damaged(damage)) => {
+                found(damage);
+                volume.set_aside(group);
+                Ok(None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Lets go of the bitmap, and keeps the lock.
+    pub(super) fn into_state(self) -> MutexGuard<'v, State> {
+        self.state
+    }
+
+    /// Whether a commit would make more blocks usable.
+    pub(super) fn has_busy(&self) -> bool {
+        self.state.busy.bits().is_some()
+    }
+
+    /// How many free blocks are inside `fence`, busy ones included.
+    pub(super) fn count_free(&self, fence: &Fence) -> u32 {
+        let parts = fence.inside(self.range()).map(|part| self.bits_of(part));
+        self.with_bitmap(|used| {
+            parts
+                .map(|bits| bitmap::count_zeros(used, bits.start, bits.end))
+                .sum()
         })
     }
 
@@ -119,21 +170,55 @@ impl<'v, S: Store> BlockGroup<'v, S> {
 
     /// The first usable run of at least `fit` blocks in `within`, cut to `want`; or else the
     /// longest there is, which may be empty.
-    pub fn find(&self, within: BlockRange, fit: u32, want: u32) -> BlockRange {
-        let bits = self.bits_of(within);
-        let found = self.with_bitmap(|used| match self.busy.bits() {
-            Some(busy) => first_fit(&Union(used, busy), bits, fit, want),
-            None => first_fit(used, bits, fit, want),
-        });
+    pub fn find(&self, within: BlockRange, fit: u32, want: u32, reach: Reach) -> BlockRange {
+        let fences = self.state.fences.as_ref();
+        let found = match fences.and_then(|fences| fences.beyond(reach)) {
+            None => self.search(within, fit, want),
+            Some(fence) => self.search_outside(fence, within, fit, want),
+        };
         match found {
             Found::Fit(run) => self.blocks_of(run),
             Found::Longest(run) => {
-                if within.covers(self.range()) && self.busy.bits().is_none() {
+                if within.covers(self.range()) && !self.has_busy() {
                     self.info.longest_run.store(run.len() as u32, Relaxed);
                 }
                 self.blocks_of(run)
             }
         }
+    }
+
+    fn search(&self, within: BlockRange, fit: u32, want: u32) -> Found {
+        let bits = self.bits_of(within);
+        self.with_bitmap(|used| match self.state.busy.bits() {
+            Some(busy) => first_fit(&Union(used, busy), bits, fit, want),
+            None => first_fit(used, bits, fit, want),
+        })
+    }
+
+    #[cold]
+    fn search_outside(&self, fence: &Fence, within: BlockRange, fit: u32, want: u32) -> Found {
+        let mut longest = 0..0;
+        for gap in fence.outside(self.blocks_of(self.bits_of(within))) {
+            match self.search(gap, fit, want) {
+                Found::Longest(run) if run.len() > longest.len() => longest = run,
+                Found::Longest(_) => {}
+                found => return found,
+            }
+        }
+        Found::Longest(longest)
+    }
+
+    /// The usable runs in `within`, in order.
+    pub fn runs(
+        &self,
+        mut within: BlockRange,
+        reach: Reach,
+    ) -> impl Iterator<Item = BlockRange> + use<'_, 'v, S> {
+        core::iter::from_fn(move || {
+            let run = Some(self.find(within, 1, u32::MAX, reach)).filter(|run| !run.is_empty())?;
+            within = BlockRange::between(run.end(), within.end());
+            Some(run)
+        })
     }
 
     /// Marks a run that [`BlockGroup::find`] gave as in use.
@@ -148,17 +233,27 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     }
 
     /// Marks a run in this group as free, and as busy until `tx` is on the disk.
-    pub(super) fn give_back(&mut self, tx: &Transaction<'_, S>, run: BlockRange) -> Result {
+    ///
+    /// Returns how many of its blocks are withheld.
+    pub(super) fn give_back(&mut self, tx: &Transaction<'_, S>, run: BlockRange) -> Result<u64> {
         let bits = self.bits_of(run);
         let free_already = self.with_bitmap(|used| bitmap::next_zero(used, bits.start, bits.end));
         if free_already.is_some() {
             return Err(self.damaged(Flaw::FreedTwice));
         }
         let size = self.volume.geometry().block_size();
-        self.busy.add(tx.commit(), bits.clone(), size)?;
+        self.state.busy.add(tx.commit(), bits.clone(), size)?;
         self.info.longest_run.store(u32::MAX, Relaxed);
         let free = self.descriptor.fields.free_blocks + bits.len() as u32;
-        self.change(tx, free, bits, false)
+        self.change(tx, free, bits, false)?;
+        let withheld = match &self.state.fences {
+            _ if self.info.damaged.load(Relaxed) => run.len,
+            Some(fences) => fences.mandatory.count(run),
+            None => return Ok(0),
+        };
+        let total = self.info.withheld.load(Relaxed);
+        (self.info.withheld).store(total.saturating_add(withheld as u32), Relaxed);
+        Ok(withheld)
     }
 
     /// Writes out the bitmap of an uninitialised group.
@@ -198,7 +293,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         })
     }
 
-    fn damaged(&self, flaw: Flaw) -> crate::engine::Error {
+    fn damaged(&self, flaw: Flaw) -> Error {
         let block = self.info.block_bitmap;
         self.volume.damaged(Structure::BlockBitmap, block, flaw)
     }

@@ -5,6 +5,7 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::block_group::BlockGroup;
+use super::fences::Reach;
 use crate::engine::space::Claim;
 use crate::engine::store::Handle;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
@@ -54,6 +55,7 @@ pub struct Grant {
 struct Search<'t, 'v, S: Store> {
     tx: &'t Transaction<'v, S>,
     need: u32,
+    reach: Reach,
     /// The longest run seen that was too short.
     longest: BlockRange,
     bitmaps_read: u32,
@@ -64,6 +66,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         Self {
             tx,
             need,
+            reach: Reach::Open,
             longest: BlockRange::default(),
             bitmaps_read: 0,
         }
@@ -86,18 +89,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
 
     /// Locks a group, and keeps out of one that is damaged.
     fn lock(&self, group: Group) -> Result<Option<BlockGroup<'t, S>>> {
-        let damaged = &self.tx.group(group)?.damaged;
-        if damaged.load(Relaxed) {
-            return Ok(None);
-        }
-        match BlockGroup::lock(self.tx, group) {
-            Err(Error::Damaged(damage)) => {
-                self.tx.passed_by.set(Some(damage));
-                damaged.store(true, Relaxed);
-                Ok(None)
-            }
-            other => other.map(Some),
-        }
+        BlockGroup::lock_if_sound(self.tx, group, |damage| self.tx.passed_by.set(Some(damage)))
     }
 
     fn in_group(
@@ -110,7 +102,11 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         let Some(info) = self.tx.groups.get(group) else {
             return Ok(None);
         };
-        let at_most = (info.free_blocks.load(Relaxed)).min(info.longest_run.load(Relaxed));
+        let free = info.free_blocks.load(Relaxed);
+        let at_most = match self.reach {
+            Reach::Open => free.min(info.longest_run.load(Relaxed)),
+            _ => free.saturating_sub(info.withheld.load(Relaxed)),
+        };
         if at_most < fit {
             return Ok(None);
         }
@@ -118,7 +114,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
             return Ok(None);
         };
         self.bitmaps_read += 1;
-        let run = locked.find(within, fit, want.max(self.need));
+        let run = locked.find(within, fit, want.max(self.need), self.reach);
         if run.len < fit.into() {
             if run.len > self.longest.len {
                 self.longest = run;
@@ -147,14 +143,25 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         Ok(None)
     }
 
-    /// Takes the best that is left: a run of `fit`, or ever shorter ones, and the zones last.
-    fn anywhere(&mut self, home: Group, mut fit: u32, want: u32) -> Result<Grant> {
+    /// Takes the best that is left, and goes against advisory rules last.
+    fn anywhere(&mut self, home: Group, fit: u32, want: u32) -> Result<Grant> {
+        let mut grant = self.within_reach(home, fit, want)?;
+        if grant.is_none() && self.tx.allocator.rules.has_advisory.load(Relaxed) {
+            self.reach = Reach::Advisory;
+            grant = self.within_reach(home, fit, want)?;
+        }
+        self.tx.starved.set(grant.is_none());
+        grant.ok_or(Error::NoSpace)
+    }
+
+    /// Takes a run of `fit`, or ever shorter ones, and the zones last.
+    fn within_reach(&mut self, home: Group, mut fit: u32, want: u32) -> Result<Option<Grant>> {
         let tx = self.tx;
         loop {
             (self.longest, self.bitmaps_read) = (BlockRange::default(), 0);
             for region in tx.allocator.regions.from(home) {
                 if let Some(grant) = self.first_fit(region.data, fit, want)? {
-                    return Ok(grant);
+                    return Ok(Some(grant));
                 }
                 if self.bitmaps_read > PATIENCE && fit > 1 {
                     break;
@@ -167,9 +174,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
             fit = (self.longest.len as u32).max(fit / 2).clamp(1, fit - 1);
         }
         let whole = BlockRange::new(Block(0), tx.geometry().block_count());
-        let grant = self.first_fit(whole, 1, 1)?;
-        tx.starved.set(grant.is_none());
-        grant.ok_or(Error::NoSpace)
+        self.first_fit(whole, 1, 1)
     }
 }
 
@@ -181,6 +186,20 @@ impl<S: Store> Transaction<'_, S> {
         let grant = self.place_data(self.geometry().group_of_ino(inode.ino), demand)?;
         inode.charge(self.geometry(), grant.blocks.len);
         Ok(grant)
+    }
+
+    /// Like [`Transaction::allocate_data`], for the first free blocks of `within`, up to `need`.
+    pub(super) fn allocate_within(
+        &self,
+        inode: &mut Inode,
+        within: BlockRange,
+        need: u32,
+    ) -> Result<Option<BlockRange>> {
+        let mut search = Search::new(self, need);
+        search.reach = Reach::Advisory;
+        let blocks = search.first_fit(within, 1, need)?.map(|grant| grant.blocks);
+        inode.charge(self.geometry(), blocks.map_or(0, |blocks| blocks.len));
+        Ok(blocks)
     }
 
     fn place_data(&self, home: Group, demand: Demand) -> Result<Grant> {
@@ -228,7 +247,8 @@ impl<S: Store> Transaction<'_, S> {
         let Some(mut locked) = search.lock(group)? else {
             return Ok(None);
         };
-        let blocks = locked.find(BlockRange::new(goal, search.need.into()), 1, search.need);
+        let wanted = BlockRange::new(goal, search.need.into());
+        let blocks = locked.find(wanted, 1, search.need, Reach::Open);
         if blocks.is_empty() || blocks.start != goal {
             return Ok(None);
         }
@@ -276,23 +296,30 @@ impl<S: Store> Transaction<'_, S> {
 
     /// Frees blocks that `inode` no longer points to, and takes them off its count.
     pub fn free_blocks(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
-        self.unallocate(inode, range, held)?;
-        self.space.release(range.len);
+        let withheld = self.give_back(inode, range, held)?;
+        self.space.release(range.len - withheld);
         Ok(())
     }
 
     /// Like [`Transaction::free_blocks`], but the blocks stay reserved for the caller.
     pub fn unallocate(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
+        let withheld = self.give_back(inode, range, held)?;
+        self.space.withhold(withheld);
+        Ok(())
+    }
+
+    /// Frees `range` in the bitmaps, and returns how many of its blocks are withheld.
+    fn give_back(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result<u64> {
         let geometry = self.geometry();
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::BlockBitmap, range.start, flaw))?;
-        let mut rest = range;
+        let (mut rest, mut withheld) = (range, 0);
         while let Some(part) = geometry
             .group_range(geometry.group_of(rest.start))
             .intersect(rest)
         {
             let group = geometry.group_of(part.start);
-            BlockGroup::lock(self, group)?.give_back(self, part)?;
+            withheld += BlockGroup::lock(self, group)?.give_back(self, part)?;
             if let Some(region) = self.allocator.regions.of(group) {
                 region.note_freed(part.len);
             }
@@ -304,7 +331,7 @@ impl<S: Store> Transaction<'_, S> {
                 .try_for_each(|block| self.handle.revoke(block))?;
         }
         inode.refund(geometry, range.len);
-        Ok(())
+        Ok(withheld)
     }
 }
 

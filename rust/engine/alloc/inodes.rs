@@ -96,7 +96,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         match InodeGroup::lock(self.tx, group) {
             Err(Error::Damaged(damage)) => {
                 self.tx.passed_by.set(Some(damage));
-                info.damaged.store(true, Relaxed);
+                self.tx.set_aside(group);
                 Ok(None)
             }
             other => other.map(Some),
@@ -205,8 +205,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         let own = own.ok_or(Error::Invalid)?;
         let mut crowded = false;
         for (group, position) in self.preferred() {
-            let damaged = &self.tx.group(group)?.damaged;
-            if damaged.load(Relaxed) {
+            if self.tx.group(group)?.damaged.load(Relaxed) {
                 continue;
             }
             // In a group that this CPU was given, and last used for this directory, others give way.
@@ -221,7 +220,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
                 }
                 Err(Error::Damaged(damage)) => {
                     self.tx.passed_by.set(Some(damage));
-                    damaged.store(true, Relaxed);
+                    self.tx.set_aside(group);
                     None
                 }
                 Err(error) => return Err(error),

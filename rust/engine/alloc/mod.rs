@@ -6,10 +6,13 @@ pub mod areas;
 pub mod block_group;
 pub mod blocks;
 pub mod busy;
+pub mod fences;
 mod inode_group;
 pub mod inodes;
 pub mod placement;
+pub mod preferred;
 pub mod regions;
+pub mod rules;
 pub mod search;
 
 use core::sync::atomic::{AtomicU32, AtomicU64};
@@ -26,6 +29,7 @@ const SLOTS: usize = 64;
 /// What the allocators remember across the volume.
 pub struct Allocator {
     regions: Regions,
+    rules: rules::Rules,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
     /// Whether any group has a wholly free area.
@@ -55,6 +59,7 @@ impl Allocator {
     pub(super) fn new(geometry: &Geometry, groups: &Groups) -> Result<Self> {
         Ok(Self {
             regions: Regions::new(geometry, groups)?,
+            rules: rules::Rules::new()?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
             supply: Supply::default(),
             last_opened: AtomicU32::new(0),

@@ -9,6 +9,7 @@ mod blockmap;
 mod budget;
 mod change;
 mod convert;
+mod exchange;
 mod path;
 mod read;
 mod remove;
@@ -20,6 +21,7 @@ use core::ops::{ControlFlow, Range};
 pub use budget::{remove_credits, step_credits};
 pub use change::{insert, mark_written, replace};
 pub use convert::Conversion;
+pub use exchange::{exchange, exchange_credits, pairs, Pair};
 pub use remove::remove;
 pub use shift::{shift, Shift};
 
@@ -37,6 +39,15 @@ pub enum Mapping {
         /// The number of file blocks, at least one.
         len: u32,
     },
+}
+
+impl Mapping {
+    /// The number of file blocks, at least one.
+    pub fn blocks(self) -> u32 {
+        match self {
+            Self::Mapped(Extent { len, .. }) | Self::Hole { len } => len,
+        }
+    }
 }
 
 /// Something that a mapping owns.

@@ -262,6 +262,16 @@ impl<T: Types> Inode<T> {
         get!(self, i_flags) & bindings::S_IMMUTABLE != 0
     }
 
+    /// Whether data may only be appended.
+    pub fn is_append_only(&self) -> bool {
+        get!(self, i_flags) & bindings::S_APPEND != 0
+    }
+
+    /// Whether the kernel swaps to the file, and so knows where its blocks are.
+    pub fn is_swap_file(&self) -> bool {
+        get!(self, i_flags) & bindings::S_SWAPFILE != 0
+    }
+
     /// Whether a flag or a mount option wants changes to this inode on the disk at once.
     pub fn is_synchronous(&self) -> bool {
         let (mut flags, mut options) = (bindings::S_SYNC, bindings::SB_SYNCHRONOUS);
@@ -276,6 +286,16 @@ impl<T: Types> Inode<T> {
     pub fn lock(&self, access: Access) -> Held<'_> {
         // SAFETY: The semaphore lives as long as the inode.
         unsafe { Held::take(&raw mut (*self.as_raw()).i_rwsem, access, 0) }
+    }
+
+    /// Takes `i_rwsem` of two different regular files exclusively, in the VFS's order.
+    pub fn lock_both<'a>(&'a self, other: &'a Self) -> [Held<'a>; 2] {
+        const SECOND: u8 = bindings::inode_i_mutex_lock_class_I_MUTEX_NONDIR2 as u8;
+        let (one, other) = (self.as_raw(), other.as_raw());
+        // SAFETY: Each semaphore lives as long as its inode.
+        [(one.min(other), 0), (one.max(other), SECOND)].map(|(inode, level)| unsafe {
+            Held::take(&raw mut (*inode).i_rwsem, Access::Exclusive, level)
+        })
     }
 
     /// Like [`Inode::lock`], unless that has to wait.

@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Global rules: ranges in which no block is allocated.
+//!
+//! The free blocks under a mandatory rule, like those of a damaged group, are *withheld*: they are
+//! not part of the volume's available count. So the blocks that are reserved or available always
+//! add up to those that the allocator can find, and no reservation is left without a place.
+//!
+//! The list's lock comes before any group's.
+
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::block_group::BlockGroup;
+use super::fences::{Fence, Fences};
+use crate::engine::{Error, Result, Store, Volume};
+use crate::ondisk::{Block, BlockRange, Group};
+use crate::runtime::{mutex, share, sort_by, Arc, Mutex, Vec};
+
+/// The most rules on one volume.
+pub const MAX_RULES: usize = 1024;
+
+/// Something whose end is also the end of its rules.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder(pub u64);
+
+/// A global rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rule {
+    /// The blocks to keep out of.
+    pub range: BlockRange,
+    /// Running out of space is better than using them.
+    pub is_mandatory: bool,
+    /// What it ends with, other than the mount.
+    pub holder: Option<Holder>,
+}
+
+/// Whether a new rule has to reckon with writes that are accepted and not yet stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Writers {
+    /// There may be some, and their extent trees may need the blocks that are kept back for that.
+    Active,
+    /// There are none, so the rule may take every free block.
+    Drained,
+}
+
+/// A volume's rules.
+pub(super) struct Rules {
+    /// In the order of their first blocks.
+    list: Mutex<Vec<Rule>>,
+    /// An advisory rule may exist.
+    pub(super) has_advisory: AtomicBool,
+}
+
+impl Rules {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            list: mutex!(Vec::new())?,
+            has_advisory: AtomicBool::new(false),
+        })
+    }
+}
+
+/// Puts `rules` in order, and works out what they cover.
+fn fences_of(rules: &mut [Rule]) -> Result<Arc<Fences>> {
+    if rules.len() > MAX_RULES {
+        return Err(Error::TooBig);
+    }
+    sort_by(rules, |one, other| one.range.cmp(&other.range));
+    let mandatory = rules.iter().filter(|rule| rule.is_mandatory);
+    Ok(share(Fences {
+        mandatory: Fence::around(mandatory.map(|rule| rule.range))?,
+        all: Fence::around(rules.iter().map(|rule| rule.range))?,
+    })?)
+}
+
+impl<S: Store> Volume<S> {
+    /// Fails unless a rule may name `range`.
+    pub fn check_rule_range(&self, range: BlockRange) -> Result {
+        let geometry = self.geometry();
+        if range.is_empty() || range.end().0 > geometry.block_count() {
+            Err(Error::Invalid)
+        } else if geometry.cluster_bits() > 0 {
+            Err(Error::Unsupported)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The rules, in the order of their first blocks.
+    pub fn rules(&self) -> Result<Vec<Rule>> {
+        let mut copy = Vec::new();
+        copy.extend_from_slice(&self.allocator.rules.list.lock())?;
+        Ok(copy)
+    }
+
+    /// Adds a rule, or changes nothing.
+    ///
+    /// [`Error::NoSpace`] means that accepted writes need the blocks, and [`Error::TooBig`] that
+    /// there are too many rules.
+    pub fn add_rule(&self, rule: Rule, writers: Writers) -> Result {
+        self.check_rule_range(rule.range)?;
+        let mut list = self.allocator.rules.list.lock();
+        if list.contains(&rule) {
+            return Ok(());
+        }
+        let mut rules = Vec::new();
+        rules.extend_from_slice(&list)?;
+        rules.push(rule)?;
+        let (old, new) = (fences_of(&mut list)?, fences_of(&mut rules)?);
+        if !rule.is_mandatory {
+            self.allocator.rules.has_advisory.store(true, Relaxed);
+        }
+        let floor = match writers {
+            Writers::Active => self.space.emergency(),
+            Writers::Drained => 0,
+        };
+        let mut groups = self.groups_of(rule.range);
+        if let Err(error) = groups.try_for_each(|group| self.fence(group, &new, Some(floor))) {
+            self.loosen(rule.range, &old);
+            return Err(error);
+        }
+        self.adopt(&mut list, rules, &new);
+        Ok(())
+    }
+
+    /// Takes `range` out of every rule. [`Error::TooBig`] means that too many pieces would be left.
+    pub fn clear_rules(&self, range: BlockRange) -> Result {
+        self.check_rule_range(range)?;
+        self.cut_rules(|rule| rule.range.intersect(range))
+    }
+
+    /// Ends the rules of `holder`.
+    pub fn release_rules(&self, holder: Holder) -> Result {
+        self.cut_rules(|rule| (rule.holder == Some(holder)).then_some(rule.range))
+    }
+
+    /// Takes out of each rule the part that `cut` names.
+    fn cut_rules(&self, cut: impl Fn(&Rule) -> Option<BlockRange>) -> Result {
+        let mut list = self.allocator.rules.list.lock();
+        if !list.iter().any(|rule| cut(rule).is_some()) {
+            return Ok(());
+        }
+        let mut rules = Vec::new();
+        for rule in list.iter() {
+            let whole = rule.range;
+            let gone = cut(rule).unwrap_or(BlockRange::new(whole.end(), 0));
+            let before = BlockRange::between(whole.start, gone.start);
+            for range in [before, BlockRange::between(gone.end(), whole.end())] {
+                if !range.is_empty() {
+                    rules.push(Rule { range, ..*rule })?;
+                }
+            }
+        }
+        let fences = fences_of(&mut rules)?;
+        let changed = Fence::around(list.iter().filter_map(&cut))?;
+        for range in changed.inside(self.whole()) {
+            self.loosen(range, &fences);
+        }
+        self.adopt(&mut list, rules, &fences);
+        Ok(())
+    }
+
+    fn whole(&self) -> BlockRange {
+        BlockRange::new(Block(0), self.geometry().block_count())
+    }
+
+    fn adopt(&self, list: &mut Vec<Rule>, rules: Vec<Rule>, fences: &Fences) {
+        let has_advisory = rules.iter().any(|rule| !rule.is_mandatory);
+        (self.allocator.rules.has_advisory).store(has_advisory, Relaxed);
+        let whole = self.whole();
+        self.space
+            .restrict(whole.len, fences.mandatory.count(whole));
+        *list = rules;
+    }
+
+    /// The groups that have a block of `range`.
+    pub fn groups_of(&self, range: BlockRange) -> impl Iterator<Item = Group> {
+        let geometry = self.geometry();
+        let all = BlockRange::between(geometry.first_block(), Block(geometry.block_count()));
+        let numbers = all.intersect(range).map_or(0..0, |range| {
+            let last = geometry.group_of(Block(range.end().0 - 1));
+            geometry.group_of(range.start).0..last.0 + 1
+        });
+        numbers.map(Group)
+    }
+
+    /// Gives the groups of `range` fences that cover no more than those that they have.
+    fn loosen(&self, range: BlockRange, fences: &Arc<Fences>) {
+        for group in self.groups_of(range) {
+            // Without a floor it fails only for a group that does not exist.
+            let _ = self.fence(group, fences, None);
+        }
+    }
+
+    /// Gives `group` new fences. It may withhold more only if there is a `floor` to stay above.
+    fn fence(&self, group: Group, fences: &Arc<Fences>, floor: Option<u64>) -> Result {
+        let (info, own) = (self.group(group)?, self.geometry().group_range(group));
+        let covered = fences.mandatory.count(own);
+        // Only a group that is partly covered needs its bitmap read.
+        let is_partial = (1..own.len).contains(&covered) && !info.damaged.load(Relaxed);
+        let (mut state, counted) = match is_partial.then(|| BlockGroup::lock(self, group)) {
+            Some(Ok(locked)) => {
+                let free = locked.count_free(&fences.mandatory);
+                (locked.into_state(), Some(free))
+            }
+            Some(Err(Error::Damaged(_))) => {
+                self.set_aside(group);
+                (info.block_lock.lock(), None)
+            }
+            Some(Err(error)) if floor.is_some() => return Err(error),
+            Some(Err(_)) | None => (info.block_lock.lock(), None),
+        };
+        let before = info.withheld.load(Relaxed);
+        let withheld = match counted {
+            _ if covered == own.len || info.damaged.load(Relaxed) => info.free_blocks.load(Relaxed),
+            Some(free) => free,
+            None if covered == 0 => 0,
+            // The bitmap cannot be read. Withholding too much loses nothing.
+            None => before,
+        };
+        match (withheld.checked_sub(before), floor) {
+            (Some(more), Some(floor)) => self.space.withhold_above(floor, more.into())?,
+            (Some(more), None) => self.space.withhold(more.into()),
+            (None, _) => self.space.release((before - withheld).into()),
+        }
+        info.withheld.store(withheld, Relaxed);
+        let closed = fences.all.count(own);
+        let longest = if closed == own.len { 0 } else { u32::MAX };
+        info.longest_run.store(longest, Relaxed);
+        state.fences = (closed > 0).then(|| fences.clone());
+        Ok(())
+    }
+
+    /// Keeps the allocators out of a damaged group. The caller does not hold its block lock.
+    pub(super) fn set_aside(&self, group: Group) {
+        let Some(info) = self.groups.get(group) else {
+            return;
+        };
+        let _locked = info.block_lock.lock();
+        info.damaged.store(true, Relaxed);
+        let free = info.free_blocks.load(Relaxed);
+        let before = info.withheld.fetch_max(free, Relaxed);
+        self.space.withhold(free.saturating_sub(before).into());
+    }
+}

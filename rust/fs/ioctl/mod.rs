@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls: kinfs's own, which `include/kinfs.h` declares, and those that it shares with ext4.
+
+mod abi;
+mod flags;
+mod fsmap;
+mod move_extents;
+mod preference;
+mod rules;
+mod volume;
+
+use kernel::prelude::*;
+
+pub(super) use preference::Preference;
+
+use super::node::Mark;
+use super::{File, Inode, Kinfs};
+use crate::engine::alloc::rules::Holder;
+use crate::runtime::{mutex, Mutex, Vec};
+use crate::sys::ioctl::{Argument, IoctlOps};
+use crate::sys::task::{self, Capability};
+
+/// What the ioctls keep for a volume.
+pub(super) struct State {
+    /// Nothing is locked under it.
+    preferences: Mutex<Vec<Preference>>,
+    /// Keeps the superblock and its copies alike. It comes before a transaction.
+    renaming: Mutex<()>,
+}
+
+impl State {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            preferences: mutex!(Vec::new())?,
+            renaming: mutex!(())?,
+        })
+    }
+}
+
+fn require_admin() -> Result {
+    task::is_capable(Capability::Admin)
+        .then_some(())
+        .ok_or(EPERM)
+}
+
+/// Lets a long ioctl be preempted, and killed.
+fn pause() -> Result {
+    task::yield_if_due();
+    match task::is_killed() {
+        true => Err(EINTR),
+        false => Ok(()),
+    }
+}
+
+fn holder(file: &File) -> Holder {
+    Holder(file.identity())
+}
+
+impl IoctlOps for Kinfs {
+    fn ioctl(file: &File, command: u32, argument: Argument) -> Result {
+        let inode = file.inode();
+        match abi::widen(command) {
+            abi::ADD_GLOBAL_RULE => rules::add(file, argument, None),
+            abi::HOLD_GLOBAL_RULE => rules::add(file, argument, Some(holder(file))),
+            abi::CLEAR_GLOBAL_RULE => rules::clear(file, argument),
+            abi::LIST_GLOBAL_RULES => rules::list(file, argument),
+            abi::ADD_INODE_RULE => preference::set(file, argument),
+            abi::MOVE_EXT => move_extents::run(file, argument),
+            abi::GETFSMAP => fsmap::run(&inode.mount().volume, argument),
+            abi::MIGRATE => flags::migrate(file),
+            abi::GETVERSION | abi::EXT4_GETVERSION => {
+                let generation = inode.node().read().record.generation;
+                argument.write(&generation)
+            }
+            abi::ALLOC_DA_BLKS if !file.is_owned_by_caller() => Err(EACCES),
+            abi::ALLOC_DA_BLKS => {
+                let _writing = file.want_write()?;
+                inode.write_and_wait_quietly()
+            }
+            abi::SHUTDOWN => volume::shut_down(inode.sb(), argument),
+            abi::TRIM => volume::trim(&inode.mount().volume, argument),
+            abi::GETFSLABEL => volume::label(&inode.mount().volume, argument),
+            abi::SETFSLABEL => volume::set_label(file, argument),
+            abi::GETFSUUID => volume::uuid(&inode.mount().volume, argument),
+            abi::SETFSUUID => volume::set_uuid(file, argument),
+            _ => Err(ENOTTY),
+        }
+    }
+
+    fn forget(file: &File) {
+        if file.inode().node().is(Mark::Ruled) {
+            preference::forget(file);
+            rules::forget(file);
+        }
+    }
+
+    fn flags(inode: &Inode) -> u32 {
+        flags::visible(inode)
+    }
+
+    fn set_flags(inode: &Inode, flags: u32) -> Result {
+        flags::set(inode, flags)
+    }
+}

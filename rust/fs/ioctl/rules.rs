@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Adding, clearing and listing global rules.
+
+use core::mem::offset_of;
+
+use kernel::prelude::*;
+
+use super::{abi, holder, require_admin};
+use crate::engine;
+use crate::engine::alloc::rules::{Holder, Rule, Writers};
+use crate::fs::node::Mark;
+use crate::fs::{File, Volume};
+use crate::ondisk::{Block, BlockRange};
+use crate::sys::ioctl::Argument;
+
+const MANDATORY: u32 = 0;
+const ADVISORY: u32 = 1;
+
+/// Reads and checks a `struct kinfs_alloc_rule`, up to its padding.
+pub(super) fn read(volume: &Volume, argument: Argument, holder: Option<Holder>) -> Result<Rule> {
+    let [start, len] = argument.read::<[u64; 2]>()?;
+    let is_mandatory = match argument.at(offset_of!(abi::Rule, alloc_flag)).read()? {
+        MANDATORY => true,
+        ADVISORY => false,
+        _ => return Err(EINVAL),
+    };
+    let range = BlockRange::new(Block(start), len);
+    volume.check_rule_range(range)?;
+    Ok(Rule {
+        range,
+        is_mandatory,
+        holder,
+    })
+}
+
+fn errno(error: engine::Error) -> Error {
+    match error {
+        engine::Error::TooBig => E2BIG,
+        error => error.into(),
+    }
+}
+
+pub(super) fn add(file: &File, argument: Argument, holder: Option<Holder>) -> Result {
+    require_admin()?;
+    let inode = file.inode();
+    let volume = &inode.mount().volume;
+    let rule = read(volume, argument, holder)?;
+    if holder.is_some() {
+        inode.node().mark(Mark::Ruled);
+    }
+    let added = match volume.add_rule(rule, Writers::Active) {
+        // Accepted writes may need the blocks, so they get theirs first.
+        Err(engine::Error::NoSpace) => {
+            (inode.sb()).while_frozen(|| volume.add_rule(rule, Writers::Drained))?
+        }
+        added => added,
+    };
+    added.map_err(errno)
+}
+
+pub(super) fn clear(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let volume = &file.inode().mount().volume;
+    let range = read(volume, argument, None)?.range;
+    volume.clear_rules(range).map_err(errno)
+}
+
+pub(super) fn list(file: &File, argument: Argument) -> Result {
+    let mut head: abi::RuleList = argument.read()?;
+    let rules = file.inode().mount().volume.rules()?;
+    let mut out = argument.at(size_of::<abi::RuleList>());
+    for rule in rules.iter().take(head.capacity as usize) {
+        out.write(&abi::Rule {
+            start: rule.range.start.0,
+            len: rule.range.len,
+            alloc_flag: if rule.is_mandatory {
+                MANDATORY
+            } else {
+                ADVISORY
+            },
+            held: rule.holder.is_some().into(),
+        })?;
+        out = out.at(size_of::<abi::Rule>());
+    }
+    head.count = rules.len() as u32;
+    argument.write(&head)
+}
+
+/// Ends the rules that `file` holds.
+pub(super) fn forget(file: &File) {
+    let volume = &file.inode().mount().volume;
+    if let Err(error) = volume.release_rules(holder(file)) {
+        (volume.store()).log_error(format_args!("held rules stay until cleared: {error}"));
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls about a volume as a whole: shutting down, trimming, the label and the UUID.
+
+use kernel::prelude::*;
+
+use super::{abi, pause, require_admin};
+use crate::engine::alloc::block_group::BlockGroup;
+use crate::engine::alloc::fences::Reach;
+use crate::engine::{Credits, Store};
+use crate::fs::{File, SuperBlock, Volume};
+use crate::ondisk::features::Feature;
+use crate::ondisk::superblock::{Superblock, LABEL_SIZE};
+use crate::ondisk::{Block, BlockRange, Group, Structure};
+use crate::sys::ioctl::Argument;
+
+const UUID_SIZE: u32 = 16;
+
+/// What is written before a shutdown.
+const FLUSH_EVERYTHING: u32 = 0;
+const FLUSH_JOURNAL: u32 = 1;
+const FLUSH_NOTHING: u32 = 2;
+
+pub(super) fn shut_down(sb: &SuperBlock, argument: Argument) -> Result {
+    require_admin()?;
+    let disk = sb.mount().volume.store();
+    let is_running = disk.check_writable().is_ok();
+    match argument.read()? {
+        FLUSH_EVERYTHING if is_running => sb.while_frozen(|| disk.shut_down())?,
+        // A journal that cannot commit is no reason to keep going.
+        FLUSH_JOURNAL if is_running => drop(disk.commit_all()),
+        FLUSH_EVERYTHING | FLUSH_JOURNAL | FLUSH_NOTHING => {}
+        _ => return Err(EINVAL),
+    }
+    disk.shut_down();
+    Ok(())
+}
+
+pub(super) fn trim(volume: &Volume, argument: Argument) -> Result {
+    require_admin()?;
+    let (disk, geometry) = (volume.store(), volume.geometry());
+    let granularity = disk.device.discard_granularity();
+    let granularity = (granularity.filter(|_| geometry.cluster_bits() == 0)).ok_or(EOPNOTSUPP)?;
+    // Without a replay, the bitmaps may show blocks as free that are not.
+    if disk.journal.is_none() && geometry.has(Feature::HAS_JOURNAL) {
+        return Err(EROFS);
+    }
+    let mut request: abi::TrimRange = argument.read()?;
+    let bits = geometry.block_bits();
+    let within = BlockRange::new(Block(request.start >> bits), request.len >> bits);
+    if within.is_empty()
+        || within.start.0 >= geometry.block_count()
+        || request.minlen >> bits > geometry.blocks_per_group().into()
+    {
+        return Err(EINVAL);
+    }
+    let least = (request.minlen.max(granularity.into()) >> bits).max(1) as u32;
+    disk.check_alive()?;
+    disk.commit_all()?;
+    request.len = 0;
+    for group in volume.groups_of(within) {
+        let mut rest = within;
+        while let Some(run) = trim_next(volume, group, rest, least)? {
+            request.len += run.len << bits;
+            rest = BlockRange::between(run.end(), rest.end());
+        }
+    }
+    argument.write(&request)
+}
+
+/// Discards the group's first run of at least `least` blocks in `within`, and returns it.
+fn trim_next(
+    volume: &Volume,
+    group: Group,
+    within: BlockRange,
+    least: u32,
+) -> Result<Option<BlockRange>> {
+    pause()?;
+    // The lock keeps the run from being allocated. Busy blocks are no part of a run.
+    let Some(locked) = BlockGroup::lock_if_sound(volume, group, drop)? else {
+        return Ok(None);
+    };
+    let run = locked.find(within, least, u32::MAX, Reach::Everywhere);
+    if run.len < least.into() {
+        return Ok(None);
+    }
+    let (disk, bits) = (volume.store(), volume.geometry().block_bits());
+    // A stopped journal's last frees never reach the disk.
+    if disk.has_stopped() {
+        return Err(EIO);
+    }
+    (volume.check_owned(run))
+        .map_err(|flaw| volume.damaged(Structure::BlockBitmap, run.start, flaw))?;
+    disk.device
+        .discard(run.start.0 << bits..run.end().0 << bits)?;
+    Ok(Some(run))
+}
+
+pub(super) fn label(volume: &Volume, argument: Argument) -> Result {
+    let mut text = [0u8; LABEL_SIZE + 1];
+    volume.superblock(|superblock| {
+        (text.iter_mut().zip(superblock.label())).for_each(|(to, from)| *to = *from);
+    })?;
+    argument.write(&text)
+}
+
+pub(super) fn set_label(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let text: [u8; LABEL_SIZE + 1] = argument.read()?;
+    let label = CStr::from_bytes_until_nul(&text).map_err(|_| EINVAL)?;
+    rename(file, |superblock| superblock.set_label(label.to_bytes()))
+}
+
+pub(super) fn uuid(volume: &Volume, argument: Argument) -> Result {
+    let head: abi::FsUuid = argument.read()?;
+    if head.len != 0 {
+        if head.len < UUID_SIZE || head.flags != 0 {
+            return Err(EINVAL);
+        }
+        let uuid = volume.superblock(Superblock::uuid)?;
+        argument.at(size_of::<abi::FsUuid>()).write(&uuid)?;
+    }
+    argument.write(&UUID_SIZE)
+}
+
+pub(super) fn set_uuid(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let has = |feature| file.inode().mount().volume.geometry().has(feature);
+    let has_checksums = has(Feature::UNINIT_BG) || has(Feature::METADATA_CSUM);
+    // Only metadata_csum can take its seed from elsewhere than the UUID.
+    let has_own_seed = has(Feature::METADATA_CSUM) && has(Feature::CSUM_SEED);
+    if (has_checksums && !has_own_seed) || has(Feature::STABLE_INODES) {
+        return Err(EOPNOTSUPP);
+    }
+    let head: abi::FsUuid = argument.read()?;
+    if (head.len, head.flags) != (UUID_SIZE, 0) {
+        return Err(EINVAL);
+    }
+    let uuid = argument.at(size_of::<abi::FsUuid>()).read()?;
+    rename(file, |superblock| superblock.set_uuid(uuid))
+}
+
+/// Changes the superblock through the journal, and then its copies.
+fn rename(file: &File, change: impl Fn(&mut Superblock)) -> Result {
+    let _writing = file.want_write()?;
+    let mount = file.inode().mount();
+    let (volume, _alone) = (&mount.volume, mount.ioctls.renaming.lock());
+    volume.transact(Credits::blocks(1), |tx| tx.edit_superblock(&change))?;
+    volume.store().make_durable(None)?;
+    volume.write_backups(&change)?;
+    volume.store().flush()
+}
