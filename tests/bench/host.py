@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 """The host's half: boot the guests that the cases need, and collect their samples."""
 
+import contextlib
+import fcntl
 import hashlib
 import itertools
 import json
@@ -11,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
@@ -32,8 +35,7 @@ _PRELUDE = "cp -r testlib bench /tmp && cp replay /usr/local/bin && cd /tmp && e
 
 def measure(plan: Plan, cases: list[str], module: str) -> Results:
     results = Results([_circumstances(plan, cases)])
-    with tempfile.TemporaryDirectory(dir=TOP / "build", prefix="bench.") as name:
-        folder = Path(name)
+    with _scratch() as folder:
         # Copies, so that an edit or a build during the run cannot change what is measured.
         for package in ("testlib", "bench"):
             shutil.copytree(TOP / "tests" / package, folder / package)
@@ -52,6 +54,28 @@ def measure(plan: Plan, cases: list[str], module: str) -> Results:
             lane(False)
             beside.result()
     return results
+
+
+@contextlib.contextmanager
+def _scratch() -> Iterator[Path]:
+    """In memory if there is room, because the host's disk adds its own delays to every flush.
+
+    A run keeps its folder locked, so one without a lock was left by a run that was killed.
+    """
+    parent = Path("/dev/shm")
+    if not parent.is_dir() or shutil.disk_usage(parent).free < 6 * GIB:
+        parent = TOP / "build"
+    for lock in parent.glob("kinfs-bench.*/lock"):
+        with contextlib.suppress(OSError), lock.open() as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            shutil.rmtree(lock.parent)
+    with (
+        tempfile.TemporaryDirectory(dir=parent, prefix="kinfs-bench.") as name,
+        Path(name, "unlocked").open("w") as file,
+    ):
+        fcntl.flock(file, fcntl.LOCK_EX)
+        Path(file.name).rename(Path(name, "lock"))
+        yield Path(name)
 
 
 def _circumstances(plan: Plan, cases: list[str]) -> dict[str, object]:

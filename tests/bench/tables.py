@@ -50,7 +50,7 @@ class Table(NamedTuple):
         columns = []
         for index, cells in enumerate(zip(self.header, *self.rows, strict=True)):
             pad = str.ljust if index < self.words else str.rjust
-            columns.append([pad(cell, max(map(len, cells))) for cell in cells])
+            columns.append([pad(cell, max(2, *map(len, cells))) for cell in cells])
         return [list(row) for row in zip(*columns, strict=True)]
 
 
