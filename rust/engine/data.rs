@@ -95,7 +95,7 @@ fn change_delayed<T>(
     let before = share(inode);
     let value = change(&mut inode.delayed);
     if let Some(family) = &inode.family {
-        family.change_pending(before, share(inode));
+        family.change_pending(inode.ino, before, share(inode));
     }
     value
 }

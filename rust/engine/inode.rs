@@ -56,13 +56,14 @@ pub struct Inode {
 impl Inode {
     /// Wraps a record.
     pub fn new(geometry: &Geometry, ino: Ino, record: Record) -> Result<Self> {
-        let family = record
-            .is_dir()
-            .then(|| share(Family::new(ino, record.size)));
+        let family = match record.is_dir() {
+            true => Some(share(Family::new(ino, record.size)?)?),
+            false => None,
+        };
         Ok(Self {
             ino,
             seed: geometry.inode_seed(ino, record.generation),
-            family: family.transpose()?,
+            family,
             record,
             ..Self::default()
         })

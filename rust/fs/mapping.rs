@@ -163,6 +163,10 @@ impl MapOps for Kinfs {
         data::abandon(volume, &mut Locked::new(inode, 0), blocks);
     }
 
+    fn swept(inode: &Inode) {
+        neighbours::write_with(inode);
+    }
+
     fn written(inode: &Inode, bytes: Range<u64>, was_unwritten: bool) -> Result {
         if !was_unwritten && bytes.end <= inode.node().read().record.size {
             return Ok(());

@@ -34,6 +34,8 @@ mod node;
 mod options;
 mod xattr;
 
+use core::sync::atomic::AtomicBool;
+
 use kernel::prelude::*;
 
 use crate::runtime::Mutex;
@@ -56,6 +58,8 @@ pub(crate) struct Kinfs;
 /// A mounted volume.
 pub(crate) struct Mount {
     staging: Staging,
+    /// Somebody is writing out the neighbours of a file.
+    gathering: AtomicBool,
     volume: Volume,
     settings: Mutex<Settings>,
     ioctls: ioctl::State,

@@ -208,6 +208,7 @@ impl MountOps for Kinfs {
         }
         let mount = Mount {
             staging: setup.staging()?,
+            gathering: false.into(),
             settings: mutex!(settings)?,
             ioctls: super::ioctl::State::new()?,
             volume,

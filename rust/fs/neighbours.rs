@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading the data of a file's neighbours ahead, into the staging area.
+//! Moving a file's data with its neighbours': reading theirs ahead, and writing theirs along.
 //!
 //! What is staged is never stale. A write from the page cache drops its blocks from there before
 //! its pages count as clean, and a file that has had a direct write does not use the area.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Release};
 
 use super::node::Mark;
 use super::{Inode, Mount};
@@ -85,4 +86,33 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         mount.stage(&requests, needed.len);
     }
     !requests.is_empty()
+}
+
+/// Starts writing the other small files of the directory, now that writeback has come to `inode`.
+///
+/// Writeback takes files in the order that they were dirtied. Where directories fill in turn that
+/// is not their order on the disk, and each file would be a request of its own.
+pub(super) fn write_with(inode: &Inode) {
+    let Some(family) = inode.node().read().family.clone() else {
+        return;
+    };
+    // Letting go of a neighbour may evict it, which waits for its writeback. Two tasks that did so
+    // to each other's files would wait for ever.
+    let gathering = &inode.mount().gathering;
+    if gathering.swap(true, Acquire) {
+        return;
+    }
+    let waiting = family.take_waiting();
+    let others = waiting.iter().map(|ino| u64::from(ino.0));
+    for number in others.filter(|&number| number != inode.number()) {
+        if let Some(neighbour) = inode
+            .sb()
+            .cached_inode(number)
+            .filter(|found| found.is_regular())
+        {
+            neighbour.start_writeback_if_closed();
+        }
+        task::yield_if_due();
+    }
+    gathering.store(false, Release);
 }

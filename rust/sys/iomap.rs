@@ -71,6 +71,9 @@ pub trait MapOps: Types {
     /// Gives up the reservation of delayed blocks that hold no dirty data.
     fn abandon(inode: &Inode<Self>, bytes: Range<u64>);
 
+    /// Notes that the kernel's own writeback, not a wish for this file alone, has started its writes.
+    fn swept(inode: &Inode<Self>);
+
     /// Notes that the cache's `bytes` are now on the device.
     fn written(inode: &Inode<Self>, bytes: Range<u64>, was_unwritten: bool) -> Result;
 

@@ -116,6 +116,16 @@ impl<T: FileSystem> Inode<T> {
         })
     }
 
+    /// Starts writing out all dirty data, unless the file is open for more. An error stays with it.
+    pub fn start_writeback_if_closed(&self) {
+        // SAFETY: The inode and its mapping are alive.
+        unsafe {
+            if !bindings::inode_is_open_for_write(self.as_raw()) {
+                bindings::filemap_flush(self.mapping());
+            }
+        }
+    }
+
     /// Writes out all dirty data and waits. An error is still there for the next `fsync` to report.
     pub fn write_and_wait_quietly(&self) -> Result {
         // SAFETY: The mapping is alive.

@@ -27,7 +27,7 @@ unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save();
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void rust_helper_yield_if_due(void) { cond_resched(); }
 bool rust_helper_is_killed(void) { return fatal_signal_pending(current); }
-bool rust_helper_is_reclaiming(void) { return current->flags & PF_MEMALLOC; }
+bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
 unsigned int rust_helper_current_cpu(void) { return raw_smp_processor_id(); }

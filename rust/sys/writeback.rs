@@ -73,14 +73,26 @@ impl<T: FileSystem> Table<T> {
         control: *mut bindings::writeback_control,
     ) -> c_int {
         // SAFETY: See `Table`.
-        unsafe {
-            bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
+        let (inode, error, is_sweep) = unsafe {
+            let error = bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
                 inode: (*mapping).host,
                 wbc: control,
                 ops: &Self::OPERATIONS,
                 ..Default::default()
-            })
+            });
+            let control = &*control;
+            let reasons = control.for_background() | control.for_kupdate() | control.for_sync();
+            let is_whole = control.range_cyclic() | control.tagged_writepages();
+            (
+                Inode::from_raw((*mapping).host),
+                error,
+                reasons | is_whole != 0,
+            )
+        };
+        if is_sweep && error == 0 {
+            T::swept(inode);
         }
+        error
     }
 
     unsafe extern "C" fn add_range(

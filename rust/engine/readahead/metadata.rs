@@ -235,7 +235,10 @@ impl<S: Store> Volume<S> {
     /// Notes that `dir` is being listed for the first time, which foretells a use of its inodes.
     pub fn expect_scan(&self, dir: &Inode) {
         let entries = dir.family.as_ref().map_or(0, |family| family.entries());
-        let table_blocks = entries.div_ceil(self.geometry().inodes_per_block());
+        // Each subdirectory is likely to have a table block and a directory block to itself.
+        let subdirectories = u32::from(dir.record.links.saturating_sub(2));
+        let table_blocks =
+            entries.div_ceil(self.geometry().inodes_per_block()) + 2 * subdirectories;
         // The size may be a lie. There cannot be more entries than inodes worth reading.
         let most = self.geometry().inode_count() / self.geometry().inodes_per_block();
         let blocks = u64::from(table_blocks.min(most)) * 2 + self.readahead.bridge();

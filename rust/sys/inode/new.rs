@@ -46,6 +46,12 @@ pub struct NewInode<T: Types> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
+    /// The inode `number`, if it is in memory.
+    pub fn cached_inode(&self, number: u64) -> Option<InodeRef<T>> {
+        // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
+        NonNull::new(unsafe { bindings::ilookup(self.as_raw(), number) }.cast()).map(InodeRef)
+    }
+
     /// Looks for the inode `number` in memory.
     pub fn find_inode(&self, number: u64) -> Result<Found<T>> {
         // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.

@@ -150,7 +150,7 @@ fn a_scan_is_a_streak_in_one_directory_and_reads_what_files_own() {
     let block = report.lines().find_map(|line| line.parse().ok());
     let needed = range(block.unwrap(), 1);
     let volume = disk.open();
-    let [one, other] = [20, 21].map(|ino| Family::new(Ino(ino), 4096));
+    let [one, other] = [20, 21].map(|ino| Family::new(Ino(ino), 4096).unwrap());
     let scans = [&one, &one, &one, &other, &one, &one, &one, &one]
         .map(|family| volume.note_reader(1, family) == Pattern::Scan);
     assert_eq!(
