@@ -1,0 +1,1 @@
+"""Running a copy of xfstests that the user has built."""
