@@ -16,12 +16,16 @@ endif
 
 cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
 
+.PHONY: debug-module crash-replay stress xfstests
 .PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
 	+@$(kbuild) build/module
 	@cmp -s build/module/kinfs.ko build/kinfs.ko || \
 		{ cp build/module/kinfs.ko build/kinfs.ko.$$$$ && mv build/kinfs.ko.$$$$ build/kinfs.ko; }
+
+debug-module: ## build build/debug/kinfs.ko, for the kernel of "scripts/vm --debug"
+	+@scripts/kbuild --debug build/debug
 
 cli: ## build the command, build/kinfs
 ifneq ($(wildcard rust/cli/Cargo.toml),)
@@ -47,6 +51,17 @@ test-long: ## run the numbered tests that are too slow for "make test"
 check: ## run the numbered tests; T="001 002" or G=quick picks some, FSTYP=ext4 tests ext4
 	@tests/check $(T) $(addprefix --group ,$(G))
 
+crash-replay: ## recover from CRASH_POINTS (1000) simulated power cuts
+	@tests/check 097
+
+stress: ## run stress-ng's filesystem stressors for STRESS_SECONDS (1200)
+	@tests/check 093
+
+xfstests: ## run the built xfstests in XFSTESTS=DIR; T, G, BATCH, JOBS and RETRY=1 are optional
+	$(if $(XFSTESTS),,$(error name a built copy of xfstests: make xfstests XFSTESTS=DIR))
+	@tests/xfstests $(XFSTESTS) $(T) $(addprefix --group ,$(G)) $(addprefix --batch ,$(BATCH)) \
+		$(addprefix --jobs ,$(JOBS)) $(if $(RETRY),--retry)
+
 native: ## run the tests that need no virtual machine
 	@$(cargo) test --workspace --no-fail-fast
 
@@ -66,8 +81,9 @@ clean: ## remove build/, but not the toolchain's cache
 	rm -rf build
 
 help: ## show this list
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-10s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo '  KINFS_CACHE    where the toolchain is kept (~/.cache/kinfs)'
+	@echo '  KINFS_DEBUG    1 runs tests on the kernel with KASAN and lockdep'
 	@echo '  KINFS_KERNEL   the trixie-backports kernel: a series or one release (7.3)'
 	@echo "  KINFS_MIRROR   the Debian mirror (the host's own)"

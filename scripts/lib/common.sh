@@ -9,6 +9,16 @@ rootfs=$cache/root
 kernel_wanted=${KINFS_KERNEL:-7.3}
 kernel=$cache/linux-$kernel_wanted
 
+# KINFS_DEBUG=1 selects the kernel with KASAN and lockdep, which needs a module of its own.
+select_kernel() {
+	if [[ ${KINFS_DEBUG:-0} == 0 ]]; then
+		booted=$kernel kernel_part=guest module_target=module built_module=$top/build/kinfs.ko
+	else
+		booted=$kernel/debug kernel_part=debug module_target=debug-module
+		built_module=$top/build/debug/kinfs.ko
+	fi
+}
+
 say() {
 	printf 'kinfs: %s\n' "$*" >&2
 }

@@ -18,6 +18,8 @@ def write(
     """Fill the exchange folder. Copies keep a later build from changing a running guest."""
     files = machine.exchange / "files"
     files.mkdir(parents=True)
+    if (kernel_files := machine.kernel / "files").exists():
+        shutil.copytree(kernel_files, files, dirs_exist_ok=True)
     shutil.copy(INIT, machine.exchange)
     for name, path in tools.items():
         _install(path, files / "usr/local/bin" / name)

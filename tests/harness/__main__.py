@@ -34,11 +34,13 @@ def select(parser, args):
     return [case for case in cases if wanted(case)]
 
 
-def boot(numbers):
+def boot(cases):
     """Yield the results of as many of these tests as one guest gets through."""
+    numbers = [case.number for case in cases]
+    suites = any("suites" in case.groups for case in cases)
     with tempfile.TemporaryDirectory(dir=TOP / "build") as folder:
         disks = [make_disk(f"{folder}/scratch{n}.img", SCRATCH_SIZE) for n in range(2)]
-        command = python_in_guest(disks, "-m", "harness.agent", *numbers)
+        command = python_in_guest(disks, "-m", "harness.agent", *numbers, suites=suites)
         pending = list(numbers)
         final = None
         with subprocess.Popen(
@@ -66,7 +68,7 @@ def run_in_guests(cases):
     """Yield each case with its result. A guest that dies takes only one test with it."""
     pending = {case.number: case for case in cases}
     while pending:
-        for result in boot(list(pending)):
+        for result in boot(list(pending.values())):
             yield pending.pop(result.number), result
 
 

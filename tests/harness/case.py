@@ -18,7 +18,7 @@ TESTS = Path(__file__).resolve().parent.parent
 
 # Only a guard against a hang: many times what the slowest test needs under emulation.
 TIME_LIMIT = 900
-LONG_TIME_LIMIT = 3600
+LONG_TIME_LIMIT = 4 * 3600
 
 
 @dataclass

@@ -10,10 +10,13 @@ MS_RDONLY = 1
 MS_REMOUNT = 32
 MS_NOATIME = 1024
 
+FALLOC_PUNCH_HOLE = 0x3
+
 FIEMAP_LAST = 0x1
 FIEMAP_DELALLOC = 0x4
 FIEMAP_UNWRITTEN = 0x800
 
+_SYNC_FILE_RANGE_WRITE = 2
 _FS_IOC_FIEMAP = 0xC020660B
 _FIEMAP_HEADER = struct.Struct("QQIII4x")
 _FIEMAP_EXTENT = struct.Struct("QQQ16xI12x")
@@ -57,9 +60,14 @@ def syncfs(fd):
     _call("syncfs", fd)
 
 
-def fallocate(fd, offset, length):
+def write_back(fd):
+    """Start writing a file's dirty pages, with no wait and no flush."""
+    _call("sync_file_range", fd, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+
+
+def fallocate(fd, offset, length, mode=0):
     """Unlike posix_fallocate, this never falls back to writing zeros."""
-    _call("fallocate", fd, 0, ctypes.c_int64(offset), ctypes.c_int64(length))
+    _call("fallocate", fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length))
 
 
 def fiemap(path, start=0, length=2**64 - 1, *, sync=True, batch=512):

@@ -8,9 +8,12 @@ RUNNER = TOP / "scripts" / "vm"
 
 # Python starts much faster from the guest's memory than from the shared folder.
 _PRELUDE = (
-    "mkdir /tmp/tests && cp -r tests/{testlib,harness,guest,host} /tmp/tests && "
+    "mkdir /tmp/tests && cp -r tests/{testlib,harness,guest,host,xfs} /tmp/tests && "
     'cd /tmp/tests && PYTHONPATH=$PWD exec env "$@"'
 )
+
+# The variables that tests in the guest read.
+_SETTINGS = ("FSTYP", "CRASH_POINTS", "CRASH_SEED", "STRESS_SECONDS")
 
 
 def make_disk(path, size):
@@ -19,8 +22,10 @@ def make_disk(path, size):
     return path
 
 
-def python_in_guest(disks, *arguments):
+def python_in_guest(disks, *arguments, suites=False):
     """The command that runs Python in a guest's copy of tests/. Start it in TOP."""
     options = [word for disk in disks for word in ("--disk", disk)]
-    python = [f"FSTYP={os.environ.get('FSTYP', 'kinfs')}", "python3", "-u", *arguments]
+    options += ["--suites"] if suites else []
+    settings = [f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ]
+    python = [*settings, "python3", "-u", *arguments]
     return [RUNNER, *options, "--", "bash", "-c", _PRELUDE, "guest", *python]

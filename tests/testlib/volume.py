@@ -35,10 +35,10 @@ def require_kinfs(reason):
 
 
 class Volume:
-    """The guest's disk $DISKn. While it is mounted, it is the current directory."""
+    """The guest's disk $DISKn, or another device. While mounted, it is the current directory."""
 
-    def __init__(self, index=0):
-        self.device = os.environ[f"DISK{index}"]
+    def __init__(self, index=0, *, device=None):
+        self.device = device or os.environ[f"DISK{index}"]
         self.name = os.path.basename(self.device)
         self.path = f"/tmp/{self.name}"
         self.size = None
