@@ -74,7 +74,8 @@ def fiemap(path, start=0, length=2**64 - 1, *, sync=True, batch=512):
     """A file's extents in bytes, fetched a batch at a time."""
     extents = []
     end = start + length
-    with open(path, "rb") as file:
+    file = os.open(path, os.O_RDONLY)
+    try:
         while start < end:
             request = bytearray(_FIEMAP_HEADER.size + batch * _FIEMAP_EXTENT.size)
             _FIEMAP_HEADER.pack_into(request, 0, start, end - start, int(sync), 0, batch)
@@ -85,6 +86,8 @@ def fiemap(path, start=0, length=2**64 - 1, *, sync=True, batch=512):
             if count < batch or extents[-1].flags & FIEMAP_LAST:
                 break
             start = extents[-1].logical + extents[-1].length
+    finally:
+        os.close(file)
     return extents
 
 

@@ -6,4 +6,5 @@ mod blocks;
 mod groups;
 mod inodes;
 mod reservation;
+mod rules;
 mod support;
