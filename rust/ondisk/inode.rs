@@ -588,6 +588,16 @@ pub fn stored_dtime(slot: &[u8]) -> u32 {
     at::<Base>(slot, 0).map_or(0, |base| base.dtime.get())
 }
 
+/// The mode and the link count in a slot, unverified. A slot with no links is free.
+pub fn stored_use(slot: &[u8]) -> (u16, u16) {
+    at::<Base>(slot, 0).map_or((0, 0), |base| (base.mode.get(), base.links.get()))
+}
+
+/// The root in a slot, unverified. The inode of bad blocks has one, but no type to be decoded by.
+pub fn stored_root(slot: &[u8]) -> [u8; ROOT_SIZE] {
+    at::<Base>(slot, 0).map_or([0; ROOT_SIZE], |base| base.root)
+}
+
 /// Changes the `dtime` in a slot, which must then be sealed.
 pub fn set_stored_dtime(slot: &mut [u8], dtime: u32) -> Result<(), Flaw> {
     at_mut::<Base>(slot, 0).map(|base| base.dtime.set(dtime))

@@ -356,6 +356,11 @@ impl Superblock {
         .map(Option::unwrap_or_default)
     }
 
+    /// The block that guards against mounts by several machines, if there is one.
+    pub fn mmp_block(&self) -> Option<Block> {
+        Some(Block(self.mmp_block.get())).filter(|_| self.features().has(Feature::MMP))
+    }
+
     /// The head of the list of orphans, which continues through each inode's `dtime`.
     pub fn last_orphan(&self) -> Option<Ino> {
         some_ino(self.last_orphan)

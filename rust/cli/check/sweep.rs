@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading many blocks in the order of their places, in few requests.
+
+use kinfs_core::engine::readahead::plan::bridged;
+use kinfs_core::ondisk::{Block, BlockRange};
+
+use super::findings::Kind;
+use super::Checker;
+
+/// The widest gap that is read through. A hard disk passes it in a fraction of a seek's time.
+const BRIDGE_BYTES: u64 = 256 << 10;
+
+/// The longest request, which is all that a sweep holds of the device.
+const REQUEST_BYTES: u64 = 8 << 20;
+
+/// One block of a job.
+pub struct Visit<'a> {
+    pub block: Block,
+    /// Its distance from the start of the job's range.
+    pub index: u64,
+    pub bytes: &'a [u8],
+}
+
+impl Checker<'_> {
+    /// Shows `visit` each block of each job. Those that cannot be read are reported instead.
+    pub(super) fn sweep<T>(
+        &mut self,
+        mut jobs: Vec<(BlockRange, T)>,
+        mut visit: impl FnMut(&mut Self, &T, Visit<'_>),
+    ) {
+        jobs.sort_by_key(|job| job.0);
+        let (bits, size) = (self.geometry.block_bits(), self.geometry.block_size());
+        let mut spans = bridged(jobs.iter().map(|job| job.0), BRIDGE_BYTES >> bits);
+        let (mut span, mut held) = (BlockRange::default(), BlockRange::default());
+        let (mut buffer, mut is_sound) = (Vec::new(), true);
+        let store = self.volume.store();
+        for (range, job) in &jobs {
+            for block in range.blocks() {
+                if block >= span.end() {
+                    span = spans.next().unwrap_or(*range);
+                }
+                if !held.contains(block) {
+                    held =
+                        BlockRange::new(block, span.end().since(block).min(REQUEST_BYTES >> bits));
+                    buffer.resize(held.len as usize * size, 0);
+                    is_sound = store.read_data(block, &mut buffer).is_ok();
+                }
+                let bytes = &mut buffer[block.since(held.start) as usize * size..][..size];
+                // One bad sector fails a whole request, and may lie in a gap.
+                if is_sound || store.read_data(block, bytes).is_ok() {
+                    let index = block.since(range.start);
+                    visit(
+                        self,
+                        job,
+                        Visit {
+                            block,
+                            index,
+                            bytes,
+                        },
+                    );
+                } else {
+                    let message = format!("block {block} cannot be read");
+                    self.findings.add(Kind::Unreadable, None, message);
+                }
+            }
+        }
+    }
+}

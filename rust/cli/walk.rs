@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the regular files under a path, without following a symlink or entering another mount.
+
+use std::collections::HashSet;
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::{mounts, Context, Result};
+
+/// A regular file, as the walk saw it.
+#[derive(Clone)]
+pub struct Entry {
+    pub path: PathBuf,
+    /// The device and the inode.
+    pub id: (u64, u64),
+    /// In units of 512 bytes.
+    pub sectors: u64,
+}
+
+impl Entry {
+    fn new(path: PathBuf, status: &Metadata) -> Self {
+        Self {
+            path,
+            id: (status.dev(), status.ino()),
+            sectors: status.blocks(),
+        }
+    }
+
+    /// Opens the file, unless its path has come to mean another.
+    pub fn open(&self, write: bool) -> io::Result<File> {
+        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
+        let file = File::options()
+            .read(true)
+            .write(write)
+            .custom_flags(flags)
+            .open(&self.path)?;
+        let status = file.metadata()?;
+        match status.is_file() && (status.dev(), status.ino()) == self.id {
+            true => Ok(file),
+            false => Err(io::Error::other("another file has taken its place")),
+        }
+    }
+}
+
+/// One directory's files in the order of `readdir`, or a file that was named by itself.
+pub struct Family {
+    pub directory: Option<PathBuf>,
+    pub files: Vec<Entry>,
+}
+
+/// It remembers what it has found, so that no inode comes up twice.
+#[derive(Default)]
+pub struct Walker {
+    seen: HashSet<(u64, u64)>,
+    /// What could not be read.
+    pub failures: Vec<(PathBuf, io::Error)>,
+}
+
+impl Walker {
+    pub fn walk(&mut self, top: &Path, mut visit: impl FnMut(Family)) -> Result<()> {
+        let status = fs::symlink_metadata(top).about(top)?;
+        if !status.is_dir() && !status.is_file() {
+            let why = match status.is_symlink() {
+                true => "a symbolic link is not followed",
+                false => "not a regular file or a directory",
+            };
+            self.failures.push((top.into(), io::Error::other(why)));
+            return Ok(());
+        }
+        if !self.is_new(&status) {
+            return Ok(());
+        }
+        if status.is_file() {
+            visit(Family {
+                directory: None,
+                files: vec![Entry::new(top.into(), &status)],
+            });
+            return Ok(());
+        }
+        // A bind mount has the same device number, so only the table of mounts shows it.
+        let real = fs::canonicalize(top).about(top)?;
+        let inside = |mount: mounts::Mount| Some(top.join(mount.point.strip_prefix(&real).ok()?));
+        let points: HashSet<_> = mounts::all()?.into_iter().filter_map(inside).collect();
+        let mut waiting = vec![top.to_path_buf()];
+        while let Some(directory) = waiting.pop() {
+            let mut files = Vec::new();
+            for (path, child) in self.children(&directory, &points) {
+                if child.dev() != status.dev() || !self.is_new(&child) {
+                    continue;
+                } else if child.is_dir() {
+                    waiting.push(path);
+                } else if child.is_file() {
+                    files.push(Entry::new(path, &child));
+                }
+            }
+            visit(Family {
+                directory: Some(directory),
+                files,
+            });
+        }
+        Ok(())
+    }
+
+    fn is_new(&mut self, status: &Metadata) -> bool {
+        self.seen.insert((status.dev(), status.ino()))
+    }
+
+    fn children(
+        &mut self,
+        directory: &Path,
+        except: &HashSet<PathBuf>,
+    ) -> Vec<(PathBuf, Metadata)> {
+        let listed = fs::read_dir(directory).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let mut children = Vec::new();
+        for entry in self.or_note(directory, listed).unwrap_or_default() {
+            let path = entry.path();
+            if !except.contains(&path) {
+                let status = self.or_note(&path, entry.metadata());
+                children.extend(status.map(|status| (path, status)));
+            }
+        }
+        children
+    }
+
+    /// Notes a failure, unless it only says that the file has been deleted meanwhile.
+    fn or_note<T>(&mut self, path: &Path, result: io::Result<T>) -> Option<T> {
+        match result {
+            Ok(value) => return Some(value),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => self.failures.push((path.into(), error)),
+        }
+        None
+    }
+}
