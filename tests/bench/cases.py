@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from testlib.files import MIB
 
-from . import ageing, scaling, scans, speed
+from . import ageing, scaling, scans, speed, tool
 from .plan import ON_EXT4, Plan
 from .targets import Target
 
@@ -114,6 +114,23 @@ CASES = {
         "2,000 random reads of 4 KiB in a file of 100,000 extents",
         [Stage(scans.extents)],
         [Target("extents.random-read", "metadata_requests", FIFTH, EXT4)],
+    ),
+    "defrag": Case(
+        "a 24 MiB file among 128 KiB holes, by --force and by e4defrag; 200 files, by --related",
+        [Stage(tool.force), Stage(tool.related)],
+        [
+            Target("defrag.before", "extents", 101, at_least=True),
+            Target("defrag.after", "extents", 2),
+            Target("defrag.packed", "seek_bytes", FIFTH, baseline="defrag.scattered"),
+        ],
+    ),
+    "check": Case(
+        "kinfs check and e2fsck -fn, on the volumes of bigdir, interleaved and tree",
+        [Stage(tool.check)],
+        [
+            Target(name, "read_requests", Fraction(1, 2), baseline=f"{name}-e2fsck")
+            for name in (f"check.{volume}" for volume in tool.CHECKED)
+        ],
     ),
     "slow-disk": Case(
         "the tree, read by tar from a disk that serves 200 requests a second",

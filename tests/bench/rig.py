@@ -103,13 +103,17 @@ class Disk(Volume):
         record(name, who, self._since(before) | {"seconds": seconds}, counters=self._counters())
         self.sync()
 
-    def check(self, name: str, who: Contender) -> None:
-        """Measure e2fsck -fn, which has to find nothing."""
+    def unmounted[T](self, name: str, who: Contender, tool: Callable[[], T]) -> T:
+        """Measure a tool that reads the device itself, and return what it does."""
         self._drop_cache()
         before, start = self._traffic(), time.monotonic()
-        said = self.complaints(advice=False)
+        result = tool()
         record(name, who, {"seconds": time.monotonic() - start} | self._since(before))
-        if said:
+        return result
+
+    def check(self, name: str, who: Contender) -> None:
+        """Measure e2fsck -fn, which has to find nothing."""
+        if said := self.unmounted(name, who, lambda: self.complaints(advice=False)):
             emit(problem=f"{name}, {who.name}: " + "\n".join(said))
 
     def survey(self, name: str, who: Contender) -> None:

@@ -26,14 +26,14 @@ def crash_and_replay(writer, fsyncs):
             promised += [line for line in guest.stdout if line.endswith("\n")]
         if len(promised) < fsyncs:
             raise RuntimeError(f"the guest stopped by itself after {len(promised)} files")
-        _wait_until_released(disks[0])
+        wait_until_released(disks[0])
 
         run("cp", *disks)
         command = python_in_guest(disks, "-m", "testlib.crash", "verify")
         subprocess.run(command, cwd=TOP, input="".join(promised), text=True, check=True)
 
 
-def _wait_until_released(disk):
+def wait_until_released(disk):
     """QEMU holds byte-range locks on an image for as long as it lives."""
     with open(disk, "r+b") as image:
         fcntl.lockf(image, fcntl.LOCK_EX)
