@@ -99,6 +99,11 @@ CASES = {
             Target("tree.layout-again", "table_span", 1.1, baseline="tree.layout"),
         ],
     ),
+    "reserve": Case(
+        "the tree again, with areas of 32 and of 64 inodes instead of 16",
+        [Stage(scans.reserve)],
+        [],
+    ),
     "aged": Case(
         "a 512 MiB volume, 70% full after 20 rounds that each replace a tenth of the files",
         [Stage(ageing.aged)],

@@ -69,6 +69,18 @@ def tree(plan: Plan) -> None:
             disk.check("tree.e2fsck-again", writer)
 
 
+def reserve(plan: Plan) -> None:
+    """The tree case has the default size and none, to set beside these."""
+    disk = Disk(plan)
+    for who in plan.picked(KINFS):
+        for size in (32, 64):
+            disk.format(who)
+            with disk.used_by(who._replace(options=f"dir_reserve={size}")):
+                workloads.unpack(plan)()
+            disk.cold(f"reserve.walk-{size}", who, workloads.walk)
+            disk.check(f"reserve.e2fsck-{size}", who)
+
+
 def extents(plan: Plan) -> None:
     disk = Disk(plan)
     count = plan.scaled(100_000)
