@@ -101,6 +101,9 @@ impl<T: Types> File<T> {
 pub(super) struct Table<T>(PhantomData<T>);
 
 impl<T: FileSystem> Table<T> {
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes.
     pub(super) unsafe extern "C" fn ioctl(
         file: *mut bindings::file,
         command: c_uint,
@@ -111,6 +114,9 @@ impl<T: FileSystem> Table<T> {
         to_errno(T::ioctl(file, command, Argument(argument))) as c_long
     }
 
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes.
     pub(super) unsafe extern "C" fn compat_ioctl(
         file: *mut bindings::file,
         command: c_uint,
@@ -120,6 +126,9 @@ impl<T: FileSystem> Table<T> {
         unsafe { bindings::compat_ptr_ioctl(file, command, argument) }
     }
 
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes.
     pub(super) unsafe extern "C" fn fileattr_get(
         dentry: *mut bindings::dentry,
         out: *mut bindings::file_kattr,
@@ -129,6 +138,9 @@ impl<T: FileSystem> Table<T> {
         0
     }
 
+    /// # Safety
+    ///
+    /// The arguments are as `Table` describes.
     pub(super) unsafe extern "C" fn fileattr_set(
         _idmap: *mut bindings::mnt_idmap,
         dentry: *mut bindings::dentry,
