@@ -84,6 +84,10 @@ impl AttrOps for Kinfs {
         if !inode.is_regular() {
             return Err(EINVAL);
         }
+        if size > inode.size() {
+            // A block map cannot reach as far as extents, and e2fsck holds the size to that.
+            super::mapping::ensure_extents(inode)?;
+        }
         inode.wait_for_direct_io();
         let _frozen = inode.lock_page_cache(Access::Exclusive);
         change.apply();

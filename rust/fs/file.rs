@@ -82,6 +82,9 @@ impl FileOps for Kinfs {
                 Err(error) if error == ENOTBLK => {}
                 result => return result,
             }
+        } else if io.may_wait().is_err() {
+            // A write to the cache always may have to, so trying again would never help.
+            return Err(EOPNOTSUPP);
         }
         write_cached(io)
     }

@@ -237,6 +237,8 @@ pub(super) fn touching<T, const N: usize>(
         for &(inode, before, now) in touched.iter().flatten() {
             if before != now && inode.status().ctime == now {
                 inode.set_ctime(before);
+                // The record has a copy, which nothing else would make it store before a freeze.
+                let _ = store_if_changed(inode);
             }
         }
     })

@@ -147,6 +147,7 @@ impl<T: FileSystem> Table<T> {
             readahead: Some(Self::readahead),
             writepages: Some(writeback::Table::<T>::writepages),
             bmap: Some(Self::bmap),
+            swap_activate: Some(Self::swap_activate),
             dirty_folio: Some(bindings::iomap_dirty_folio),
             invalidate_folio: Some(bindings::iomap_invalidate_folio),
             release_folio: Some(bindings::iomap_release_folio),
@@ -296,6 +297,15 @@ impl<T: FileSystem> Table<T> {
     unsafe extern "C" fn bmap(mapping: *mut bindings::address_space, block: u64) -> u64 {
         // SAFETY: See `Table`.
         unsafe { bindings::iomap_bmap(mapping, block, &Self::OPERATIONS) }
+    }
+
+    unsafe extern "C" fn swap_activate(
+        area: *mut bindings::swap_info_struct,
+        file: *mut bindings::file,
+        pages: *mut u64,
+    ) -> c_int {
+        // SAFETY: See `Table`.
+        unsafe { bindings::iomap_swapfile_activate(area, file, pages, &Self::OPERATIONS) }
     }
 
     pub(super) unsafe extern "C" fn fiemap(

@@ -68,11 +68,10 @@ pub(super) fn set(inode: &Inode, new: u32) -> Result {
         inode.wait_for_direct_io();
         inode.write_and_wait(0..u64::MAX)?;
     }
-    let now = inode.touch().into();
     node::change(inode, STORE_CREDITS, |tx, core| {
         const COPIED: u32 = CHANGEABLE & !EXTENTS;
         core.record.flags = (core.record.flags & !COPIED) | (new & COPIED);
-        core.record.ctime = now;
+        core.record.ctime = inode.touch().into();
         tx.store_inode(core)
     })?;
     node::sync_if_asked(inode)?;
