@@ -41,9 +41,8 @@ pub struct Space {
     emergency: AtomicU64,
     /// There is a mandatory rule.
     is_restricted: AtomicBool,
-    root_reserve: u64,
-    reserve_uid: u32,
-    reserve_gid: u32,
+    /// What the superblock last said. tune2fs changes it there, under a mounted volume.
+    root_reserve: AtomicU64,
 }
 
 /// The figures of `statfs`.
@@ -67,9 +66,7 @@ impl Space {
             free_inodes: AtomicU64::new(inodes),
             emergency: AtomicU64::new(emergency_blocks(geometry.block_count())),
             is_restricted: AtomicBool::new(false),
-            root_reserve: superblock.reserved_blocks().min(geometry.block_count()),
-            reserve_uid: superblock.reserved_uid(),
-            reserve_gid: superblock.reserved_gid(),
+            root_reserve: AtomicU64::new(superblock.reserved_blocks().min(geometry.block_count())),
         }
     }
 
@@ -142,19 +139,28 @@ impl Space {
 }
 
 impl<S: Store> Volume<S> {
+    /// Looks again at how many blocks are for privileged users.
+    fn root_reserve(&self) -> u64 {
+        if let Ok(blocks) = self.superblock(Superblock::reserved_blocks) {
+            let blocks = blocks.min(self.geometry().block_count());
+            self.space.root_reserve.store(blocks, Relaxed);
+        }
+        self.space.root_reserve.load(Relaxed)
+    }
+
     /// Reserves as many as it can of `blocks`, at least one, and returns how many.
     pub fn reserve(&self, blocks: u32, claim: Claim) -> Result<u32> {
         let space = &self.space;
         let wanted = u64::from(blocks);
-        let mut got = space.take_above(space.emergency() + space.root_reserve, wanted);
+        let mut got =
+            space.take_above(space.emergency() + space.root_reserve.load(Relaxed), wanted);
         if got < wanted {
             if claim == Claim::Essential {
                 got += space.take_above(0, wanted - got);
-            } else if self
-                .store()
-                .may_use_reserve(space.reserve_uid, space.reserve_gid)
-            {
+            } else if self.store().may_use_reserve() {
                 got += space.take_above(space.emergency(), wanted - got);
+            } else {
+                got += space.take_above(space.emergency() + self.root_reserve(), wanted - got);
             }
         }
         match got {
@@ -171,7 +177,7 @@ impl<S: Store> Volume<S> {
         Usage {
             blocks: self.geometry().block_count().saturating_sub(overhead),
             free_blocks,
-            available_blocks: free_blocks.saturating_sub(space.emergency() + space.root_reserve),
+            available_blocks: free_blocks.saturating_sub(space.emergency() + self.root_reserve()),
             free_inodes: space.free_inodes.load(Relaxed),
         }
     }

@@ -105,6 +105,9 @@ pub trait Handle {
     /// Drops a freed metadata block from the journal, so that no replay writes over its next owner.
     fn revoke(&self, block: Block) -> Result;
 
+    /// Notes that this commit frees `blocks`, for a store that discards them afterwards.
+    fn freed(&self, _blocks: BlockRange) {}
+
     /// Ends the handle, and says whether the journal still runs.
     fn finish(self) -> Result;
 }
@@ -151,8 +154,8 @@ pub trait Store: Send + Sync + Sized {
     /// Tells the user about damage. The caller may hold any lock.
     fn report(&self, damage: Damage);
 
-    /// Whether the caller may take the blocks that are reserved for root, `uid` and `gid`.
-    fn may_use_reserve(&self, uid: u32, gid: u32) -> bool;
+    /// Whether the caller may take the blocks that are reserved for privileged users.
+    fn may_use_reserve(&self) -> bool;
 
     /// The number of the caller's CPU, which may change at any moment.
     fn cpu(&self) -> u32;

@@ -3,16 +3,18 @@
 //! The engine's store in the kernel: the buffer cache and jbd2.
 
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use kernel::prelude::*;
 
+use super::chores::Backlog;
 use super::error::failure;
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
 use crate::ondisk::{Block, BlockRange};
-use crate::runtime::{mutex, Mutex};
+use crate::runtime::Arc;
 use crate::sys::buffer::{Buffer, Bytes};
+use crate::sys::chores::Chores;
 use crate::sys::device::Device;
 use crate::sys::jbd2::{self, Journal};
 use crate::sys::log::RateLimit;
@@ -30,13 +32,14 @@ pub(crate) struct Disk {
     shut_down: AtomicBool,
     pub(super) stops_on_damage: AtomicBool,
     pub(super) barriers: AtomicBool,
-    /// The first damage that the superblock has not been told of.
-    unrecorded: Mutex<Option<Damage>>,
+    /// The user and the group who may take reserved blocks, as root may.
+    pub(super) reserve_owners: [AtomicU32; 2],
+    pub(super) backlog: Backlog,
     log_limit: RateLimit,
 }
 
 impl Disk {
-    pub(super) fn new(device: Device) -> Result<Self> {
+    pub(super) fn new(device: Device, chores: Arc<Chores>) -> Result<Self> {
         Ok(Self {
             journal: None,
             device,
@@ -45,7 +48,8 @@ impl Disk {
             shut_down: AtomicBool::new(false),
             stops_on_damage: AtomicBool::new(false),
             barriers: AtomicBool::new(true),
-            unrecorded: mutex!(None)?,
+            reserve_owners: Default::default(),
+            backlog: Backlog::new(chores)?,
             log_limit: RateLimit::new()?,
         })
     }
@@ -94,10 +98,6 @@ impl Disk {
                 journal.abort(ESHUTDOWN);
             }
         }
-    }
-
-    pub(super) fn take_unrecorded(&self) -> Option<Damage> {
-        self.unrecorded.lock().take()
     }
 
     /// Puts `commit`, or every commit if there is none, and all completed writes on stable storage.
@@ -195,6 +195,10 @@ impl store::Handle for Handle<'_> {
             .map_err(failure)
     }
 
+    fn freed(&self, blocks: BlockRange) {
+        self.disk.backlog.note_freed(self.commit(), blocks);
+    }
+
     fn finish(self) -> engine::Result {
         self.handle.stop().map_err(failure)
     }
@@ -263,13 +267,14 @@ impl Store for Disk {
         if self.log_limit.allows() {
             self.log_error(format_args!("{damage}"));
         }
-        self.unrecorded.lock().get_or_insert(damage);
+        self.backlog.note_damage(damage);
         if self.stops_on_damage.load(Relaxed) && self.writable.load(Relaxed) {
             self.abort(engine::Error::Damaged(damage));
         }
     }
 
-    fn may_use_reserve(&self, uid: u32, gid: u32) -> bool {
+    fn may_use_reserve(&self) -> bool {
+        let [uid, gid] = self.reserve_owners.each_ref().map(|id| id.load(Relaxed));
         // Group 0 is the field's default, and grants nothing.
         task::is_user(uid)
             || (gid != 0 && task::is_in_group(gid))

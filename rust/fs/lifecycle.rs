@@ -7,11 +7,10 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use kernel::prelude::*;
 
-use super::{load, node, Inode, Kinfs, SuperBlock, Volume};
+use super::{chores, load, node, Inode, Kinfs, SuperBlock, Volume};
 use crate::engine::{orphans, Store};
 use crate::ondisk::features::{Feature, Obstacle, Verdict};
-use crate::ondisk::superblock::{ErrorCode, ErrorRecord, Superblock};
-use crate::ondisk::{Flaw, Ino};
+use crate::ondisk::superblock::Superblock;
 use crate::sys::jbd2::Format;
 use crate::sys::log::SeqFile;
 use crate::sys::seconds_now;
@@ -78,6 +77,7 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     })?;
     journal.clear_old_error();
     disk.set_writable(true);
+    disk.backlog.resume();
     if occasion == Start::Mount {
         if has_errors {
             disk.log_error(format_args!("the volume has had errors; run e2fsck"));
@@ -104,24 +104,17 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
     else {
         return Ok(());
     };
+    let _turn = disk.backlog.turn.lock();
     orphans::end_writing(volume)?;
     journal.while_empty(|| {
         disk.set_writable(false);
-        let damage = disk.take_unrecorded();
+        chores::discard_committed(volume);
+        let damage = disk.backlog.take_damage();
         Ok(volume.write_superblock(|superblock| {
             superblock.set_needs_recovery(false);
             superblock.set_write_time(now);
             if let Some(damage) = damage {
-                superblock.record_error(&ErrorRecord {
-                    time: now,
-                    code: match damage.flaw {
-                        Flaw::Checksum => ErrorCode::Checksum,
-                        _ => ErrorCode::Corrupt,
-                    },
-                    ino: Ino(0),
-                    block: damage.block,
-                    origin: damage.structure.as_str(),
-                });
+                superblock.record_error(&damage);
             }
         })?)
     })
@@ -165,6 +158,10 @@ impl SuperOps for Kinfs {
             true => Ok(()),
             false => start_writing(volume, Start::Thaw),
         }
+    }
+
+    fn do_chores(sb: &SuperBlock) {
+        chores::run(&sb.mount().volume);
     }
 
     fn shut_down(sb: &SuperBlock) {

@@ -15,6 +15,7 @@
 //! under any of the first three, and finishing a write needs nothing above a transaction.
 
 mod attr;
+mod chores;
 mod direct;
 mod disk;
 mod error;
@@ -62,6 +63,8 @@ pub(crate) struct Mount {
     gathering: AtomicBool,
     volume: Volume,
     settings: Mutex<Settings>,
+    /// A copy of the option `grpid`, which each creation reads.
+    inherits_group: AtomicBool,
     ioctls: ioctl::State,
 }
 

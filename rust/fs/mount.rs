@@ -7,7 +7,7 @@ use core::fmt::Arguments;
 use kernel::prelude::*;
 
 use super::disk::{log_error, Disk};
-use super::options::{Options, Settings};
+use super::options::{Objection, Options, Settings};
 use super::{journal, lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
 use crate::engine::{orphans, Damage};
 use crate::ondisk::features::Verdict;
@@ -192,14 +192,24 @@ impl MountOps for Kinfs {
     type Options = Options;
 
     fn parse(options: &mut Options, key: &str, value: Option<&str>, log: &MountLog) -> Result {
-        options.parse(key, value, log)
+        options.parse(key, value).map_err(|objection| {
+            let shown = value.unwrap_or_default();
+            match objection {
+                Objection::Unknown => return ENOPARAM,
+                Objection::Unsupported => log.error(format_args!("kinfs: {key} is not supported")),
+                Objection::Value(wanted) => log.error(format_args!(
+                    "kinfs: bad value '{shown}' for {key}: expected {wanted}"
+                )),
+            }
+            EINVAL
+        })
     }
 
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
-        let (volume, primary) = open(Disk::new(setup.device()?)?, setup.log, options.no_recovery)?;
+        let disk = Disk::new(setup.device()?, setup.chores.clone())?;
+        let (volume, primary) = open(disk, setup.log, options.no_recovery)?;
         setup.describe(&primary.limits()?);
-        let settings = Settings::of_volume(primary.superblock()?).with(options);
-        settings.apply(&volume);
+        let settings = Settings::of_volume(volume.store(), primary.superblock()?).with(options);
         if !setup.is_read_only() {
             if let Some(obstacle) = lifecycle::obstacle_to_writing(&volume)? {
                 (volume.store()).log_notice(format_args!("mounting read-only: {obstacle}"));
@@ -210,9 +220,11 @@ impl MountOps for Kinfs {
             staging: setup.staging()?,
             gathering: false.into(),
             settings: mutex!(settings)?,
+            inherits_group: Default::default(),
             ioctls: super::ioctl::State::new()?,
             volume,
         };
+        settings.apply(&mount);
         Ok(KBox::new(mount, GFP_KERNEL)?)
     }
 
@@ -262,7 +274,7 @@ impl MountOps for Kinfs {
         }
         let mut settings = settings.lock();
         *settings = settings.with(options);
-        settings.apply(volume);
+        settings.apply(sb.mount());
         Ok(())
     }
 }

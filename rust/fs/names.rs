@@ -2,6 +2,8 @@
 
 //! Looking up, making, removing and moving names.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use kernel::prelude::*;
 
 use super::node::{self, Locked};
@@ -30,7 +32,7 @@ impl<'a> Newborn<'a> {
     /// Does all that can run out of memory, before anything is changed.
     fn new(dir: &'a Inode, owner: Owner<'a>, contents: Contents<'_>) -> Result<Self> {
         let geometry = dir.mount().volume.geometry();
-        let mut inode = NewInode::child_of(dir, owner)?;
+        let mut inode = NewInode::child_of(dir, owner, dir.mount().inherits_group.load(Relaxed))?;
         let heritage = Heritage::new(dir, owner, &mut inode)?;
         let status = inode.status();
         let mut record = Record::new(geometry, status.mode, random(), status.ctime.into());

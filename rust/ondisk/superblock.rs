@@ -142,6 +142,22 @@ pub enum OnError {
     Panic,
 }
 
+/// The bits of [`Superblock::default_options`] that kinfs has a use for.
+pub mod default_option {
+    /// `bsdgroups`.
+    pub const BSD_GROUPS: u32 = 0x2;
+    /// The field for the `data=` mode.
+    pub const DATA_MODE: u32 = 0x60;
+    /// `data=journal`, in that field.
+    pub const DATA_JOURNAL: u32 = 0x20;
+    /// `nobarrier`.
+    pub const NO_BARRIER: u32 = 0x100;
+    /// `discard`.
+    pub const DISCARD: u32 = 0x400;
+    /// `nodelalloc`.
+    pub const NO_DELALLOC: u32 = 0x800;
+}
+
 /// The kind of a recorded error, by the number that dumpe2fs decodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorCode {
@@ -399,6 +415,17 @@ impl Superblock {
             3 => OnError::Panic,
             _ => OnError::RemountReadOnly,
         }
+    }
+
+    /// The mount options that `tune2fs -o` sets; see [`default_option`].
+    pub fn default_options(&self) -> u32 {
+        self.default_mount_opts.get()
+    }
+
+    /// The mount options that `tune2fs -E mount_opts=` sets, with commas between them.
+    pub fn option_text(&self) -> &[u8] {
+        let mut parts = self.mount_opts.split(|&byte| byte == 0);
+        parts.next().unwrap_or_default()
     }
 
     /// How many errors were recorded since the last e2fsck.

@@ -10,6 +10,7 @@ pub mod attr;
 mod bindings;
 mod bio;
 pub mod buffer;
+pub mod chores;
 pub mod copy;
 pub mod device;
 pub mod dir;

@@ -7,8 +7,10 @@ use core::ptr::null_mut;
 
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::sync::Arc;
 use kernel::types::Opaque;
 
+use super::chores::Chores;
 use super::device::Device;
 use super::inode::{InodeRef, Slab};
 use super::log::MountLog;
@@ -61,6 +63,8 @@ pub struct Limits {
 /// A superblock that is being set up. What it hands out belongs in [`Types::Mount`].
 pub struct Setup<'a> {
     superblock: *mut bindings::super_block,
+    /// For work in the background. It takes requests once the mount is attached.
+    pub chores: Arc<Chores>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
 }
@@ -259,17 +263,20 @@ impl<T: FileSystem> Context<T> {
         };
         let mut setup = Setup {
             superblock: sb,
+            chores: Chores::new::<T>(sb)?,
             log,
         };
         let attached = Attached::<T> {
             completions: Completions::new(T::NAME)?,
             mount: T::mount(&mut setup, options)?,
+            chores: setup.chores,
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
-        // SAFETY: With its private pointer set, the superblock is one of `T`. Making the root
-        // takes over the reference to its inode, even on failure.
+        // SAFETY: With its private pointer set, the superblock is one of `T` until `detach`, which
+        // disables the chores. Making the root takes over the reference to its inode, even on failure.
         unsafe {
             (*sb).s_fs_info = attached.cast();
+            (*attached).chores.enable();
             let root = T::root(SuperBlock::from_raw(sb), log)?;
             (*sb).s_root = bindings::d_make_root(root.into_raw());
             (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)

@@ -36,6 +36,8 @@ pid_t rust_helper_current_tgid(void) { return current->tgid; }
 bool rust_helper_in_transaction(void) { return current->journal_info; }
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
+void rust_helper_delayed_work_init(struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
+bool rust_helper_queue_long_work(struct delayed_work *work, unsigned long delay) { return queue_delayed_work(system_dfl_long_wq, work, delay); }
 struct workqueue_struct *rust_helper_reclaim_workqueue(const char *name) { return alloc_workqueue("%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, name); }
 void rust_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
 

@@ -8,8 +8,10 @@ use core::ptr::null_mut;
 
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::sync::Arc;
 use kernel::types::{Opaque, ScopeGuard};
 
+use super::chores::Chores;
 use super::inode::{Inode, Slab};
 use super::log::SeqFile;
 use super::writeback::Completions;
@@ -48,6 +50,9 @@ pub trait SuperOps: Types {
     /// Gets ready for changes again.
     fn thaw(sb: &SuperBlock<Self>) -> Result;
 
+    /// Does what [`Chores::request`] was called for, in a task of its own.
+    fn do_chores(sb: &SuperBlock<Self>);
+
     /// Gives up on a device that is gone.
     fn shut_down(sb: &SuperBlock<Self>);
 
@@ -67,6 +72,7 @@ pub trait SuperOps: Types {
 /// What a superblock's private pointer is to.
 pub(super) struct Attached<T: Types> {
     pub(super) completions: Completions,
+    pub(super) chores: Arc<Chores>,
     pub(super) mount: KBox<T::Mount>,
 }
 
@@ -144,9 +150,11 @@ impl<T: Types> SuperBlock<T> {
 pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
     // SAFETY: The private pointer is null or came from a box.
     unsafe {
-        let attached = core::ptr::replace(&raw mut (*sb).s_fs_info, null_mut());
+        let attached = (*sb).s_fs_info.cast::<Attached<T>>();
         if !attached.is_null() {
-            drop(KBox::<Attached<T>>::from_raw(attached.cast()));
+            (*attached).chores.disable();
+            (*sb).s_fs_info = null_mut();
+            drop(KBox::from_raw(attached));
         }
     }
 }

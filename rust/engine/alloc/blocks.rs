@@ -330,6 +330,7 @@ impl<S: Store> Transaction<'_, S> {
                 .blocks()
                 .try_for_each(|block| self.handle.revoke(block))?;
         }
+        self.handle.freed(range);
         inode.refund(geometry, range.len);
         Ok(withheld)
     }

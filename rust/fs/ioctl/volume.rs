@@ -5,13 +5,12 @@
 use kernel::prelude::*;
 
 use super::{abi, pause, require_admin};
-use crate::engine::alloc::block_group::BlockGroup;
-use crate::engine::alloc::fences::Reach;
 use crate::engine::{Credits, Store};
+use crate::fs::chores::discard_next;
 use crate::fs::{File, SuperBlock, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::{Superblock, LABEL_SIZE};
-use crate::ondisk::{Block, BlockRange, Group, Structure};
+use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
 
 const UUID_SIZE: u32 = 16;
@@ -60,40 +59,12 @@ pub(super) fn trim(volume: &Volume, argument: Argument) -> Result {
     request.len = 0;
     for group in volume.groups_of(within) {
         let mut rest = within;
-        while let Some(run) = trim_next(volume, group, rest, least)? {
+        while let Some(run) = pause().and_then(|()| discard_next(volume, group, rest, least))? {
             request.len += run.len << bits;
             rest = BlockRange::between(run.end(), rest.end());
         }
     }
     argument.write(&request)
-}
-
-/// Discards the group's first run of at least `least` blocks in `within`, and returns it.
-fn trim_next(
-    volume: &Volume,
-    group: Group,
-    within: BlockRange,
-    least: u32,
-) -> Result<Option<BlockRange>> {
-    pause()?;
-    // The lock keeps the run from being allocated. Busy blocks are no part of a run.
-    let Some(locked) = BlockGroup::lock_if_sound(volume, group, drop)? else {
-        return Ok(None);
-    };
-    let run = locked.find(within, least, u32::MAX, Reach::Everywhere);
-    if run.len < least.into() {
-        return Ok(None);
-    }
-    let (disk, bits) = (volume.store(), volume.geometry().block_bits());
-    // A stopped journal's last frees never reach the disk.
-    if disk.has_stopped() {
-        return Err(EIO);
-    }
-    (volume.check_owned(run))
-        .map_err(|flaw| volume.damaged(Structure::BlockBitmap, run.start, flaw))?;
-    disk.device
-        .discard(run.start.0 << bits..run.end().0 << bits)?;
-    Ok(Some(run))
 }
 
 pub(super) fn label(volume: &Volume, argument: Argument) -> Result {

@@ -266,7 +266,7 @@ impl Store for Image {
         state.damage.push(damage);
     }
 
-    fn may_use_reserve(&self, _uid: u32, _gid: u32) -> bool {
+    fn may_use_reserve(&self) -> bool {
         self.privileged.load(Relaxed)
     }
 

@@ -70,13 +70,19 @@ impl<T: FileSystem> SuperBlock<T> {
 
 impl<T: FileSystem> NewInode<T> {
     /// An inode without a number, with the owner, mode and times of a new child of `dir`.
-    pub fn child_of(dir: &Inode<T>, owner: Owner<'_>) -> Result<Self> {
+    ///
+    /// With `bsd_groups` it always has the directory's group, and never inherits the set-gid bit.
+    pub fn child_of(dir: &Inode<T>, owner: Owner<'_>, bsd_groups: bool) -> Result<Self> {
         // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
         let raw = unsafe { bindings::new_inode(dir.sb().as_raw()) };
         let inode = InodeRef(NonNull::new(raw.cast()).ok_or(ENOMEM)?);
         // SAFETY: All three are alive, and the new inode is ours alone.
         unsafe {
             bindings::inode_init_owner(owner.idmap.as_raw(), raw, dir.as_raw(), owner.mode);
+            if bsd_groups {
+                (*raw).i_mode = owner.mode;
+                bindings::i_gid_write(raw, dir.status().gid);
+            }
             bindings::simple_inode_init_ts(raw);
         }
         Ok(Self {

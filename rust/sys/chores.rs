@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume's work in the background.
+
+use kernel::prelude::*;
+use kernel::sync::Arc;
+use kernel::types::Opaque;
+
+use super::superblock::SuperBlock;
+use super::{bindings, FileSystem};
+
+/// Asks for calls of [`SuperOps::do_chores`](super::superblock::SuperOps::do_chores).
+///
+/// # Invariants
+///
+/// `work` is initialised. It is enabled only while `superblock` is a [`SuperBlock`] of the type that
+/// `new` was given, and what is attached to that holds a reference to this.
+#[pin_data]
+#[repr(C)]
+pub struct Chores {
+    #[pin]
+    work: Opaque<bindings::delayed_work>,
+    superblock: *mut bindings::super_block,
+}
+
+// SAFETY: A work item may be queued by any task.
+unsafe impl Send for Chores {}
+
+// SAFETY: A work item may be queued by many tasks at once.
+unsafe impl Sync for Chores {}
+
+impl Chores {
+    /// Requests are ignored until [`Chores::enable`].
+    pub(super) fn new<T: FileSystem>(superblock: *mut bindings::super_block) -> Result<Arc<Self>> {
+        // SAFETY: `work` is where the item will stay.
+        let work = Opaque::ffi_init(|work| unsafe {
+            bindings::delayed_work_init(work, Some(Self::run::<T>));
+            bindings::disable_delayed_work_sync(work);
+        });
+        Arc::pin_init(pin_init!(Self { work <- work, superblock }), GFP_KERNEL)
+    }
+
+    /// # Safety
+    ///
+    /// The invariants hold from now until [`Chores::disable`].
+    pub(super) unsafe fn enable(&self) {
+        // SAFETY: The item is initialised.
+        unsafe { bindings::enable_delayed_work(self.work.get()) };
+    }
+
+    /// Waits for a call in progress, and ignores requests from now on.
+    pub(super) fn disable(&self) {
+        // SAFETY: The item is initialised.
+        unsafe { bindings::disable_delayed_work_sync(self.work.get()) };
+    }
+
+    /// Asks for a call in a second, unless one is due already. The caller may hold any lock.
+    pub fn request(&self) {
+        // SAFETY: The item is initialised.
+        unsafe {
+            bindings::queue_long_work(self.work.get(), bindings::JIFFIES_PER_SECOND as c_ulong)
+        };
+    }
+
+    unsafe extern "C" fn run<T: FileSystem>(work: *mut bindings::work_struct) {
+        // SAFETY: The work is the start of an enabled `Self`.
+        T::do_chores(unsafe { SuperBlock::from_raw((*work.cast::<Self>()).superblock) });
+    }
+}
