@@ -41,6 +41,11 @@ class Mapped(Volume):
             done = start + step
         self._load("\n".join(filter(None, [*lines, self._linear(done, self.size // _SECTOR)])))
 
+    def flake(self, feature):
+        """Make all reads or all writes fail: error_reads or error_writes."""
+        run("modprobe", "dm-flakey")
+        self._load(f"0 {self.size // _SECTOR} flakey {self._lower.device} 0 0 1 1 {feature}")
+
     def heal(self):
         self.fail([])
 
