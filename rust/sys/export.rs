@@ -42,11 +42,8 @@ impl<T: FileSystem> Table<T> {
         generation: u32,
     ) -> *mut bindings::inode {
         // SAFETY: See `Table`.
-        let found = T::by_handle(
-            unsafe { SuperBlock::from_raw(sb) },
-            number as u32,
-            generation,
-        );
+        let sb = unsafe { SuperBlock::from_raw(sb) };
+        let found = T::by_handle(sb, number as u32, generation);
         found.map_or_else(Error::to_ptr, InodeRef::into_raw)
     }
 

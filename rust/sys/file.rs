@@ -230,11 +230,8 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         let bytes = first as u64..(last as u64).saturating_add(1);
         // SAFETY: See `Table`.
-        to_errno(T::fsync(
-            unsafe { File::from_raw(file) },
-            bytes,
-            data_only != 0,
-        ))
+        let file = unsafe { File::from_raw(file) };
+        to_errno(T::fsync(file, bytes, data_only != 0))
     }
 
     unsafe extern "C" fn fallocate(

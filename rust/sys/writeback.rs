@@ -117,10 +117,8 @@ impl<T: FileSystem> Table<T> {
             {
                 // The rest of the folio is about to become clean, and would keep its reservation.
                 // SAFETY: The folio is locked.
-                T::abandon(
-                    inode,
-                    position..unsafe { bindings::folio_next_pos(folio) } as u64,
-                );
+                let folio_end = unsafe { bindings::folio_next_pos(folio) } as u64;
+                T::abandon(inode, position..folio_end);
                 return error.to_errno() as isize;
             }
         }
