@@ -149,7 +149,7 @@ pub fn allocate<S: Store>(
             } else {
                 start
             };
-            inode.delayed.prepare_split()?;
+            inode.delayed.make_room(first)?;
             let end = place(tx, inode, first..start.plus(len))?;
             change_delayed(tx.geometry(), inode, |set| set.remove(first..end))?;
             end
