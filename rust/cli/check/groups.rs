@@ -16,7 +16,7 @@ use super::{Checker, Claim};
 use crate::text::span;
 
 /// How many inodes are scanned before their trees are read. It bounds the memory for those.
-const BATCH_INODES: usize = 1 << 18;
+const BATCH_INODES: u32 = 1 << 18;
 
 #[derive(Default)]
 pub struct Groups {
@@ -43,8 +43,6 @@ impl Checker<'_> {
             fixed.push(geometry.base_metadata(group));
             fixed.extend(desc.metadata(geometry));
             self.groups.descriptors.push(desc);
-            let opened = geometry.inodes_per_group() - desc.itable_unused;
-            (self.inodes).add_group(if desc.inode_uninit { 0 } else { opened });
         }
         let mmp = self
             .special
@@ -62,6 +60,14 @@ impl Checker<'_> {
         }
     }
 
+    /// How many slots at the start of a group's table hold either an inode or zeros.
+    pub(super) fn opened(&self, group: Group) -> u32 {
+        match self.groups.descriptors[group.0 as usize] {
+            desc if desc.inode_uninit => 0,
+            desc => self.geometry.inodes_per_group() - desc.itable_unused,
+        }
+    }
+
     /// `range`, widened to whole clusters.
     pub(super) fn clusters(&self, range: BlockRange) -> BlockRange {
         let size = 1 << self.geometry.cluster_bits();
@@ -72,13 +78,14 @@ impl Checker<'_> {
     /// Reads the bitmaps and the inode tables, and what the inodes' mappings need.
     pub(super) fn scan_groups(&mut self) {
         let geometry = self.geometry;
-        self.progress.start("inodes", self.inodes.slots());
+        let slots = geometry.groups().map(|group| u64::from(self.opened(group)));
+        self.progress.start("inodes", slots.sum());
         let (mut jobs, mut inodes) = (Vec::new(), 0);
         for group in geometry.groups() {
             let desc = &self.groups.descriptors[group.0 as usize];
             let [blocks, bitmap, table] = desc.metadata(geometry);
-            let opened = self.inodes.of(group).len();
-            let table_blocks = opened.div_ceil(geometry.inodes_per_block() as usize) as u64;
+            let opened = self.opened(group);
+            let table_blocks = opened.div_ceil(geometry.inodes_per_block()).into();
             let table = BlockRange::new(table.start, table_blocks);
             jobs.extend((!desc.block_uninit).then_some((blocks, (group, Part::BlockBitmap))));
             jobs.extend((!desc.inode_uninit).then_some((bitmap, (group, Part::InodeBitmap))));

@@ -39,21 +39,22 @@ impl State {
     }
 }
 
-/// For each group, a state for each slot that has ever been used.
+/// For each group, a state for each slot up to the last that is in use.
 #[derive(Default)]
 pub struct Table(Vec<Vec<State>>);
 
 impl Table {
-    pub fn add_group(&mut self, opened: u32) {
-        self.0.push(vec![State::default(); opened as usize]);
-    }
-
     pub fn of(&self, group: Group) -> &[State] {
-        &self.0[group.0 as usize]
+        self.0.get(group.0 as usize).map_or(&[], Vec::as_slice)
     }
 
-    pub fn slots(&self) -> u64 {
-        self.0.iter().map(|group| group.len() as u64).sum()
+    fn set(&mut self, geometry: &Geometry, ino: Ino, state: State) {
+        let (Group(group), index) = geometry.ino_position(ino);
+        let (group, index) = (group as usize, index as usize);
+        self.0.resize(self.0.len().max(group + 1), Vec::new());
+        let states = &mut self.0[group];
+        states.resize(states.len().max(index + 1), State::default());
+        states[index] = state;
     }
 
     pub fn get(&mut self, geometry: &Geometry, ino: Ino) -> Option<&mut State> {
@@ -92,7 +93,7 @@ impl Checker<'_> {
     ) {
         let geometry = self.geometry;
         let first = visit.index as u32 * geometry.inodes_per_block();
-        let opened = first..self.inodes.of(group).len() as u32;
+        let opened = first..self.opened(group);
         for (index, slot) in opened.zip(visit.bytes.chunks(geometry.inode_size())) {
             let ino = geometry.ino_at(group, index);
             if let Some(record) = self.read_slot(ino, slot) {
@@ -124,12 +125,13 @@ impl Checker<'_> {
             Ok(record) if is_reserved || record.has_flag(flags::EA_INODE) => Role::Internal,
             Ok(record) => record.file_type().map_or(Role::Broken, Role::Named),
         };
-        *self.inodes.get(self.geometry, ino)? = State {
+        let state = State {
             role,
             is_indexed: decoded.as_ref().is_ok_and(|it| it.has_flag(flags::INDEX)),
             links,
             names: 0,
         };
+        self.inodes.set(self.geometry, ino, state);
         let record = decoded
             .map_err(|flaw| self.flag(Kind::Inode, ino, flaw))
             .ok()?;

@@ -283,6 +283,11 @@ impl Checker<'_> {
                 self.flag(Kind::Inode, ino, fault);
             }
         }
+        // A mapping that names the same blocks over and over would take for ever to read.
+        let mapped: u64 = owner.extents.iter().map(|it| u64::from(it.len)).sum();
+        if mapped > self.geometry.block_count() {
+            owner.extents.clear();
+        }
         self.expect_contents(&owner);
     }
 
