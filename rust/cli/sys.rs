@@ -218,6 +218,17 @@ pub fn sync_volume(file: &File) -> io::Result<()> {
     checked(unsafe { libc::syncfs(file.as_raw_fd()) })
 }
 
+/// Makes reads of a block device bypass the cache, if it can read `block_size` bytes that way.
+pub fn bypass_cache(device: &File, block_size: usize) {
+    let mut sector: libc::c_int = 0;
+    // SAFETY: BLKSSZGET writes one int.
+    let is_device = unsafe { ioctl(device, libc::BLKSSZGET, &mut sector) }.is_ok();
+    if is_device && sector as usize <= block_size {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::fcntl(device.as_raw_fd(), libc::F_SETFL, libc::O_DIRECT) };
+    }
+}
+
 /// Turns the kernel's readahead off for this descriptor.
 pub fn advise_random(file: &File) {
     // SAFETY: the call takes no pointer.

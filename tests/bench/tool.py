@@ -3,7 +3,7 @@
 
 import os
 
-from testlib.command import TARGET, cold_seeks, riddle, scatter
+from testlib.command import TARGET, cold_reads, riddle, scatter, seek_distance
 from testlib.files import MIB
 from testlib.report import run
 from testlib.syscalls import fiemap
@@ -41,8 +41,9 @@ def related(plan: Plan) -> None:
     disk = Disk(plan)
 
     def measure(name: str) -> None:
-        requests, distance = cold_seeks(disk, TOP)
-        record(name, KINFS, {"requests": requests, "seek_bytes": distance})
+        reads = cold_reads(disk, TOP)
+        traffic = {"read_requests": len(reads), "read_bytes": sum(size for _, size in reads)}
+        record(name, KINFS, traffic | {"seek_bytes": seek_distance(reads)})
 
     if plan.picked(KINFS):
         disk.format(KINFS)

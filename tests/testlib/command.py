@@ -132,8 +132,12 @@ def traced_reads(volume):
     requests += [(int(sector) * 512, int(size)) for size, sector in found]
 
 
-def cold_seeks(volume, folder):
-    """The requests of a cold read of the folder with readahead off, and the bytes between them."""
+def cold_reads(volume, folder):
+    """The requests of a cold read of the folder with readahead off."""
     with volume.mounted("kinfs", syscalls.MS_NOATIME, READAHEAD_OFF), traced_reads(volume) as reads:
         subprocess.run(["tar", "--numeric-owner", "-cf", "/dev/zero", folder], check=True)
-    return len(reads), sum(abs(b[0] - sum(a)) for a, b in itertools.pairwise(reads))
+    return reads
+
+
+def seek_distance(reads):
+    return sum(abs(b[0] - sum(a)) for a, b in itertools.pairwise(reads))

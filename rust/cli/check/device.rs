@@ -75,7 +75,11 @@ pub fn open(path: &Path) -> Result<Opened> {
         free_inodes: sb.free_inodes(),
         has_errors: sb.has_errors(),
     };
-    match Volume::open(Image::new(file, geometry.block_size(), false), sb) {
+    let image = Image::new(file.try_clone().about(path)?, geometry.block_size(), false);
+    let opened = Volume::open(image, sb);
+    // Only sweeps read from here on. The page cache would cut their requests into smaller ones.
+    sys::bypass_cache(&file, geometry.block_size());
+    match opened {
         Ok(volume) => Ok(Opened::Volume(Box::new(volume), special)),
         Err(EngineError::Damaged(damage)) => Ok(Opened::Unusable(Kind::Group, damage.to_string())),
         Err(error) => Err(Error::about(path, error)),

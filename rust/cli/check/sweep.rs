@@ -8,11 +8,14 @@ use kinfs_core::ondisk::{Block, BlockRange};
 use super::findings::Kind;
 use super::Checker;
 
-/// The widest gap that is read through. A hard disk passes it in a fraction of a seek's time.
-const BRIDGE_BYTES: u64 = 256 << 10;
+/// The widest gap that is read through. A hard disk passes it in about the time of a seek.
+const BRIDGE_BYTES: u64 = 1 << 20;
 
 /// The longest request, which is all that a sweep holds of the device.
 const REQUEST_BYTES: u64 = 8 << 20;
+
+/// Direct reads need an aligned buffer, and huge pages make for longer requests.
+const ALIGNMENT: usize = 2 << 20;
 
 /// One block of a job.
 pub struct Visit<'a> {
@@ -33,7 +36,9 @@ impl Checker<'_> {
         let (bits, size) = (self.geometry.block_bits(), self.geometry.block_size());
         let mut spans = bridged(jobs.iter().map(|job| job.0), BRIDGE_BYTES >> bits);
         let (mut span, mut held) = (BlockRange::default(), BlockRange::default());
-        let (mut buffer, mut is_sound) = (Vec::new(), true);
+        let mut memory = vec![0u8; REQUEST_BYTES as usize + ALIGNMENT];
+        let skip = memory.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        let (buffer, mut is_sound) = (&mut memory[skip..], true);
         let store = self.volume.store();
         for (range, job) in &jobs {
             for block in range.blocks() {
@@ -43,8 +48,8 @@ impl Checker<'_> {
                 if !held.contains(block) {
                     held =
                         BlockRange::new(block, span.end().since(block).min(REQUEST_BYTES >> bits));
-                    buffer.resize(held.len as usize * size, 0);
-                    is_sound = store.read_data(block, &mut buffer).is_ok();
+                    let request = &mut buffer[..held.len as usize * size];
+                    is_sound = store.read_data(block, request).is_ok();
                 }
                 let bytes = &mut buffer[block.since(held.start) as usize * size..][..size];
                 // One bad sector fails a whole request, and may lie in a gap.
