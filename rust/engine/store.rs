@@ -157,6 +157,11 @@ pub trait Store: Send + Sync + Sized {
     /// Whether the caller may take the blocks that are reserved for privileged users.
     fn may_use_reserve(&self) -> bool;
 
+    /// Roughly how many more bytes the cache can hold before it drops some.
+    fn spare_memory(&self) -> u64 {
+        u64::MAX
+    }
+
     /// The number of the caller's CPU, which may change at any moment.
     fn cpu(&self) -> u32;
 }

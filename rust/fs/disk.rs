@@ -281,6 +281,10 @@ impl Store for Disk {
             || task::is_capable(Capability::Resource)
     }
 
+    fn spare_memory(&self) -> u64 {
+        crate::sys::available_memory()
+    }
+
     fn cpu(&self) -> u32 {
         task::cpu()
     }

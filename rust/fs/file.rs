@@ -82,6 +82,10 @@ impl FileOps for Kinfs {
                 Err(error) if error == ENOTBLK => {}
                 result => return result,
             }
+            let count = write_cached(io)?;
+            let end = io.bytes().start;
+            io.file().write_and_wait(end - count as u64..end)?;
+            return Ok(count);
         } else if io.may_wait().is_err() {
             // A write to the cache always may have to, so trying again would never help.
             return Err(EOPNOTSUPP);

@@ -34,7 +34,7 @@ impl DirOps for Kinfs {
                 return Ok(());
             }
             if is_first {
-                volume.read_ahead_inodes(listing.children());
+                volume.read_ahead_inodes(&node.read(), listing.children());
             }
             for entry in listing.entries() {
                 let mode = entry.file_type.map_or(0, |kind| kind.mode_bits());

@@ -136,6 +136,10 @@ pub trait AclOps: Types {
 /// The callbacks, each of which the VFS gives a live inode or a positive dentry of `T`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) unsafe extern "C" fn get(
         inode: *mut bindings::inode,

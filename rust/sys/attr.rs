@@ -80,6 +80,10 @@ pub trait AttrOps: Types {
 /// The callbacks, each of which the VFS gives a live inode or a positive dentry of `T`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const SPECIAL: bindings::inode_operations = bindings::inode_operations {
         getattr: Some(Self::getattr),

@@ -67,6 +67,10 @@ pub(super) struct Read<P> {
     in_flight: *const AtomicI32,
 }
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<P: Piece> Read<P> {
     /// A read with room for `pieces` pieces, or as many as a bio can hold.
     pub(super) fn new(pieces: usize) -> Option<KBox<Self>> {

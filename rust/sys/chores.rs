@@ -29,6 +29,10 @@ unsafe impl Send for Chores {}
 // SAFETY: A work item may be queued by many tasks at once.
 unsafe impl Sync for Chores {}
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl Chores {
     /// Requests are ignored until [`Chores::enable`].
     pub(super) fn new<T: FileSystem>(superblock: *mut bindings::super_block) -> Result<Arc<Self>> {

@@ -55,6 +55,10 @@ pub trait DirOps: Types {
 /// boxed, locked `T::Listing`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::file_operations = bindings::file_operations {
         open: Some(Self::open),

@@ -25,6 +25,10 @@ pub trait ExportOps: Types {
 /// The callbacks, each of which gets a live superblock, inode or dentry of `T` and is lent the rest.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::export_operations = bindings::export_operations {
         encode_fh: Some(bindings::generic_encode_ino32_fh),

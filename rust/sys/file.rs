@@ -131,6 +131,10 @@ pub trait FileOps: Types {
 /// The callbacks, each of which the VFS gives an open file of `T`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     /// What directories have too.
     pub(super) const COMMON: bindings::file_operations = bindings::file_operations {

@@ -23,6 +23,10 @@ pub struct Io<'a, T: Types> {
     _lent: PhantomData<&'a File<T>>,
 }
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<'a, T: FileSystem> Io<'a, T> {
     const DIRECT_WRITE: bindings::iomap_dio_ops = bindings::iomap_dio_ops {
         end_io: Some(Self::end_direct_write),

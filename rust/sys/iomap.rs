@@ -121,6 +121,10 @@ pub(super) fn map<T: FileSystem>(
 /// one, and lends the other arguments.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::iomap_ops = bindings::iomap_ops {
         iomap_begin: Some(Self::begin),

@@ -52,6 +52,10 @@ unsafe impl Send for Journal {}
 // SAFETY: jbd2 does its own locking.
 unsafe impl Sync for Journal {}
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl Journal {
     /// Reads the superblock of the log that lies in `runs`, which are in order and leave no gap.
     ///

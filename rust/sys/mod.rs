@@ -72,6 +72,9 @@ pub fn crc32c(seed: u32, bytes: &[u8]) -> u32 {
 
 /// Sorts `items`, in place and not stably. Unlike `core`'s sort it needs next to no stack.
 pub fn sort_by<T, F: Fn(&T, &T) -> Ordering>(items: &mut [T], compare: F) {
+    /// # Safety
+    ///
+    /// The arguments are two `T` and an `F`.
     unsafe extern "C" fn call<T, F: Fn(&T, &T) -> Ordering>(
         one: *const c_void,
         other: *const c_void,
@@ -84,6 +87,12 @@ pub fn sort_by<T, F: Fn(&T, &T) -> Ordering>(items: &mut [T], compare: F) {
     let compare = core::ptr::from_ref(&compare).cast();
     // SAFETY: The items are ours, and the sort only swaps their bytes, which any type allows.
     unsafe { bindings::sort_r(base, len, size_of::<T>(), Some(call::<T, F>), None, compare) }
+}
+
+/// Roughly how many bytes can be allocated without swapping.
+pub fn available_memory() -> u64 {
+    // SAFETY: It has no requirements.
+    (unsafe { bindings::si_mem_available() }.max(0) as u64) << kernel::page::PAGE_SHIFT
 }
 
 /// A random number.

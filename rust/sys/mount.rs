@@ -162,6 +162,10 @@ impl<T: FileSystem> Drop for Registration<T> {
 /// The callbacks of a mount in the making, whose private pointer is a boxed `T::Options`.
 struct Context<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Context<T> {
     const OPERATIONS: bindings::fs_context_operations = bindings::fs_context_operations {
         free: Some(Self::free),

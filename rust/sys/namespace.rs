@@ -76,6 +76,10 @@ pub trait NamespaceOps: Types {
 /// inode that lock keeps stable.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::inode_operations = bindings::inode_operations {
         lookup: Some(Self::lookup),

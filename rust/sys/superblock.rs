@@ -162,6 +162,10 @@ pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
 /// The callbacks, each of which the VFS gives a live superblock, inode or dentry of `T`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::super_operations = bindings::super_operations {
         alloc_inode: Some(Slab::<T>::allocate),

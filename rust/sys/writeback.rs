@@ -62,6 +62,10 @@ impl Pending {
 /// The callbacks, each of which the kernel gives something that belongs to a live inode of `T`.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     const OPERATIONS: bindings::iomap_writeback_ops = bindings::iomap_writeback_ops {
         writeback_range: Some(Self::add_range),

@@ -105,6 +105,9 @@ impl<T: Types> NewInode<T> {
     ///
     /// The inode has its identity, which EVM signs.
     pub fn label(&mut self, dir: &Inode<T>, owner: Owner<'_>, mut keep: Keep<'_>) -> Result {
+        /// # Safety
+        ///
+        /// `label` is an array that ends without a name, and `keep` is the closure.
         unsafe extern "C" fn each(
             _inode: *mut bindings::inode,
             mut label: *const bindings::xattr,
@@ -165,6 +168,10 @@ unsafe fn answer(
 /// The callbacks. The VFS gives each a live inode or a positive dentry of `T`, and lends it the rest.
 pub(super) struct Table<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Table<T> {
     pub(super) const HANDLERS: &'static [*const bindings::xattr_handler] = &[
         &const { Self::handler(0) },

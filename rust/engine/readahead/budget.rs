@@ -74,7 +74,10 @@ impl Budget {
     pub fn spend(&self, blocks: Option<u64>) {
         self.read.fetch_add(blocks.unwrap_or(0), Relaxed);
         let _ = self.credit.fetch_update(Relaxed, Relaxed, |credit| {
-            Some(credit.saturating_sub(blocks.unwrap_or(u64::MAX)))
+            Some(match blocks {
+                Some(blocks) => credit.saturating_sub(blocks),
+                None => credit.min(self.widest()) / 2,
+            })
         });
     }
 

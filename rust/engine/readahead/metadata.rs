@@ -232,24 +232,32 @@ impl<S: Store> Volume<S> {
         }
     }
 
-    /// Notes that `dir` is being listed for the first time, which foretells a use of its inodes.
-    pub fn expect_scan(&self, dir: &Inode) {
+    /// Roughly how many blocks a walk of `dir` and its subdirectories starts with.
+    fn scan_blocks(&self, dir: &Inode) -> u64 {
         let entries = dir.family.as_ref().map_or(0, |family| family.entries());
         // Each subdirectory is likely to have a table block and a directory block to itself.
-        let subdirectories = u32::from(dir.record.links.saturating_sub(2));
-        let table_blocks =
-            entries.div_ceil(self.geometry().inodes_per_block()) + 2 * subdirectories;
-        // The size may be a lie. There cannot be more entries than inodes worth reading.
-        let most = self.geometry().inode_count() / self.geometry().inodes_per_block();
-        let blocks = u64::from(table_blocks.min(most)) * 2 + self.readahead.bridge();
+        let subdirectories = u64::from(dir.record.links.saturating_sub(2));
+        u64::from(entries.div_ceil(self.geometry().inodes_per_block())) + 2 * subdirectories
+    }
+
+    /// Notes that `dir` is being listed for the first time, which foretells a use of its inodes.
+    pub fn expect_scan(&self, dir: &Inode) {
+        let mut blocks = 2 * self.scan_blocks(dir) + self.readahead.bridge();
+        if blocks > self.readahead.metadata.widest() {
+            // What does not fit would be dropped again before its turn came.
+            blocks = blocks.min((self.store().spare_memory() / 4) >> self.geometry().block_bits());
+        }
         self.readahead.metadata.grant(blocks);
     }
 
-    /// Starts reading the inode table around each of `children` that is not cached.
-    pub fn read_ahead_inodes(&self, children: impl Iterator<Item = Ino>) {
+    /// Starts reading the inode table around each of these `children` of `dir` that is not cached.
+    pub fn read_ahead_inodes(&self, dir: &Inode, children: impl Iterator<Item = Ino>) {
+        let budget = &self.readahead.metadata;
+        // Entries come in no order, so narrow windows would read a large table in many scraps.
+        let least = (self.scan_blocks(dir) / 2).min(budget.widest()).max(1);
         let mut last = None;
         for ino in children {
-            if self.readahead.metadata.window() == 0 {
+            if budget.window() < least {
                 return;
             }
             let block = self.inode_block(ino);

@@ -26,6 +26,10 @@ static CACHE: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(null_mut());
 /// The cache that every [`Slot`] comes from. There is one at a time.
 pub(in crate::sys) struct Slab<T>(PhantomData<T>);
 
+#[expect(
+    clippy::missing_safety_doc,
+    reason = "only the kernel calls the callbacks"
+)]
 impl<T: FileSystem> Slab<T> {
     pub(in crate::sys) fn new() -> Result<Self> {
         if !CACHE.load(Relaxed).is_null() {

@@ -70,10 +70,8 @@ impl Disk {
 
     /// Makes `count` empty files named `f0`, `f1`… in the root, and returns their inodes.
     pub fn add_files(&self, count: usize) -> Vec<Ino> {
-        let script: String = (0..count)
-            .map(|n| format!("write /dev/null f{n}\n"))
-            .collect();
-        let report = self.debugfs(&script);
+        let lines = (0..count).map(|n| format!("write /dev/null f{n}\n"));
+        let report = self.debugfs(&lines.collect::<Vec<_>>().concat());
         let numbers = report
             .lines()
             .filter_map(|line| line.strip_prefix("Allocated inode: "));

@@ -119,7 +119,8 @@ fn windows_double_on_hits_and_close_on_misses() {
 
     budget.grant(1000);
     budget.spend(None);
-    assert_eq!(budget.window(), 0, "short memory closes the window");
+    let halved = budget.widest() / 2;
+    assert_eq!(budget.window(), halved, "short memory halves the window");
     volume.readahead().set_windows(0, 0);
     budget.grant(1000);
     assert!(budget.window() == 0 && !budget.can_run_ahead());

@@ -207,7 +207,7 @@ fn e2fsck_finishes_an_orphan() {
     let is_orphans = |(piece, _): &(Piece, _)| matches!(piece, Piece::Orphans(..));
     let (piece, place) = image.survey().pieces.into_iter().find(is_orphans).unwrap();
     let mut block = OrphanBlock::new(&mut image.bytes[place.clone()]);
-    block.set(0, Some(doomed)).unwrap();
+    block.set(0, Some(doomed), None).unwrap();
     assert_eq!((block.get(0), block.free_slot()), (Some(doomed), Some(1)));
     assert_eq!(block.entries().collect::<Vec<_>>(), [(0, doomed)]);
     piece
