@@ -41,6 +41,43 @@ pub(super) unsafe trait Piece: Send {
     fn finish(self, success: bool);
 }
 
+/// A piece, or a page whose only use is to let one request run across what is not wanted.
+pub(super) enum OrGap<P> {
+    Wanted(P),
+    Gap(*mut bindings::folio, usize),
+}
+
+// SAFETY: A gap's folio is its own, and any task may free it.
+unsafe impl<P: Send> Send for OrGap<P> {}
+
+impl<P> OrGap<P> {
+    /// A gap of `len` bytes, if that is at most a page and there is memory for it.
+    pub(super) fn gap(len: usize) -> Option<Self> {
+        // SAFETY: It has no requirements.
+        let allocate = || unsafe { bindings::folio_alloc_page(GFP_SPECULATIVE) };
+        let folio = (len <= kernel::page::PAGE_SIZE).then(allocate)?;
+        (!folio.is_null()).then_some(Self::Gap(folio, len))
+    }
+}
+
+// SAFETY: Nobody else knows of a gap's folio.
+unsafe impl<P: Piece> Piece for OrGap<P> {
+    fn memory(&self) -> (*mut bindings::folio, usize, usize) {
+        match *self {
+            Self::Wanted(ref piece) => piece.memory(),
+            Self::Gap(folio, len) => (folio, 0, len),
+        }
+    }
+
+    fn finish(self, success: bool) {
+        match self {
+            Self::Wanted(piece) => piece.finish(success),
+            // SAFETY: The only reference is ours.
+            Self::Gap(folio, _) => unsafe { bindings::folio_put(folio) },
+        }
+    }
+}
+
 /// Counts the reads that have not ended. Dropping it waits for them.
 pub(super) struct InFlight(KBox<AtomicI32>);
 

@@ -127,7 +127,7 @@ impl Head {
     }
 
     /// Locks the buffer for a speculative read, unless that could replace anything or has to wait.
-    pub(super) fn lock_if_vacant(self) -> Option<Vacant> {
+    pub(super) fn lock_if_vacant(&self) -> Option<Vacant> {
         // SAFETY: The head is alive.
         if self.has(OWNED) || unsafe { bindings::trylock_buffer(self.as_raw()) } == 0 {
             return None;
@@ -138,7 +138,15 @@ impl Head {
             return None;
         }
         self.forget_marks();
-        Some(Vacant(self))
+        Some(Vacant(self.clone()))
+    }
+}
+
+impl Clone for Head {
+    fn clone(&self) -> Self {
+        // SAFETY: The head is alive.
+        unsafe { bindings::get_bh(self.as_raw()) };
+        Self(self.0)
     }
 }
 
@@ -173,6 +181,7 @@ unsafe impl Piece for Vacant {
 }
 
 /// A block in the buffer cache, with contents.
+#[derive(Clone)]
 pub struct Buffer(pub(super) Head);
 
 impl Buffer {
@@ -229,14 +238,6 @@ impl Buffer {
             return Err(EIO);
         }
         Ok(())
-    }
-}
-
-impl Clone for Buffer {
-    fn clone(&self) -> Self {
-        // SAFETY: The head is alive.
-        unsafe { bindings::get_bh(self.0.as_raw()) };
-        Self(Head(self.0 .0))
     }
 }
 

@@ -8,13 +8,16 @@ use kernel::error::to_result;
 use kernel::prelude::*;
 
 use super::bindings;
-use super::bio::{plugged, InFlight, Read, GFP_SPECULATIVE, MAX_PIECES};
+use super::bio::{plugged, InFlight, OrGap, Read, GFP_SPECULATIVE, MAX_PIECES};
 use super::buffer::{Buffer, Head};
 use super::task::NoFsScope;
 
 /// An allocation that fails in the middle of a transaction would stop the journal.
 const GFP_NEEDED: bindings::gfp_t =
     bindings::GFP_NOFS | bindings::__GFP_MOVABLE | bindings::__GFP_NOFAIL;
+
+/// Up to so many cached bytes are read again, into spare pages, to save a request.
+const MAX_GAP: usize = 64 << 10;
 
 /// The block device under a mount.
 ///
@@ -200,19 +203,25 @@ impl Device {
                 .push_within_capacity(self.get(block, GFP_SPECULATIVE)?)
                 .ok()?;
         }
-        let mut heads = blocks.clone().zip(heads).peekable();
-        let mut started = 0;
-        loop {
-            while heads.next_if(|(_, head)| head.is_cached()).is_some() {}
-            let Some(&(first, _)) = heads.peek() else {
-                return Some(started);
-            };
-            let mut read = Read::new((blocks.end - first) as usize)?;
-            while let Some(vacant) = heads.next().and_then(|(_, head)| head.lock_if_vacant()) {
-                read.push(vacant);
+        let size = self.block_size() as usize;
+        let (mut rest, mut started) = (heads.as_slice(), 0);
+        let next_wanted = |heads: &[Head]| heads.iter().position(|head| !head.is_cached());
+        while let Some(cached) = next_wanted(rest) {
+            rest = rest.get(cached..).unwrap_or_default();
+            let position = (blocks.end - rest.len() as u64) * size as u64;
+            let mut read = Read::new(rest.len())?;
+            while let Some((head, after)) = rest.split_first() {
+                rest = after;
+                let bridges = || next_wanted(after).is_some_and(|gap| gap * size < MAX_GAP);
+                if let Some(vacant) = head.lock_if_vacant() {
+                    read.push(OrGap::Wanted(vacant));
+                    started += 1;
+                } else if let Some(gap) = bridges().then(|| OrGap::gap(size)).flatten() {
+                    read.push(gap);
+                } else {
+                    break;
+                }
             }
-            started += read.len() as u64;
-            let position = first * u64::from(self.block_size());
             // SAFETY: The device is open until `self` is dropped, which waits for `in_flight`.
             unsafe {
                 Read::submit(
@@ -224,6 +233,7 @@ impl Device {
                 );
             }
         }
+        Some(started)
     }
 }
 
