@@ -90,11 +90,6 @@ impl Inode {
         self.record.sectors.saturating_add(delayed)
     }
 
-    /// Whether any of its data has yet to get blocks.
-    pub fn has_delayed(&self) -> bool {
-        self.delayed.blocks() > 0
-    }
-
     /// Counts `blocks` more as the inode's own.
     pub fn charge(&mut self, geometry: &Geometry, blocks: u64) {
         let sectors = blocks << (geometry.block_bits() - 9);

@@ -5,7 +5,7 @@
 //! A block is reserved here before any bitmap is searched for it. For delayed allocation the two
 //! steps are far apart, and the reservation is what keeps an accepted write from being lost.
 
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::error::{Error, Result};
 use super::groups::Groups;
@@ -39,8 +39,6 @@ pub struct Space {
     available: AtomicI64,
     free_inodes: AtomicU64,
     emergency: AtomicU64,
-    /// There is a mandatory rule.
-    is_restricted: AtomicBool,
     /// What the superblock last said. tune2fs changes it there, under a mounted volume.
     root_reserve: AtomicU64,
 }
@@ -65,7 +63,6 @@ impl Space {
             available: AtomicI64::new((clusters << geometry.cluster_bits()) as i64),
             free_inodes: AtomicU64::new(inodes),
             emergency: AtomicU64::new(emergency_blocks(geometry.block_count())),
-            is_restricted: AtomicBool::new(false),
             root_reserve: AtomicU64::new(superblock.reserved_blocks().min(geometry.block_count())),
         }
     }
@@ -103,7 +100,6 @@ impl Space {
         let least = emergency_blocks(volume_blocks).min(MIN_EMERGENCY_BLOCKS);
         let emergency = emergency_blocks(volume_blocks.saturating_sub(fenced));
         self.emergency.store(emergency.max(least), Relaxed);
-        self.is_restricted.store(fenced > 0, Relaxed);
     }
 
     /// Whether half of the blocks that are kept back for extent trees are gone.
@@ -111,9 +107,9 @@ impl Space {
         self.available() < self.emergency() / 2
     }
 
-    /// Fails if rules may leave no block for the tree that a write to unwritten blocks splits.
+    /// Fails if there may be no block for the tree that a write to unwritten blocks splits.
     pub fn check_room_to_split(&self) -> Result {
-        match self.is_restricted.load(Relaxed) && self.is_short_of_nodes() {
+        match self.is_short_of_nodes() {
             true => Err(Error::NoSpace),
             false => Ok(()),
         }

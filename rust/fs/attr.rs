@@ -15,20 +15,26 @@ use crate::sys::sync::Access;
 
 /// Zeroes what follows the file's end in its last page, up to `new_end`, before the file grows.
 ///
-/// A memory mapping, or a crash before the size was stored, can have left data there. Says
-/// whether it dirtied anything. The caller holds `i_rwsem` exclusively.
-pub(super) fn zero_past_end(inode: &Inode, new_end: u64) -> Result<bool> {
-    let size = inode.size();
-    inode.zero(size..new_end.min(size.next_multiple_of(PAGE_SIZE as u64)))
+/// A memory mapping, a truncation or a crash can have left data there. The caller holds `i_rwsem`
+/// exclusively.
+pub(super) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
+    let (volume, size) = (&inode.mount().volume, inode.size());
+    let tail = size..new_end.min(size.next_multiple_of(PAGE_SIZE as u64));
+    if !inode.zero(tail.clone())? {
+        return Ok(());
+    }
+    // The zeros must be on the disk before a size that shows them is.
+    let block = data::blocks_touching(volume.geometry(), &tail).start;
+    let part = data::lookup(volume, &inode.node().read(), block)?;
+    match part {
+        data::Part::Mapped(_) => inode.write_and_wait(tail),
+        _ => Ok(()),
+    }
 }
 
 /// Makes a file longer. The caller holds `i_rwsem` exclusively, and no direct I/O is in progress.
 pub(super) fn extend(inode: &Inode, size: u64) -> Result {
-    let old = inode.size();
-    if zero_past_end(inode, size)? && !inode.node().read().has_delayed() {
-        // The zeros must be on the disk before a size that shows them is.
-        inode.write_and_wait(old..size)?;
-    }
+    zero_past_end(inode, size)?;
     node::change(inode, STORE_CREDITS, |tx, core| {
         core.record.size = size;
         tx.store_inode(core)

@@ -176,9 +176,10 @@ impl MapOps for Kinfs {
 
     fn written_directly(inode: &Inode, bytes: Range<u64>) -> Result {
         mark_written(inode, bytes.clone())?;
-        // A write that grows the file runs alone.
+        // A write that grows the file runs alone. Resizing also write-protects the page of the old
+        // end, so that a store to its new blocks faults and reserves them.
         if bytes.end > inode.size() {
-            inode.set_size(bytes.end);
+            inode.resize(bytes.end);
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 //!
 //! # Lock order
 //!
-//! 1. `i_rwsem`
+//! 1. `i_rwsem`, then [`Mount::moving`]
 //! 2. `invalidate_lock`
 //! 3. a locked page of a file
 //! 4. a transaction
@@ -61,6 +61,8 @@ pub(crate) struct Mount {
     staging: Staging,
     /// Somebody is writing out the neighbours of a file.
     gathering: AtomicBool,
+    /// Held by a rename that locks two unrelated directories.
+    moving: Mutex<()>,
     volume: Volume,
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.

@@ -219,6 +219,7 @@ impl MountOps for Kinfs {
         let mount = Mount {
             staging: setup.staging()?,
             gathering: false.into(),
+            moving: mutex!(())?,
             settings: mutex!(settings)?,
             inherits_group: Default::default(),
             ioctls: super::ioctl::State::new()?,

@@ -157,8 +157,11 @@ impl NamespaceOps for Kinfs {
         let mut whiteout = whiteout.transpose()?;
         let other_dir = (!core::ptr::eq(from.dir, to.dir)).then_some(to.dir);
         let credits = namespace::rename_credits(&from.dir.mount().volume) + xattr::SET_CREDITS;
+        // These lock two directories of which neither holds the other, in no fixed order. The VFS
+        // runs moves between directories one at a time, but not exchanges within one.
+        let swaps_dirs = exchange && inode.is_dir() && target.is_some_and(Inode::is_dir);
+        let _alone = (other_dir.is_some() || swaps_dirs).then(|| from.dir.mount().moving.lock());
         let mut rename = |tx: &Transaction<'_>, from_dir: &mut _, now| {
-            // Only a holder of both directories' `i_rwsem` locks two, so their order is free.
             let mut to_dir = other_dir.map(|dir| Locked::new(dir, 1));
             let mut moved = Locked::new(inode, 2);
             let mut target = target.map(|target| Locked::new(target, 3));

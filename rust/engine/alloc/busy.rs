@@ -15,8 +15,10 @@ use crate::runtime::Vec;
 /// One group's busy blocks. At most two commits are unwritten at a time.
 #[derive(Default)]
 pub struct Busy {
-    /// Two bitmaps, or nothing: the blocks that either commit frees, then those of the newer one.
+    /// The blocks that either commit frees, or nothing. The two bitmaps are allocated apart, since
+    /// an allocation of more than a page can fail for a task that is being killed.
     bits: Vec<u8>,
+    newer_bits: Vec<u8>,
     newer: Commit,
     older: Option<Commit>,
 }
@@ -24,8 +26,7 @@ pub struct Busy {
 impl Busy {
     /// The busy blocks, if there are any.
     pub fn bits(&self) -> Option<&[u8]> {
-        let both = self.bits.get(..self.bits.len() / 2);
-        both.filter(|bits| !bits.is_empty())
+        (!self.bits.is_empty()).then_some(&self.bits)
     }
 
     /// Forgets what has reached the disk, and says whether there was any.
@@ -39,8 +40,7 @@ impl Busy {
         }
         let expired = self.older.is_some_and(is_committed);
         if expired {
-            let (both, newer) = self.halves();
-            both.copy_from_slice(newer);
+            self.bits.copy_from_slice(&self.newer_bits);
             self.older = None;
         }
         expired
@@ -49,20 +49,14 @@ impl Busy {
     /// Notes that `commit` frees `blocks`, in a group whose bitmap is `size` bytes.
     pub fn add(&mut self, commit: Commit, blocks: Range<u32>, size: usize) -> Result {
         if self.bits.is_empty() {
-            self.bits = Vec::filled(0, 2 * size)?;
+            (self.bits, self.newer_bits) = (Vec::filled(0, size)?, Vec::filled(0, size)?);
         } else if self.newer != commit {
-            self.halves().1.fill(0);
+            self.newer_bits.fill(0);
             self.older = Some(self.newer);
         }
         self.newer = commit;
-        let (both, newer) = self.halves();
-        bitmap::set_range(both, blocks.start, blocks.end);
-        bitmap::set_range(newer, blocks.start, blocks.end);
+        bitmap::set_range(&mut self.bits, blocks.start, blocks.end);
+        bitmap::set_range(&mut self.newer_bits, blocks.start, blocks.end);
         Ok(())
-    }
-
-    fn halves(&mut self) -> (&mut [u8], &mut [u8]) {
-        let size = self.bits.len() / 2;
-        self.bits.split_at_mut(size)
     }
 }

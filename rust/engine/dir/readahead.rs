@@ -7,8 +7,8 @@ use crate::engine::{Inode, Store, Volume};
 use crate::ondisk::{Block, BlockRange, FileBlock};
 use crate::runtime::Vec;
 
-/// How much of a directory a scan reads at once. Hash order visits its blocks at random.
-const SCAN_KIB: u32 = 16 << 10;
+/// How many of the widest windows a scan reads at once. Hash order visits the blocks at random.
+const SCAN_WINDOWS: u64 = 16;
 
 /// How much a search reads at once, until hits have earned it more.
 const SEARCH_KIB: u32 = 256;
@@ -25,7 +25,8 @@ impl<S: Store> Reader<'_, S> {
     /// Starts reading the part of the directory that holds `at`.
     pub(super) fn read_ahead_scan(&self, at: FileBlock) {
         let volume = BlockRange::new(Block(0), self.geometry().block_count());
-        self.read_ahead_around(at, self.blocks_in(SCAN_KIB), volume);
+        let width = SCAN_WINDOWS * self.vol.readahead.metadata.widest();
+        self.read_ahead_around(at, width, volume);
     }
 
     /// Starts reading `at`, which is in `block`, and the directory's blocks close to it.

@@ -11,11 +11,16 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// How many of the widest windows can be saved up, which bounds the waste when a scan ends.
 const SAVED_WINDOWS: u64 = 8;
 
+/// After so many windows that a scan has not made use of, the next ones are half as wide.
+const TRUSTED_WINDOWS: u64 = 16;
+
 /// The credit and the counters of one kind of readahead, in blocks.
 #[derive(Debug, Default)]
 pub struct Budget {
     widest: AtomicU64,
     credit: AtomicU64,
+    /// The windows given on trust, less one for each hit since.
+    doubt: AtomicU64,
     read: AtomicU64,
     used: AtomicU64,
 }
@@ -51,6 +56,20 @@ impl Budget {
         window
     }
 
+    /// A window for a reader who looks like using it, which is wide before any credit is earned.
+    pub fn window_on_trust(&self) -> u64 {
+        let halvings = self.add_doubt(1) / TRUSTED_WINDOWS;
+        (self.widest() >> halvings).max(self.window())
+    }
+
+    /// Returns the doubt that there was. It stays small enough for hits to dispel.
+    fn add_doubt(&self, more: u64) -> u64 {
+        let added = |doubt| Some(u64::min(doubt + more, 8 * TRUSTED_WINDOWS));
+        self.doubt
+            .fetch_update(Relaxed, Relaxed, added)
+            .unwrap_or(0)
+    }
+
     /// Whether there is credit for a window that nobody is waiting for yet.
     pub fn can_run_ahead(&self) -> bool {
         self.widest() > 0 && self.credit.load(Relaxed) >= 2 * self.widest()
@@ -67,12 +86,16 @@ impl Budget {
     /// Notes that `blocks` that were read ahead have been used.
     pub fn hit(&self, blocks: u64) {
         self.used.fetch_add(blocks, Relaxed);
+        let _ = (self.doubt).fetch_update(Relaxed, Relaxed, |doubt| doubt.checked_sub(1));
         self.grant(2 * blocks);
     }
 
     /// Notes that reading ahead of `blocks` has started, or that memory was too short for it.
     pub fn spend(&self, blocks: Option<u64>) {
-        self.read.fetch_add(blocks.unwrap_or(0), Relaxed);
+        match blocks {
+            Some(blocks) => self.read.fetch_add(blocks, Relaxed),
+            None => self.add_doubt(TRUSTED_WINDOWS),
+        };
         let _ = self.credit.fetch_update(Relaxed, Relaxed, |credit| {
             Some(match blocks {
                 Some(blocks) => credit.saturating_sub(blocks),

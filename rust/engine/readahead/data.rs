@@ -67,7 +67,7 @@ impl<S: Store> Volume<S> {
         let budget = &self.readahead.data;
         budget.grant(needed.len / 2);
         let width = match pattern {
-            Pattern::Scan => budget.widest(),
+            Pattern::Scan => budget.window_on_trust(),
             Pattern::Isolated => budget.window(),
         };
         // A narrow window would cost a bitmap and save next to nothing.

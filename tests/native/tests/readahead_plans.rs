@@ -127,6 +127,21 @@ fn windows_double_on_hits_and_close_on_misses() {
 }
 
 #[test]
+fn trust_in_a_scan_fades_without_hits_or_memory_and_returns_with_hits() {
+    let disk = Disk::new("", 16);
+    let volume = disk.open();
+    let budget = &volume.readahead().data;
+    let widest = budget.widest();
+    assert_eq!(budget.window_on_trust(), widest);
+    budget.spend(None);
+    assert_eq!(budget.window_on_trust(), widest / 2);
+    let unused: u64 = (0..1000).map(|_| budget.window_on_trust()).sum();
+    assert!(unused < 20 * widest, "{unused}");
+    (0..128).for_each(|_| budget.hit(0));
+    assert_eq!(budget.window_on_trust(), widest);
+}
+
+#[test]
 fn waste_never_exceeds_use_and_grants() {
     let disk = Disk::new("", 16);
     for hit_percent in [0, 20, 50, 90] {
