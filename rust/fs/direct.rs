@@ -25,7 +25,7 @@ fn must_run_alone(io: &Io<'_>) -> bool {
 
 pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     let inode = io.file().inode();
-    inode.node().mark(Mark::WrittenDirectly);
+    inode.node().mark(Mark::Unstaged);
     let mut locked = io.lock(Access::Shared)?;
     let mut alone = must_run_alone(io);
     if alone || io.drops_privileges() {

@@ -55,7 +55,7 @@ pub(super) fn publish(mut new: NewInode<Kinfs>, core: engine::Inode) -> Result<I
 pub(super) fn evict(inode: &Inode) {
     let mount = inode.mount();
     data::forget(&mount.volume, &mut inode.node().write_unstored());
-    if inode.node().is(Mark::WrittenDirectly) {
+    if inode.node().is(Mark::Unstaged) {
         // The mark was all that kept reads of this file from what was staged before those writes.
         mount.staging.clear();
     }

@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::node::{self, Locked};
+use super::node::{self, Locked, Mark};
 use super::{neighbours, Inode, Kinfs, Mount};
 use crate::engine::data::{self, Part};
 use crate::engine::map::Conversion;
@@ -165,6 +165,16 @@ impl MapOps for Kinfs {
 
     fn swept(inode: &Inode) {
         neighbours::write_with(inode);
+    }
+
+    fn overwrites_quietly(inode: &Inode, bytes: Range<u64>) -> bool {
+        // A large file gains little from the staging area, and a task switch for each write is dear.
+        let size = inode.node().read().record.size;
+        let is_quiet = bytes.end <= size && !inode.mount().volume.has_neighbours(size);
+        if is_quiet {
+            inode.node().mark(Mark::Unstaged);
+        }
+        is_quiet
     }
 
     fn written(inode: &Inode, bytes: Range<u64>, was_unwritten: bool) -> Result {

@@ -3,7 +3,7 @@
 //! Moving a file's data with its neighbours': reading theirs ahead, and writing theirs along.
 //!
 //! What is staged is never stale. A write from the page cache drops its blocks from there before
-//! its pages count as clean, and a file that has had a direct write does not use the area.
+//! its pages count as clean, and a file that has had any other write does not use the area.
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -56,7 +56,7 @@ impl Mount {
 pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> bool {
     let mount = inode.mount();
     let (volume, budget) = (&mount.volume, &mount.volume.readahead().data);
-    if budget.widest() == 0 || inode.node().is(Mark::WrittenDirectly) {
+    if budget.widest() == 0 || inode.node().is(Mark::Unstaged) {
         return false;
     }
     let needed = BlockRange::new(

@@ -25,8 +25,8 @@ pub(super) enum Mark {
     Listed = 1,
     /// The file was emptied, and what replaces its contents has not been written out.
     Replaced = 2,
-    /// The file has been written past the page cache.
-    WrittenDirectly = 4,
+    /// The file has had a write that left what was staged of its blocks as it was.
+    Unstaged = 4,
     /// What was changed before the inode came into memory is known to be committed.
     Settled = 8,
     /// An open file of the inode has held a global rule or a preferred range.

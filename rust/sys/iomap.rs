@@ -74,6 +74,10 @@ pub trait MapOps: Types {
     /// Notes that the kernel's own writeback, not a wish for this file alone, has started its writes.
     fn swept(inode: &Inode<Self>);
 
+    /// Whether overwriting `bytes` in place can end without [`MapOps::written`], and without
+    /// dropping them from the staging area.
+    fn overwrites_quietly(inode: &Inode<Self>, bytes: Range<u64>) -> bool;
+
     /// Notes that the cache's `bytes` are now on the device.
     fn written(inode: &Inode<Self>, bytes: Range<u64>, was_unwritten: bool) -> Result;
 

@@ -137,6 +137,12 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: The context holds a write that has not been submitted.
         unsafe {
             let write = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
+            let start = (*write).io_offset as u64;
+            let bytes = start..start + (*write).io_size as u64;
+            let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+            if !unwritten && T::overwrites_quietly(Inode::from_raw((*write).io_inode), bytes) {
+                return bindings::iomap_ioend_writeback_submit(context, error);
+            }
             let bio = &raw mut (*write).io_bio;
             (*bio).bi_end_io = Some(Self::end);
             bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
