@@ -30,6 +30,7 @@ pub struct GroupInfo {
     table_start: Block,
     pub(super) free_blocks: AtomicU32,
     pub(super) free_inodes: AtomicU32,
+    pub(super) directories: AtomicU32,
     /// The free blocks that do not count as available, because of a rule or of damage.
     pub(super) withheld: AtomicU32,
     /// No free run that is clear of the rules is longer than this.
@@ -54,6 +55,7 @@ impl GroupInfo {
             free_blocks: AtomicU32::new(desc.free_blocks),
             free_inodes: AtomicU32::new(desc.free_inodes),
             withheld: AtomicU32::new(0),
+            directories: AtomicU32::new(desc.used_dirs),
             longest_run: AtomicU32::new(u32::MAX),
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(inodes_opened(geometry, desc)),

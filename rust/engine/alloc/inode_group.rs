@@ -253,6 +253,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
             }
         })?;
         self.info.free_inodes.store(counts.free, Relaxed);
+        self.info.directories.store(counts.dirs, Relaxed);
         self.info.inodes_opened.store(self.opened(), Relaxed);
         Ok(())
     }

@@ -20,6 +20,9 @@ const TABLE_FLOOR_KIB: u32 = 64;
 /// Below this width a window is read whole: its bitmap would cost a request and save less.
 const BITMAP_WORTH_KIB: u32 = 256;
 
+/// How many misses show that a window outside the known cluster is worth reading.
+const DENSE_MISSES: u64 = 8;
+
 /// How many groups' bitmaps are read together.
 const BITMAP_BATCH: u32 = 16;
 
@@ -57,7 +60,9 @@ impl<S: Store> Volume<S> {
             }
             Structure::BlockBitmap | Structure::InodeBitmap => self.read_bitmaps_around(block),
             Structure::DirectoryBlock | Structure::DirectoryIndex | Structure::XattrBlock => {
-                self.read_zone(window_around(block, self.readahead.metadata.window()));
+                if self.is_dense(block) || self.has_proved_dense(block) {
+                    self.read_zone(window_around(block, self.readahead.metadata.window()));
+                }
             }
             _ => {}
         }
@@ -157,6 +162,37 @@ impl<S: Store> Volume<S> {
         Ok(requests)
     }
 
+    /// Whether `block` is in the part of its zone that the region's directories alone would fill.
+    ///
+    /// Beyond it, on a volume that ext4 has aged, a directory block lies alone among file data.
+    fn is_dense(&self, block: Block) -> bool {
+        let counts = self
+            .groups_near(block)
+            .map(|(_, info)| info.directories.load(Relaxed));
+        let directories: u64 = counts.map(u64::from).sum();
+        let region = self.allocator.region_of(self.geometry().group_of(block));
+        // Some directories have several blocks.
+        let expected = directories + directories / 4;
+        region.is_some_and(|region| BlockRange::new(region.zone.start, expected).contains(block))
+    }
+
+    /// Counts a miss of `block`, and says whether its window has had enough of them.
+    fn has_proved_dense(&self, block: Block) -> bool {
+        let window = block.0 / self.readahead.metadata.widest().max(1);
+        let slots = &self.readahead.doubtful;
+        let Some(slot) = slots.get(window as usize % slots.len()) else {
+            return false;
+        };
+        let (first, last) = (window * DENSE_MISSES, (window + 1) * DENSE_MISSES - 1);
+        let before = slot.load(Relaxed);
+        let now = match (first..=last).contains(&before) {
+            true => last.min(before + 1),
+            false => first,
+        };
+        slot.store(now, Relaxed);
+        now == last
+    }
+
     fn read_zone(&self, window: BlockRange) {
         if window.len > 1 {
             if let Ok(requests) = self.owned_runs(window) {
@@ -213,9 +249,7 @@ impl<S: Store> Volume<S> {
         }
         front.store(0, Relaxed);
         if structure != Structure::Inode {
-            // Past the zone is file data.
-            let region = self.allocator.region_of(self.geometry().group_of(end));
-            if region.is_some_and(|region| region.zone.contains(end)) {
+            if self.is_dense(end) {
                 self.read_zone(window_around(end, budget.widest()));
             }
             return;

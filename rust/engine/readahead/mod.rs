@@ -31,6 +31,8 @@ pub struct Readahead {
     readers: Readers,
     /// For inode tables and for other metadata, the end of the last full window that was read.
     fronts: [AtomicU64; 2],
+    /// For a few windows that may hold file data, the number of each and its misses, in one word.
+    doubtful: [AtomicU64; 32],
     block_bits: u32,
 }
 
@@ -41,6 +43,7 @@ impl Readahead {
             data: Budget::default(),
             readers: Readers::default(),
             fronts: Default::default(),
+            doubtful: Default::default(),
             block_bits: geometry.block_bits(),
         };
         readahead.set_windows(DEFAULT_KIB, DEFAULT_KIB);

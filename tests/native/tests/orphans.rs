@@ -71,7 +71,8 @@ fn unlink(disk: &Disk, numbers: impl Iterator<Item = usize>) {
     disk.debugfs(
         &numbers
             .map(|n| format!("unlink f{n}\n"))
-            .collect::<String>(),
+            .collect::<Vec<_>>()
+            .concat(),
     );
 }
 

@@ -273,7 +273,7 @@ pub fn names(rng: &mut Rng, count: usize, shortest: usize, longest: usize) -> Ve
 pub fn colliding(family: u8, count: usize) -> Vec<Name> {
     let name = |index: usize| {
         let mut name = vec![b'a' + family; 96];
-        for pair in (0..12).filter(|pair| index >> pair & 1 == 1) {
+        for pair in (0..12).filter(|pair| (index >> pair) & 1 == 1) {
             name[8 * pair] ^= 0x80;
             name[8 * pair + 4] ^= 0x80;
         }
