@@ -10,7 +10,7 @@ pub use kernel::alloc::AllocError;
 use kernel::prelude::*;
 pub use kernel::sync::{Arc, MutexGuard};
 
-use crate::sys::task::NoFsScope;
+use crate::sys::task::allocating;
 pub use crate::sys::{crc32c, sort_by};
 
 /// A vector whose growth can fail.
@@ -28,8 +28,10 @@ impl<T> Vec<T> {
         if self.0.capacity() - self.0.len() >= additional {
             return Ok(());
         }
-        let _scope = NoFsScope::enter();
-        self.0.reserve(additional, GFP_KERNEL)
+        let len = self.0.len().saturating_add(additional);
+        allocating(len.saturating_mul(size_of::<T>()), |flags| {
+            self.0.reserve(additional, flags)
+        })
     }
 
     /// Appends `item`.
@@ -69,8 +71,9 @@ impl<T> Vec<T> {
 impl<T: Clone> Vec<T> {
     /// A vector of `len` copies of `item`.
     pub fn filled(item: T, len: usize) -> Result<Self, AllocError> {
-        let _scope = NoFsScope::enter();
-        KVVec::from_elem(item, len, GFP_KERNEL).map(Self)
+        allocating(len.saturating_mul(size_of::<T>()), |flags| {
+            KVVec::from_elem(item, len, flags).map(Self)
+        })
     }
 
     /// Appends copies of `items`.
@@ -102,8 +105,7 @@ impl<T> DerefMut for Vec<T> {
 
 /// Puts `value` behind a reference count.
 pub fn share<T>(value: T) -> Result<Arc<T>, AllocError> {
-    let _scope = NoFsScope::enter();
-    Arc::new(value, GFP_KERNEL)
+    allocating(size_of::<T>(), |flags| Arc::new(value, flags))
 }
 
 /// A sleeping lock. [`mutex!`] makes one.
@@ -112,8 +114,7 @@ pub struct Mutex<T>(Pin<KBox<kernel::sync::Mutex<T>>>);
 impl<T> Mutex<T> {
     #[doc(hidden)]
     pub fn new(init: impl PinInit<kernel::sync::Mutex<T>>) -> Result<Self, AllocError> {
-        let _scope = NoFsScope::enter();
-        KBox::pin_init(init, GFP_KERNEL)
+        allocating(size_of::<T>(), |flags| KBox::pin_init(init, flags))
             .map(Self)
             .map_err(|_| AllocError)
     }

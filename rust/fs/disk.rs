@@ -89,6 +89,13 @@ impl Disk {
         }
     }
 
+    /// Does what the option `errors=` says.
+    fn stop_if_asked(&self, cause: engine::Error) {
+        if self.stops_on_damage.load(Relaxed) && self.writable.load(Relaxed) {
+            self.abort(cause);
+        }
+    }
+
     /// Stops all use of the device, and leaves it as a crash would.
     pub(super) fn shut_down(&self) {
         if !self.shut_down.swap(true, Relaxed) {
@@ -214,6 +221,7 @@ impl Store for Disk {
             if self.log_limit.allows() {
                 self.log_error(format_args!("cannot read block {block}"));
             }
+            self.stop_if_asked(failure(error));
             failure(error)
         })
     }
@@ -268,9 +276,7 @@ impl Store for Disk {
             self.log_error(format_args!("{damage}"));
         }
         self.backlog.note_damage(damage);
-        if self.stops_on_damage.load(Relaxed) && self.writable.load(Relaxed) {
-            self.abort(engine::Error::Damaged(damage));
-        }
+        self.stop_if_asked(engine::Error::Damaged(damage));
     }
 
     fn may_use_reserve(&self) -> bool {

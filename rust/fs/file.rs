@@ -48,7 +48,7 @@ fn write_cached(io: &mut Io<'_>) -> Result<usize> {
 }
 
 impl FileOps for Kinfs {
-    fn open(file: &File) -> Result {
+    fn check_readable(file: &File) -> Result {
         Ok(file.inode().mount().volume.store().check_alive()?)
     }
 
@@ -67,7 +67,6 @@ impl FileOps for Kinfs {
     }
 
     fn read(io: &mut Io<'_>) -> Result<usize> {
-        io.file().inode().mount().volume.store().check_alive()?;
         match io.is_direct() {
             true => direct::read(io),
             false => io.read_cached(),

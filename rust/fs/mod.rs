@@ -40,7 +40,9 @@ use core::sync::atomic::AtomicBool;
 use kernel::prelude::*;
 
 use crate::runtime::Mutex;
+use crate::sys::buffer::Buffer;
 use crate::sys::staging::Staging;
+use crate::sys::sysfs;
 use crate::{engine, sys};
 use disk::Disk;
 use node::Node;
@@ -63,6 +65,10 @@ pub(crate) struct Mount {
     gathering: AtomicBool,
     /// Held by a rename that locks two unrelated directories.
     moving: Mutex<()>,
+    /// tune2fs writes the superblock piece by piece, so it must not be read and verified anew.
+    _superblock: Buffer,
+    /// glibc reports ext4's limit on links only for a device that has an entry in `/sys/fs/ext4`.
+    _sysfs: Option<sysfs::Entry>,
     volume: Volume,
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.

@@ -19,6 +19,7 @@ use crate::sys::device::Device;
 use crate::sys::jbd2::Journal;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
+use crate::sys::sysfs;
 
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
 fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
@@ -216,7 +217,10 @@ impl MountOps for Kinfs {
                 setup.set_read_only();
             }
         }
+        let device = &volume.store().device;
         let mount = Mount {
+            _superblock: device.read(primary.geometry.superblock_location().0 .0)?,
+            _sysfs: sysfs::Entry::new(c"ext4", device),
             staging: setup.staging()?,
             gathering: false.into(),
             moving: mutex!(())?,
@@ -226,6 +230,8 @@ impl MountOps for Kinfs {
             volume,
         };
         settings.apply(&mount);
+        // Verifying it again stamps the buffer that is now held.
+        mount.volume.superblock(|_| ())?;
         Ok(KBox::new(mount, GFP_KERNEL)?)
     }
 

@@ -51,11 +51,14 @@ impl Device {
         unsafe { (*self.superblock).s_bdev }
     }
 
+    pub(super) fn c_name(&self) -> &CStr {
+        // SAFETY: The superblock is alive, and its name is a C string that does not change.
+        unsafe { CStr::from_char_ptr((&raw const (*self.superblock).s_id).cast()) }
+    }
+
     /// The name, such as `sda1`.
     pub fn name(&self) -> &str {
-        // SAFETY: The superblock is alive, and its name is a C string that does not change.
-        let name = unsafe { CStr::from_char_ptr((&raw const (*self.superblock).s_id).cast()) };
-        name.to_str().unwrap_or("?")
+        self.c_name().to_str().unwrap_or("?")
     }
 
     /// The size in bytes.
@@ -98,11 +101,16 @@ impl Device {
         }
     }
 
+    /// Writes out the cache's dirty blocks, and waits.
+    pub(super) fn write_cache(&self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::sync_blockdev(self.as_raw()) })
+    }
+
     /// Writes out the cache and forgets it, with every mark on its blocks.
     pub fn drop_cache(&self) -> Result {
         self.in_flight.wait();
-        // SAFETY: The device is open.
-        let result = to_result(unsafe { bindings::sync_blockdev(self.as_raw()) });
+        let result = self.write_cache();
         // SAFETY: The device is open.
         unsafe { bindings::invalidate_bdev(self.as_raw()) };
         result

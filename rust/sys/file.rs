@@ -106,8 +106,8 @@ pub enum Fallocate {
 
 /// What is done with open files.
 pub trait FileOps: Types {
-    /// Checks that a regular file may be opened, and gets it ready.
-    fn open(file: &File<Self>) -> Result;
+    /// Checks that a regular file may be opened, or that one that is open may still be read.
+    fn check_readable(file: &File<Self>) -> Result;
 
     /// Notes that the last descriptor of an open regular file has been closed.
     fn release(file: &File<Self>);
@@ -157,7 +157,7 @@ impl<T: FileSystem> Table<T> {
         read_iter: Some(Self::read_iter),
         write_iter: Some(Self::write_iter),
         iopoll: Some(bindings::iocb_bio_iopoll),
-        splice_read: Some(bindings::filemap_splice_read),
+        splice_read: Some(Self::splice_read),
         splice_write: Some(bindings::iter_file_splice_write),
         fallocate: Some(Self::fallocate),
         mmap_prepare: Some(Self::mmap_prepare),
@@ -178,7 +178,7 @@ impl<T: FileSystem> Table<T> {
         unsafe {
             (*file).f_mode |= bindings::FMODE_NOWAIT | bindings::FMODE_CAN_ODIRECT;
             let opened = to_result(bindings::generic_file_open(inode, file));
-            to_errno(opened.and_then(|()| T::open(File::from_raw(file))))
+            to_errno(opened.and_then(|()| T::check_readable(File::from_raw(file))))
         }
     }
 
@@ -213,8 +213,25 @@ impl<T: FileSystem> Table<T> {
         to: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: See `Table`. The VFS lends us both.
-        let read = T::read(&mut unsafe { Io::from_raw(iocb, to) });
+        let mut io = unsafe { Io::from_raw(iocb, to) };
+        let read = T::check_readable(io.file()).and_then(|()| T::read(&mut io));
         read.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+    }
+
+    unsafe extern "C" fn splice_read(
+        file: *mut bindings::file,
+        position: *mut i64,
+        pipe: *mut bindings::pipe_inode_info,
+        len: usize,
+        flags: c_uint,
+    ) -> isize {
+        // SAFETY: See `Table`. The VFS lends us the rest.
+        unsafe {
+            match T::check_readable(File::from_raw(file)) {
+                Ok(()) => bindings::filemap_splice_read(file, position, pipe, len, flags),
+                Err(error) => error.to_errno() as isize,
+            }
+        }
     }
 
     unsafe extern "C" fn write_iter(

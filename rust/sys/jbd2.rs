@@ -188,12 +188,20 @@ impl Journal {
             revokes.min(most * 32) as c_int,
         );
         let gfp = bindings::GFP_NOFS | bindings::__GFP_NOFAIL;
-        // SAFETY: The journal is loaded, and the task is in no other transaction.
-        let raw = unsafe { bindings::jbd2__journal_start(self.raw, blocks, 0, revokes, gfp, 0, 0) };
-        Ok(Handle {
-            raw: from_err_ptr(raw)?,
-            _journal: PhantomData,
-        })
+        loop {
+            // SAFETY: The journal is loaded, and the task is in no other transaction.
+            let raw = from_err_ptr(unsafe {
+                bindings::jbd2__journal_start(self.raw, blocks, 0, revokes, gfp, 0, 0)
+            });
+            // The handle itself is allocated without those flags, and writeback cannot try again.
+            if raw != Err(ENOMEM) {
+                return raw.map(|raw| Handle {
+                    raw,
+                    _journal: PhantomData,
+                });
+            }
+            super::task::wait_for_memory();
+        }
     }
 
     /// Whether the commit `tid` is on the disk.

@@ -25,6 +25,7 @@ void rust_helper_clear_and_wake_up_bit(int bit, unsigned long *word) { clear_and
 void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_read(count)); }
 unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
+void rust_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }
 void rust_helper_yield_if_due(void) { cond_resched(); }
 bool rust_helper_is_killed(void) { return fatal_signal_pending(current); }
 bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }

@@ -2,6 +2,7 @@
 
 //! The calling task.
 
+use kernel::alloc::{flags::GFP_KERNEL, Flags};
 use kernel::types::NotThreadSafe;
 
 use super::bindings;
@@ -73,6 +74,26 @@ pub fn is_32_bit() -> bool {
 pub fn yield_if_due() {
     // SAFETY: It has no requirements.
     unsafe { bindings::yield_if_due() }
+}
+
+/// Pauses before another try at an allocation that has failed.
+pub(super) fn wait_for_memory() {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) }
+}
+
+/// Runs `allocate`, which takes about `bytes`, without reclaiming memory through any filesystem.
+///
+/// In a transaction a modest allocation waits rather than fails, since that would stop the journal.
+pub fn allocating<T>(bytes: usize, allocate: impl FnOnce(Flags) -> T) -> T {
+    const MODEST: usize = 64 << 10;
+    // SAFETY: `Flags` is a `gfp_t` and nothing else. The kernel's crate has no name for this one.
+    let no_failure = unsafe { core::mem::transmute::<u32, Flags>(bindings::__GFP_NOFAIL) };
+    let _scope = NoFsScope::enter();
+    allocate(match bytes <= MODEST && is_in_transaction() {
+        true => GFP_KERNEL | no_failure,
+        false => GFP_KERNEL,
+    })
 }
 
 /// While this lives, the caller's allocations do not reclaim memory through any filesystem.

@@ -24,6 +24,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--cpus", type=int, default=2)
     parser.add_argument("--timeout", type=int, default=3600)
     parser.add_argument("--log", type=Path)
+    parser.add_argument("--append", default="")
     parser.add_argument("--module", type=Path)
     parser.add_argument("--tool", action="append", default=[], metavar="NAME=PATH")
     parser.add_argument("command", nargs="*")
@@ -40,6 +41,7 @@ def main() -> int:
         iops=args.iops,
         memory=args.memory,
         cpus=args.cpus,
+        append=args.append,
         terminal=not args.command and os.isatty(0),
     )
     tools = {name: Path(path) for name, path in (tool.split("=", 1) for tool in args.tool)}

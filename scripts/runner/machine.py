@@ -17,6 +17,7 @@ class Machine:
     iops: int | None
     memory: int
     cpus: int
+    append: str
     terminal: bool
 
     @property
@@ -62,6 +63,7 @@ class Machine:
                 # Fixed addresses let QEMU reuse translated code: processes start 3 times faster.
                 "norandmaps nokaslr mitigations=off",
                 "cryptomgr.notests audit=0 lsm=capability",
+                self.append,
             ]
         )
 
