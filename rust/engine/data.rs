@@ -14,7 +14,7 @@ use super::delayed::Delayed;
 use super::inode::STORE_CREDITS;
 use super::map::{self, Extent, Mapping};
 use super::space::Claim;
-use super::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use super::{inline, orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::Node;
 use crate::ondisk::{BlockRange, FileBlock, Geometry};
 
@@ -30,6 +30,8 @@ pub enum Part {
     Delayed(u32),
     /// This many blocks of nothing.
     Hole(u32),
+    /// The first block, whose contents are [`inline`].
+    Inline,
 }
 
 impl Part {
@@ -37,6 +39,7 @@ impl Part {
     pub fn blocks(self) -> u32 {
         match self {
             Self::Mapped(Extent { len, .. }) | Self::Delayed(len) | Self::Hole(len) => len,
+            Self::Inline => 1,
         }
     }
 }
@@ -70,6 +73,12 @@ pub fn remove_credits<S: Store>(volume: &Volume<S>) -> Credits {
 
 /// What `inode` has from `block` on.
 pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> Result<Part> {
+    if inode.record.is_inline() {
+        return Ok(match block {
+            FileBlock(0) => Part::Inline,
+            _ => Part::Hole(FileBlock::END.since(block).max(1)),
+        });
+    }
     let next = inode.delayed.from(block);
     if let Some(run) = next.as_ref().filter(|run| run.start <= block) {
         return Ok(Part::Delayed(run.end.since(block)));
@@ -264,7 +273,10 @@ pub fn truncate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, size: u64)
     let beyond = blocks_within(tx.geometry(), &(size..u64::MAX));
     abandon(tx, inode, beyond.clone());
     tx.close_window(core::mem::take(&mut inode.window));
-    let done = map::remove(tx, inode, beyond)?;
+    let done = match inode.record.is_inline() {
+        true => inline::truncate(tx, inode, size).map(|()| true)?,
+        false => map::remove(tx, inode, beyond)?,
+    };
     inode.record.size = size;
     if !done {
         orphans::add(tx, inode)?;

@@ -56,8 +56,10 @@ pub struct Inode {
 impl Inode {
     /// Wraps a record.
     pub fn new(geometry: &Geometry, ino: Ino, record: Record) -> Result<Self> {
+        // An inline directory has few entries, but as much use for readahead as one of a block.
+        let size = record.size.max(geometry.block_size() as u64);
         let family = match record.is_dir() {
-            true => Some(share(Family::new(ino, record.size)?)?),
+            true => Some(share(Family::new(ino, size)?)?),
             false => None,
         };
         Ok(Self {
@@ -87,7 +89,12 @@ impl Inode {
     /// The space that it holds or has reserved, in units of 512 bytes.
     pub fn sectors(&self, geometry: &Geometry) -> u64 {
         let delayed = self.delayed.blocks() << (geometry.block_bits() - 9);
-        self.record.sectors.saturating_add(delayed)
+        // Archivers take a file without any for one large hole.
+        let inline = match self.record.is_inline() && !self.record.is_dir() {
+            true => self.record.size.min(geometry.inode_size() as u64),
+            false => 0,
+        };
+        (self.record.sectors).saturating_add(delayed + inline.div_ceil(512))
     }
 
     /// Counts `blocks` more as the inode's own.

@@ -48,7 +48,9 @@ pub(super) fn extend(inode: &Inode, size: u64) -> Result {
 fn shorten(inode: &Inode, size: u64) -> Result {
     let (volume, old) = (&inode.mount().volume, inode.size());
     // ext4 counts on the rest of the last block being zero.
-    inode.zero(size..old.min(size.next_multiple_of(1 << inode.block_bits())))?;
+    if !inode.node().has_flag(flags::INLINE_DATA) {
+        inode.zero(size..old.min(size.next_multiple_of(1 << inode.block_bits())))?;
+    }
     inode.resize(size);
     if size == 0 && old > 0 {
         inode.node().mark(Mark::Replaced);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What cannot be done where the need arises: recording damage, and discarding freed blocks.
+//! What cannot be done where the need arises: recording damage, discarding freed blocks, and the
+//! timed commits of a volume without a log.
 //!
 //! Whoever does the chores holds [`Backlog::turn`], which comes before a transaction. A volume
 //! stops being writable only under it.
@@ -9,6 +10,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use kernel::prelude::*;
 
+use super::commits::Journal;
 use super::Volume;
 use crate::engine::alloc::block_group::BlockGroup;
 use crate::engine::alloc::fences::Reach;
@@ -50,6 +52,10 @@ impl Backlog {
         if damage.structure != Structure::Superblock {
             self.chores.request();
         }
+    }
+
+    pub(super) fn note_change(&self) {
+        self.chores.request();
     }
 
     pub(super) fn note_freed(&self, commit: Commit, blocks: BlockRange) {
@@ -121,6 +127,13 @@ pub(super) fn run(volume: &Volume) {
         let record = |tx: &super::Transaction<'_>| tx.edit_superblock(|sb| sb.record_error(&error));
         // Whatever makes this fail is logged, and a stopped journal leaves a mark of its own.
         let _ = (volume.transact(Credits::blocks(1), record)).and_then(|()| disk.commit_all());
+    }
+    if let Some(Journal::InPlace(batch)) = &disk.journal {
+        if !batch.is_due() && batch.newest().is_some() {
+            disk.backlog.note_change();
+        } else if let Err(error) = disk.commit_all() {
+            disk.abort(error);
+        }
     }
     discard_committed(volume);
 }

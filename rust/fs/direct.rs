@@ -6,6 +6,7 @@ use kernel::prelude::*;
 
 use super::file::{prepare_write, Io};
 use super::node::Mark;
+use crate::ondisk::inode::flags;
 use crate::sys::sync::Access;
 
 pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
@@ -13,7 +14,10 @@ pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
         return Ok(0);
     }
     let locked = io.lock(Access::Shared)?;
-    io.read_direct(&locked)
+    match io.file().inode().node().has_flag(flags::INLINE_DATA) {
+        true => io.read_cached(),
+        false => io.read_direct(&locked),
+    }
 }
 
 /// Whether the write changes the size, or has iomap zero part of a block that another may write.

@@ -8,6 +8,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::prelude::*;
 
 use super::chores::Backlog;
+use super::commits::{self, Journal};
 use super::error::failure;
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
@@ -16,7 +17,6 @@ use crate::runtime::Arc;
 use crate::sys::buffer::{Buffer, Bytes};
 use crate::sys::chores::Chores;
 use crate::sys::device::Device;
-use crate::sys::jbd2::{self, Journal};
 use crate::sys::log::RateLimit;
 use crate::sys::task::{self, Capability};
 
@@ -32,6 +32,8 @@ pub(crate) struct Disk {
     shut_down: AtomicBool,
     pub(super) stops_on_damage: AtomicBool,
     pub(super) barriers: AtomicBool,
+    /// What the superblock of a volume without a log said before this mount marked it.
+    pub(super) was_clean: AtomicBool,
     /// The user and the group who may take reserved blocks, as root may.
     pub(super) reserve_owners: [AtomicU32; 2],
     pub(super) backlog: Backlog,
@@ -48,6 +50,7 @@ impl Disk {
             shut_down: AtomicBool::new(false),
             stops_on_damage: AtomicBool::new(false),
             barriers: AtomicBool::new(true),
+            was_clean: AtomicBool::new(false),
             reserve_owners: Default::default(),
             backlog: Backlog::new(chores)?,
             log_limit: RateLimit::new()?,
@@ -169,7 +172,7 @@ impl store::Buffer for Buffer {
 /// A place in the running commit.
 pub(crate) struct Handle<'a> {
     disk: &'a Disk,
-    handle: jbd2::Handle<'a>,
+    handle: commits::Handle<'a>,
 }
 
 impl store::Handle for Handle<'_> {
@@ -207,6 +210,9 @@ impl store::Handle for Handle<'_> {
     }
 
     fn finish(self) -> engine::Result {
+        if matches!(self.handle, commits::Handle::InPlace(_)) {
+            self.disk.backlog.note_change();
+        }
         self.handle.stop().map_err(failure)
     }
 }
@@ -245,7 +251,7 @@ impl Store for Disk {
     fn begin(&self, credits: Credits) -> engine::Result<Handle<'_>> {
         self.check_writable()?;
         let journal = self.journal.as_ref().ok_or(engine::Error::ReadOnly)?;
-        let handle = journal.start(credits.blocks, credits.revokes);
+        let handle = journal.start(credits);
         Ok(Handle {
             disk: self,
             handle: handle.map_err(failure)?,

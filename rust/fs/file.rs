@@ -7,7 +7,8 @@ use core::ops::Range;
 use kernel::prelude::*;
 
 use super::node::{self, Mark};
-use super::{attr, direct, fallocate, ioctl, mapping, File, Inode, Kinfs};
+use super::{attr, direct, fallocate, inline, ioctl, mapping, File, Inode, Kinfs};
+use crate::ondisk::inode::flags;
 use crate::sys::file::{Fallocate, FileOps};
 use crate::sys::sync::{Access, Held};
 
@@ -23,6 +24,10 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
     }
     if !io.check_write(locked)? {
         return Ok(false);
+    }
+    if !inode.node().has_flag(flags::EXTENTS) {
+        io.may_wait()?;
+        mapping::ensure_extents(inode)?;
     }
     if io.bytes().start > inode.size() {
         io.may_wait()?;
@@ -49,12 +54,20 @@ fn write_cached(io: &mut Io<'_>) -> Result<usize> {
 
 impl FileOps for Kinfs {
     fn check_readable(file: &File) -> Result {
+        // Nothing here verifies such a file's contents.
+        if file.inode().node().has_flag(flags::VERITY) {
+            return Err(EOPNOTSUPP);
+        }
         Ok(file.inode().mount().volume.store().check_alive()?)
     }
 
     fn release(file: &File) {
         let inode = file.inode();
-        if file.is_writable() && inode.node().unmark(Mark::Replaced) && inode.links() > 0 {
+        if !file.is_writable() {
+            return;
+        }
+        inline::try_move_in(inode);
+        if inode.node().unmark(Mark::Replaced) && inode.links() > 0 {
             // Programs rewrite a file without fsync. No later commit may show it empty. An error
             // stays with the file, for the next fsync.
             let _ = inode.write_and_wait_quietly();
@@ -63,6 +76,7 @@ impl FileOps for Kinfs {
 
     fn prepare_fault(inode: &Inode) -> Result {
         inode.mount().volume.store().check_writable()?;
+        inline::keep_out(inode);
         mapping::ensure_extents(inode)
     }
 
@@ -74,7 +88,7 @@ impl FileOps for Kinfs {
     }
 
     fn write(io: &mut Io<'_>) -> Result<usize> {
-        Self::prepare_fault(io.file().inode())?;
+        io.file().inode().mount().volume.store().check_writable()?;
         if io.is_direct() {
             match direct::write(io) {
                 // Cached pages that could not be dropped are in the way.
@@ -94,6 +108,7 @@ impl FileOps for Kinfs {
 
     fn fsync(file: &File, bytes: Range<u64>, data_only: bool) -> Result {
         let inode = file.inode();
+        inline::try_move_in(inode);
         let written = file.write_and_wait(bytes);
         if !data_only && !inode.sb().is_read_only() {
             node::store_if_changed(inode).map_err(|_| EIO)?;

@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding a volume's journal.
+//! Finding a volume's journal, and loading it.
 
 use kernel::prelude::*;
 
 use super::Volume;
 use crate::engine::map::{self, Mapping};
+use crate::ondisk::features::Feature;
 use crate::ondisk::inode::FileType;
-use crate::ondisk::{BlockRange, FileBlock, Flaw, Ino};
-use crate::sys::jbd2::Run;
+use crate::ondisk::superblock::Superblock;
+use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
+use crate::sys::device::Device;
+use crate::sys::jbd2::{Journal, Run};
 
 /// Where the journal in the inode `ino` lies. From now on no file may own those blocks.
 pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
@@ -39,4 +42,35 @@ pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
         logical += len;
     }
     Ok(runs)
+}
+
+/// Loads the journal in `runs`, and says whether that replayed any commits, which it may if `dirty`.
+///
+/// An error comes with its reason in words.
+pub(super) fn load(
+    device: &Device,
+    runs: KVVec<Run>,
+    superblock: &Superblock,
+    dirty: bool,
+) -> Result<(Journal, bool), (Error, &'static str)> {
+    const READ_ONLY: &str =
+        "the journal needs replaying, but the device is read-only; try norecovery";
+    const SHARED: &str = "the journal needs replaying, but with the feature mmp another machine \
+                          may be using it; run e2fsck, or try norecovery";
+    const FAST: &str = "the journal holds fast commits (fast_commit); run e2fsck to replay them";
+
+    if device.is_read_only() {
+        return Err((EROFS, READ_ONLY));
+    }
+    if dirty && superblock.features().has(Feature::MMP) {
+        return Err((EINVAL, SHARED));
+    }
+    let mut journal = Journal::open(device, runs, fast_commit::is_pending)
+        .map_err(|error| (error, "the journal's superblock is damaged; run e2fsck"))?;
+    let replays = dirty && journal.has_commits();
+    match journal.load(dirty) {
+        Ok(()) => Ok((journal, replays)),
+        Err(error) if error == EOPNOTSUPP => Err((EINVAL, FAST)),
+        Err(error) => Err((error, "cannot replay the journal; run e2fsck")),
+    }
 }

@@ -5,8 +5,10 @@
 use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;
 
+use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
+use super::commits::Journal;
 use super::{chores, load, node, Inode, Kinfs, SuperBlock, Volume};
 use crate::engine::{orphans, Store};
 use crate::ondisk::features::{Feature, Obstacle, Verdict};
@@ -19,6 +21,7 @@ use crate::sys::superblock::{Statistics, SuperOps};
 /// Why a volume cannot be written.
 pub(super) enum Unwritable {
     Format(Obstacle),
+    LargeBlocks,
     Device,
     JournalSkipped,
     Stopped,
@@ -28,6 +31,7 @@ impl fmt::Display for Unwritable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Format(obstacle) => return obstacle.fmt(f),
+            Self::LargeBlocks => "the volume has blocks larger than a page",
             Self::Device => "the device is read-only",
             Self::JournalSkipped => "the journal was not loaded",
             Self::Stopped => "an error has stopped the journal; unmount it and run e2fsck",
@@ -41,6 +45,7 @@ pub(super) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>>
         Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
             Some(Unwritable::Format(obstacle))
         }
+        _ if volume.geometry().block_size() > PAGE_SIZE => Some(Unwritable::LargeBlocks),
         _ if disk.device.is_read_only() => Some(Unwritable::Device),
         _ if disk.journal.is_none() => Some(Unwritable::JournalSkipped),
         _ if disk.has_stopped() => Some(Unwritable::Stopped),
@@ -59,14 +64,22 @@ pub(super) enum Start {
 /// Marks the volume as in use, and lets transactions start.
 pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     let (disk, geometry, now) = (volume.store(), volume.geometry(), seconds_now());
-    let journal = disk.journal.as_ref().ok_or(EROFS)?;
-    journal.set_format(Format {
-        wide_blocks: geometry.has(Feature::BIT64),
-        checksums: geometry.seed().is_some(),
-    })?;
-    let mut has_errors = journal.has_old_error();
+    let log = match disk.journal.as_ref().ok_or(EROFS)? {
+        Journal::Logged(log) => Some(log),
+        Journal::InPlace(_) => None,
+    };
+    if let Some(log) = log {
+        log.set_format(Format {
+            wide_blocks: geometry.has(Feature::BIT64),
+            checksums: geometry.seed().is_some(),
+        })?;
+    }
+    let mut has_errors = log.is_some_and(|log| log.has_old_error());
     volume.write_superblock(|superblock| {
-        superblock.set_needs_recovery(true);
+        // Without a log to replay, a crash has to lead to a full check.
+        disk.was_clean.store(superblock.is_clean(), Relaxed);
+        superblock.set_clean(superblock.is_clean() && log.is_some());
+        superblock.set_needs_recovery(log.is_some());
         if has_errors {
             superblock.mark_errors();
         }
@@ -75,12 +88,16 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
         }
         has_errors = superblock.has_errors();
     })?;
-    journal.clear_old_error();
+    log.inspect(|log| log.clear_old_error());
     disk.set_writable(true);
     disk.backlog.resume();
     if occasion == Start::Mount {
         if has_errors {
             disk.log_error(format_args!("the volume has had errors; run e2fsck"));
+        } else if !disk.was_clean.load(Relaxed) {
+            disk.log_notice(format_args!(
+                "the volume was not unmounted cleanly; run e2fsck"
+            ));
         }
         let orphans::Finished {
             deleted, truncated, ..
@@ -112,6 +129,9 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
         let damage = disk.backlog.take_damage();
         Ok(volume.write_superblock(|superblock| {
             superblock.set_needs_recovery(false);
+            if matches!(journal, Journal::InPlace(_)) {
+                superblock.set_clean(disk.was_clean.load(Relaxed));
+            }
             superblock.set_write_time(now);
             if let Some(damage) = damage {
                 superblock.record_error(&damage);

@@ -7,11 +7,12 @@ use core::ops::Range;
 use kernel::prelude::*;
 
 use super::node::{self, Locked, Mark};
-use super::{neighbours, Inode, Kinfs, Mount};
+use super::{inline, neighbours, Inode, Kinfs, Mount};
+use crate::engine;
 use crate::engine::data::{self, Part};
 use crate::engine::map::Conversion;
-use crate::ondisk::inode::flags;
-use crate::ondisk::FileBlock;
+use crate::ondisk::inode::{flags, ROOT_OFFSET};
+use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span};
 use crate::sys::staging::Staging;
 use crate::sys::sync::Access;
@@ -20,9 +21,15 @@ use crate::sys::task;
 /// The most blocks that one step of a write reserves, so that a short one has little to undo.
 const MAX_RESERVATION: u32 = 16384;
 
-/// Gives a block-mapped file or directory extents. The caller holds no lock but `i_rwsem`.
+/// Gives extents to what has a block map, and to an inline file. An inline directory needs none.
+///
+/// The caller holds no lock but `i_rwsem`.
 pub(super) fn ensure_extents(inode: &Inode) -> Result {
-    if inode.node().has_flag(flags::EXTENTS) {
+    let is_ready = match inode.is_dir() {
+        true => flags::EXTENTS | flags::INLINE_DATA,
+        false => flags::EXTENTS,
+    };
+    if inode.node().has_flag(is_ready) {
         return Ok(());
     }
     convert(inode)
@@ -32,6 +39,9 @@ pub(super) fn ensure_extents(inode: &Inode) -> Result {
 fn convert(inode: &Inode) -> Result {
     // Truncation holds this too. Every other change to the mapping comes here first.
     let _frozen = inode.lock_page_cache(Access::Exclusive);
+    if inode.node().has_flag(flags::INLINE_DATA) {
+        return inline::move_out(inode);
+    }
     let volume = &inode.mount().volume;
     let mut conversion = KBox::new(Conversion::new(volume, &inode.node().read())?, GFP_KERNEL)?;
     let now = inode.now().into();
@@ -85,7 +95,7 @@ fn allocate(inode: &Inode, blocks: Range<FileBlock>, fill_holes: bool) -> Result
     loop {
         let found = look(inode, blocks.start)?;
         match found.part {
-            Part::Mapped(_) => return Ok(found),
+            Part::Mapped(_) | Part::Inline => return Ok(found),
             Part::Hole(_) if !fill_holes => return Ok(found),
             Part::Hole(_) | Part::Delayed(_) => node::change(inode, credits, |tx, core| {
                 data::allocate(tx, core, blocks.clone(), fill_holes)
@@ -98,7 +108,9 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
     let disk = inode.mount().volume.store();
     disk.check_alive()?;
     match purpose {
-        Purpose::Read | Purpose::DirectRead | Purpose::Inspect => look(inode, blocks.start),
+        Purpose::Read | Purpose::DirectRead | Purpose::Inspect | Purpose::Zero => {
+            look(inode, blocks.start)
+        }
         Purpose::Write => reserve(inode, blocks),
         Purpose::Writeback => {
             // Once the journal has stopped, the blocks may be another file's after a replay.
@@ -112,6 +124,13 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
                 .ok_or(EAGAIN)
         }),
     }
+}
+
+fn inline_backing(inode: &Inode) -> Backing {
+    let (volume, ino) = (&inode.mount().volume, Ino(inode.number() as u32));
+    let block = volume.inode_block(ino).unwrap_or_default();
+    let offset = volume.geometry().inode_location(ino).1 + ROOT_OFFSET;
+    Backing::Inline((block.0 << inode.block_bits()) + offset as u64)
 }
 
 fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
@@ -147,10 +166,22 @@ impl MapOps for Kinfs {
                     purpose == Purpose::Read && neighbours::stage(inode, extent, blocks);
                 Backing::Written(extent.start.0 << bits)
             }
+            // The inode has had the page's data since it was last dirtied.
+            Part::Inline if purpose == Purpose::Writeback => Backing::Hole,
+            Part::Inline => inline_backing(inode),
             Part::Delayed(_) if purpose != Purpose::DirectRead => Backing::Delayed,
             Part::Delayed(_) | Part::Hole(_) => Backing::Hole,
         };
         Ok(span)
+    }
+
+    fn read_inline(inode: &Inode, take: impl FnOnce(&[u8])) -> Result {
+        let core = inode.node().read();
+        if !core.record.is_inline() {
+            return Err(EIO);
+        }
+        take(&engine::inline::read(&inode.mount().volume, &core)?);
+        Ok(())
     }
 
     fn version(inode: &Inode) -> u64 {

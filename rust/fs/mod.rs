@@ -16,12 +16,14 @@
 
 mod attr;
 mod chores;
+mod commits;
 mod direct;
 mod disk;
 mod error;
 mod export;
 mod fallocate;
 mod file;
+mod inline;
 mod ioctl;
 mod journal;
 mod lifecycle;

@@ -6,6 +6,7 @@ use core::fmt::Arguments;
 
 use kernel::prelude::*;
 
+use super::commits::Journal;
 use super::disk::{log_error, Disk};
 use super::options::{Objection, Options, Settings};
 use super::{journal, lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
@@ -15,8 +16,8 @@ use crate::ondisk::inode::{Timestamp, BASE_SIZE};
 use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::runtime::mutex;
+use crate::sys::batch::Batch;
 use crate::sys::device::Device;
-use crate::sys::jbd2::Journal;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
 use crate::sys::sysfs;
@@ -127,64 +128,39 @@ impl Primary {
     }
 }
 
-fn open_volume(disk: Disk, superblock: &Superblock) -> Result<Volume> {
-    let volume = Volume::open(disk, superblock)?;
-    // Nothing is read ahead until the options have had their say.
-    volume.readahead().set_windows(0, 0);
-    Ok(volume)
-}
-
-/// Opens the volume on `disk`, and its journal unless `no_recovery`.
+/// Opens the volume on `disk`, replays its journal unless `no_recovery`, and gets that ready.
 fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Primary)> {
-    let primary = Primary::read(&mut disk.device, log)?;
-    let superblock = primary.superblock()?;
-    let mut volume = open_volume(disk, superblock)?;
-    let Some(ino) = superblock.journal_ino() else {
-        return Ok((volume, primary));
-    };
-    let runs = journal::locate(&mut volume, ino)?;
-    let (disk, dirty) = (volume.store_mut(), superblock.needs_recovery());
-    let refuse = |error, reason| refuse(&disk.device, log, error, format_args!("{reason}"));
-    if no_recovery || (disk.device.is_read_only() && !dirty) {
-        return Ok((volume, primary));
+    let mut has_replayed = false;
+    loop {
+        let primary = Primary::read(&mut disk.device, log)?;
+        let superblock = primary.superblock()?;
+        let mut volume = Volume::open(disk, superblock)?;
+        // Nothing is read ahead until the options have had their say.
+        volume.readahead().set_windows(0, 0);
+        let Some(ino) = superblock.journal_ino() else {
+            let disk = volume.store_mut();
+            disk.journal = Some(Journal::InPlace(Batch::new(&disk.device)?));
+            return Ok((volume, primary));
+        };
+        let runs = journal::locate(&mut volume, ino)?;
+        let dirty = superblock.needs_recovery() && !has_replayed;
+        let device = &volume.store().device;
+        if no_recovery || (device.is_read_only() && !dirty) {
+            return Ok((volume, primary));
+        }
+        let (journal, replayed) = journal::load(device, runs, superblock, dirty)
+            .map_err(|(error, reason)| refuse(device, log, error, format_args!("{reason}")))?;
+        if !replayed {
+            volume.store_mut().journal = Some(Journal::Logged(journal));
+            return Ok((volume, primary));
+        }
+        // Whatever was read so far may have been replaced.
+        drop(journal);
+        disk = volume.into_store();
+        disk.log_notice(format_args!("replayed the journal"));
+        disk.device.drop_cache()?;
+        has_replayed = true;
     }
-    if disk.device.is_read_only() {
-        let reason = "the journal needs replaying, but the device is read-only; try norecovery";
-        return Err(refuse(EROFS, reason));
-    }
-    let mut journal = Journal::open(&disk.device, runs)
-        .map_err(|error| refuse(error, "the journal's superblock is damaged; run e2fsck"))?;
-    let replays = dirty && journal.has_commits();
-    if replays && journal.has_fast_commits() {
-        let reason = "the journal may hold fast commits (fast_commit); run e2fsck to replay them";
-        return Err(refuse(EINVAL, reason));
-    }
-    (journal.load(dirty))
-        .map_err(|error| refuse(error, "cannot replay the journal; run e2fsck"))?;
-    if !replays {
-        disk.journal = Some(journal);
-        return Ok((volume, primary));
-    }
-    // Whatever was read so far may have been replaced.
-    disk.log_notice(format_args!("replayed the journal"));
-    drop(journal);
-    let disk = volume.into_store();
-    disk.device.drop_cache()?;
-    reopen(disk, log)
-}
-
-/// Opens a volume whose journal has just been replayed.
-fn reopen(mut disk: Disk, log: &MountLog) -> Result<(Volume, Primary)> {
-    let primary = Primary::read(&mut disk.device, log)?;
-    let mut volume = open_volume(disk, primary.superblock()?)?;
-    let runs = journal::locate(
-        &mut volume,
-        primary.superblock()?.journal_ino().ok_or(EUCLEAN)?,
-    )?;
-    let mut journal = Journal::open(&volume.store().device, runs)?;
-    journal.load(false)?;
-    volume.store_mut().journal = Some(journal);
-    Ok((volume, primary))
 }
 
 impl MountOps for Kinfs {
@@ -214,6 +190,9 @@ impl MountOps for Kinfs {
         if !setup.is_read_only() {
             if let Some(obstacle) = lifecycle::obstacle_to_writing(&volume)? {
                 (volume.store()).log_notice(format_args!("mounting read-only: {obstacle}"));
+                if setup.log.is_private() {
+                    (setup.log).warning(format_args!("kinfs: mounting read-only: {obstacle}"));
+                }
                 setup.set_read_only();
             }
         }

@@ -29,6 +29,8 @@ pub(super) enum Mark {
     Unstaged = 4,
     /// What was changed before the inode came into memory is known to be committed.
     Settled = 8,
+    /// The file has been written through a memory mapping.
+    Mapped = 16,
     /// An open file of the inode has held a global rule or a preferred range.
     Ruled = 1 << 15,
 }

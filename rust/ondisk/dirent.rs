@@ -14,6 +14,9 @@ use super::{Flaw, Geometry, Ino, Seed};
 /// The longest name.
 pub const MAX_NAME_LEN: usize = 255;
 
+/// The least that `.` and `..` take together.
+pub(super) const DOTS_SIZE: usize = 2 * record_len(2);
+
 const HEADER: usize = 8;
 const TAIL: usize = 12;
 const TAIL_TYPE: u8 = 0xde;
@@ -165,6 +168,17 @@ impl<'a> Record<'a> {
     }
 }
 
+/// Ends early at a malformed record. Each step advances by at least a header.
+#[inline]
+fn records(block: &[u8]) -> impl Iterator<Item = Record<'_>> {
+    let mut offset = 0;
+    core::iter::from_fn(move || {
+        let record = Record::at(block, offset).ok()?;
+        offset = record.end();
+        Some(record)
+    })
+}
+
 /// A view of a block of names.
 ///
 /// Reading and [`Leaf::set_inode`] also work on the root of an index, which holds `.` and `..`.
@@ -187,15 +201,17 @@ impl<B: AsRef<[u8]>> Leaf<B> {
         }
     }
 
-    /// Ends early at a malformed record. Each step advances by at least a header.
+    /// Views records that cover `bytes` exactly, with no checksum after them.
+    pub(super) fn bare(geometry: &Geometry, bytes: B) -> Self {
+        Self {
+            capacity: bytes.as_ref().len(),
+            ..Self::new(geometry, bytes)
+        }
+    }
+
     #[inline]
     fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        let (block, mut offset) = (self.bytes.as_ref(), 0);
-        core::iter::from_fn(move || {
-            let record = Record::at(block, offset).ok()?;
-            offset = record.end();
-            Some(record)
-        })
+        records(self.bytes.as_ref())
     }
 
     #[inline]
@@ -313,12 +329,36 @@ impl<B: AsRef<[u8]>> Leaf<B> {
     }
 }
 
+impl<'a> Leaf<&'a [u8]> {
+    /// Like [`Leaf::entries`], for longer than the view lives.
+    pub(super) fn into_entries(self) -> impl Iterator<Item = Entry<'a>> {
+        records(self.bytes).filter_map(Record::entry)
+    }
+}
+
 impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
+    /// Makes all of the space one record with no entry.
+    pub(super) fn clear(&mut self) -> Result<(), Flaw> {
+        self.bytes.as_mut().fill(0);
+        *self.header_mut(0)? = Header::unused(self.capacity);
+        Ok(())
+    }
+
+    /// Puts a chain of `records` right after `.` and `..`, which are the block's only entries.
+    pub(super) fn adopt(&mut self, records: &[u8]) -> Result<(), Flaw> {
+        let end = DOTS_SIZE.saturating_add(records.len());
+        let rest = self.capacity.saturating_sub(end);
+        require(rest >= record_len(1), Flaw::NodeFull)?;
+        self.header_mut(record_len(1))?.set_len(record_len(2));
+        span_mut(self.bytes.as_mut(), DOTS_SIZE, records.len())?.copy_from_slice(records);
+        *self.header_mut(end)? = Header::unused(rest);
+        Ok(())
+    }
+
     /// Makes `bytes` a block with no entries.
     pub fn init(geometry: &Geometry, bytes: B) -> Result<Self, Flaw> {
         let mut leaf = Self::new(geometry, bytes);
-        leaf.bytes.as_mut().fill(0);
-        *leaf.header_mut(0)? = Header::unused(leaf.capacity);
+        leaf.clear()?;
         if geometry.seed().is_some() {
             *leaf.header_mut(leaf.capacity)? = Header {
                 file_type: TAIL_TYPE,
@@ -342,12 +382,8 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
         ino: Ino,
         parent: Ino,
     ) -> Result<(), Flaw> {
-        let mut leaf = Self {
-            capacity: geometry.block_size(),
-            ..Self::new(geometry, bytes)
-        };
-        leaf.bytes.as_mut().fill(0);
-        *leaf.header_mut(0)? = Header::unused(leaf.capacity);
+        let mut leaf = Self::bare(geometry, bytes);
+        leaf.clear()?;
         leaf.put_dots(ino, parent)
     }
 

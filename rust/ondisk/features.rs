@@ -43,7 +43,7 @@ macro_rules! features {
 
 // The names are those of mke2fs and tune2fs, so that a message can be acted on.
 features! {
-    HAS_JOURNAL    = Compat   0x00004, "has_journal",        NeededToWrite;
+    HAS_JOURNAL    = Compat   0x00004, "has_journal",        Full;
     EXT_ATTR       = Compat   0x00008, "ext_attr",           Full;
     RESIZE_INODE   = Compat   0x00010, "resize_inode",       Full;
     DIR_INDEX      = Compat   0x00020, "dir_index",          Full;
@@ -64,7 +64,7 @@ features! {
     READONLY       = RoCompat 0x01000, "read-only",          ReadOnly;
     PROJECT        = RoCompat 0x02000, "project",            ReadOnly;
     SHARED_BLOCKS  = RoCompat 0x04000, "shared_blocks",      ReadOnly;
-    VERITY         = RoCompat 0x08000, "verity",             Refused;
+    VERITY         = RoCompat 0x08000, "verity",             ReadOnly;
     ORPHAN_PRESENT = RoCompat 0x10000, "orphan_present",     Full;
 
     COMPRESSION    = Incompat 0x00001, "compression",        Refused;
@@ -80,7 +80,7 @@ features! {
     DIRDATA        = Incompat 0x01000, "dirdata",            Refused;
     CSUM_SEED      = Incompat 0x02000, "metadata_csum_seed", Full;
     LARGE_DIR      = Incompat 0x04000, "large_dir",          Full;
-    INLINE_DATA    = Incompat 0x08000, "inline_data",        Refused;
+    INLINE_DATA    = Incompat 0x08000, "inline_data",        Full;
     ENCRYPT        = Incompat 0x10000, "encrypt",            Refused;
     CASEFOLD       = Incompat 0x20000, "casefold",           Refused;
 }
@@ -174,6 +174,22 @@ pub enum Obstacle {
     UnknownIncompat(u32),
 }
 
+impl Obstacle {
+    /// The command that removes the obstacle from an unmounted volume, if there is one.
+    fn remedy(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Absent("extent") => "tune2fs -O extent",
+            Self::Present("quota") => "tune2fs -O ^quota",
+            Self::Present("project") => "tune2fs -O ^project",
+            Self::Present("mmp") => "tune2fs -O ^mmp",
+            Self::Present("read-only") => "tune2fs -O ^read-only",
+            Self::Present("shared_blocks") => "e2fsck -f -E unshare_blocks",
+            Self::ExternalJournal => "tune2fs -O ^has_journal",
+            _ => return None,
+        })
+    }
+}
+
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("the volume ")?;
@@ -183,6 +199,10 @@ impl fmt::Display for Obstacle {
             Self::ExternalJournal => f.write_str("has an external journal"),
             Self::UnknownRoCompat(bits) => write!(f, "has unknown ro_compat features {bits:#x}"),
             Self::UnknownIncompat(bits) => write!(f, "has unknown incompat features {bits:#x}"),
+        }?;
+        match self.remedy() {
+            Some(command) => write!(f, "; '{command}' changes that"),
+            None => Ok(()),
         }
     }
 }

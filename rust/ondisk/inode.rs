@@ -17,6 +17,8 @@ pub const BASE_SIZE: usize = 128;
 pub const EXTRA_SIZE: usize = 32;
 /// The size of [`Inode::root`].
 pub const ROOT_SIZE: usize = 60;
+/// Where in a slot that is.
+pub const ROOT_OFFSET: usize = offset_of!(Base, root);
 /// The most links that an inode can count.
 pub const MAX_LINKS: u16 = 65000;
 
@@ -396,7 +398,9 @@ impl Inode {
             (flags::VERITY, Feature::VERITY),
         ];
         let allowed = |(flag, feature)| !self.has_flag(flag) || geometry.has(feature);
-        require(needs.into_iter().all(allowed), Flaw::InodeFlags)
+        require(needs.into_iter().all(allowed), Flaw::InodeFlags)?;
+        let has_blocks = self.has_flag(flags::EXTENTS | flags::INDEX);
+        require(!(self.is_inline() && has_blocks), Flaw::InodeFlags)
     }
 
     /// Writes the inode over the start of `slot` and seals it. What it does not model is kept.
@@ -474,12 +478,18 @@ impl Inode {
         self.file_type() == Some(FileType::Directory)
     }
 
+    /// Whether the contents are in the inode, as [`inline`](super::inline) describes.
+    #[inline]
+    pub fn is_inline(&self) -> bool {
+        self.has_flag(flags::INLINE_DATA)
+    }
+
     /// Whether this is a symbolic link whose target is in [`Inode::root`].
     #[inline]
     pub fn is_fast_symlink(&self) -> bool {
         self.file_type() == Some(FileType::Symlink)
             && (1..ROOT_SIZE as u64).contains(&self.size)
-            && !self.has_flag(flags::INLINE_DATA)
+            && !self.is_inline()
     }
 
     /// Whether [`Inode::root`] is an extent tree's root or a block map.
@@ -489,7 +499,7 @@ impl Inode {
             self.file_type(),
             Some(FileType::Regular | FileType::Directory | FileType::Symlink)
         ) && !self.is_fast_symlink()
-            && !self.has_flag(flags::INLINE_DATA)
+            && !self.is_inline()
     }
 
     /// The major and minor numbers of a device.

@@ -337,7 +337,11 @@ fn write_table<'a>(
         let next = name_offset.saturating_add(entry.name.len().next_multiple_of(WORD));
         lowest_value = lowest_value.saturating_sub(value.len().next_multiple_of(WORD));
         require(next.saturating_add(WORD) <= lowest_value, Flaw::NodeFull)?;
-        let hash = entry_hash(entry.name, value);
+        // ext4 changes inline data in place, so an entry in a slot must claim no hash.
+        let hash = match first {
+            0 => 0,
+            _ => entry_hash(entry.name, value),
+        };
         *at_mut(bytes, offset)? = RawEntry {
             name_len: entry.name.len().try_into().map_err(|_| Flaw::NameLength)?,
             namespace: entry.namespace,

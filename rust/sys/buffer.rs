@@ -18,6 +18,7 @@ use super::bio::Piece;
 /// The bit after the first private one, which ext4 uses and might have left set.
 const CONTENTS_LOCK: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
 const PREFETCHED: usize = 1 << (CONTENTS_LOCK + 1);
+const BATCHED: usize = 1 << (CONTENTS_LOCK + 2);
 const STAMP_SHIFT: u32 = 32;
 
 const UPTODATE: usize = 1 << bindings::bh_state_bits_BH_Uptodate;
@@ -30,7 +31,7 @@ const OWNED: usize = UPTODATE
     | (1 << bindings::bh_state_bits_BH_Dirty)
     | (1 << bindings::jbd_state_bits_BH_JBD);
 
-kernel::static_assert!(CONTENTS_LOCK + 1 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
+kernel::static_assert!(CONTENTS_LOCK + 2 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
 
 /// A reference to a buffer that may not have been read.
 ///
@@ -218,6 +219,31 @@ impl Buffer {
             && self.0.state().fetch_and(!PREFETCHED, Ordering::Relaxed) & PREFETCHED != 0
     }
 
+    /// Whether a [`Batch`](super::batch::Batch) is to write the block.
+    pub(super) fn is_batched(&self) -> bool {
+        self.0.has(BATCHED)
+    }
+
+    /// Changes that, and returns what it was.
+    pub(super) fn set_batched(&self, batched: bool) -> bool {
+        let before = match batched {
+            true => self.0.state().fetch_or(BATCHED, Ordering::Release),
+            false => self.0.state().fetch_and(!BATCHED, Ordering::Release),
+        };
+        before & BATCHED != 0
+    }
+
+    /// Hands the block to the kernel's writeback.
+    pub(super) fn mark_dirty(&self) {
+        // SAFETY: The head is alive and has contents.
+        unsafe { bindings::mark_buffer_dirty(self.0.as_raw()) }
+    }
+
+    /// Whether the last write failed.
+    pub(super) fn has_failed(&self) -> bool {
+        self.0.has(WRITE_FAILED)
+    }
+
     /// Puts the block, and every write that has completed, on stable storage.
     pub fn write_now(&self) -> Result {
         let head = self.0.as_raw();
@@ -234,7 +260,7 @@ impl Buffer {
             bindings::bh_submit(head, flags, Some(bindings::bh_end_write));
             bindings::wait_on_buffer(head);
         }
-        if self.0.has(WRITE_FAILED) {
+        if self.has_failed() {
             return Err(EIO);
         }
         Ok(())

@@ -101,16 +101,11 @@ impl Device {
         }
     }
 
-    /// Writes out the cache's dirty blocks, and waits.
-    pub(super) fn write_cache(&self) -> Result {
-        // SAFETY: The device is open.
-        to_result(unsafe { bindings::sync_blockdev(self.as_raw()) })
-    }
-
     /// Writes out the cache and forgets it, with every mark on its blocks.
     pub fn drop_cache(&self) -> Result {
         self.in_flight.wait();
-        let result = self.write_cache();
+        // SAFETY: The device is open.
+        let result = to_result(unsafe { bindings::sync_blockdev(self.as_raw()) });
         // SAFETY: The device is open.
         unsafe { bindings::invalidate_bdev(self.as_raw()) };
         result
@@ -176,6 +171,14 @@ impl Device {
     /// Returns `block` without reading it. Its contents are zeros or whatever was cached.
     pub fn adopt(&self, block: u64) -> Result<Buffer> {
         Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt())
+    }
+
+    /// Puts `contents`, and zeros after them, in `block` on stable storage.
+    pub fn write_now(&self, block: u64, contents: &[u8]) -> Result {
+        let buffer = self.adopt(block)?;
+        let padded = contents.iter().chain(core::iter::repeat(&0));
+        (buffer.bytes().iter_mut().zip(padded)).for_each(|(to, from)| *to = *from);
+        buffer.write_now()
     }
 
     /// Returns `block` if it is cached or on its way, after waiting for it.

@@ -13,6 +13,9 @@ use super::staging::Staging;
 use super::sync::Access;
 use super::{bindings, to_errno, writeback, FileSystem, Types};
 
+/// The address of what is not in blocks of the device.
+const NOWHERE: u64 = u64::MAX;
+
 /// Why a mapping is asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -20,8 +23,10 @@ pub enum Purpose {
     Read,
     /// To read past the page cache.
     DirectRead,
-    /// To say or act on what is there, without changing it.
+    /// To say what is there.
     Inspect,
+    /// To zero what is there, through the page cache.
+    Zero,
     /// To dirty the page cache. Holes must become [`Backing::Delayed`].
     Write,
     /// To write dirty pages out. What is delayed must get blocks.
@@ -44,6 +49,8 @@ pub enum Backing {
     Unwritten(u64),
     /// Data, from this byte of the device on.
     Written(u64),
+    /// Data in the inode, from this byte of the device on. It can only be read and inspected.
+    Inline(u64),
 }
 
 /// Part of a file, in whole blocks, from the block that was asked for on.
@@ -64,6 +71,9 @@ pub struct Span {
 pub trait MapOps: Types {
     /// Maps the start of `bytes`. The caller may hold locked pages of the file.
     fn map(inode: &Inode<Self>, bytes: Range<u64>, purpose: Purpose) -> Result<Span>;
+
+    /// Lends `take` the data behind [`Backing::Inline`]. Zeros follow it.
+    fn read_inline(inode: &Inode<Self>, take: impl FnOnce(&[u8])) -> Result;
 
     /// A number that changes whenever a [`Span`] other than a hole may have become wrong.
     fn version(inode: &Inode<Self>) -> u64;
@@ -100,10 +110,16 @@ pub(super) fn map<T: FileSystem>(
         return Err(EIO);
     }
     let (kind, address) = match span.backing {
-        Backing::Hole => (bindings::IOMAP_HOLE, u64::MAX),
-        Backing::Delayed => (bindings::IOMAP_DELALLOC, u64::MAX),
+        Backing::Hole => (bindings::IOMAP_HOLE, NOWHERE),
+        Backing::Delayed => (bindings::IOMAP_DELALLOC, NOWHERE),
         Backing::Unwritten(address) => (bindings::IOMAP_UNWRITTEN, address),
         Backing::Written(address) => (bindings::IOMAP_MAPPED, address),
+        // iomap's own way needs the data to stay put in memory, so `read_range` fetches it instead.
+        Backing::Inline(_) if purpose == Purpose::Read => (bindings::IOMAP_MAPPED, NOWHERE),
+        Backing::Inline(address) if purpose == Purpose::Inspect => {
+            (bindings::IOMAP_INLINE, address)
+        }
+        Backing::Inline(_) => return Err(EIO),
     };
     let flag = |on, flag| if on { flag as u16 } else { 0 };
     // A synchronous direct write cannot count on the mapping being committed.
@@ -182,6 +198,7 @@ impl<T: FileSystem> Table<T> {
             },
             (false, true) => Purpose::DirectRead,
             _ if flags == 0 => Purpose::Read,
+            _ if has(bindings::IOMAP_ZERO) => Purpose::Zero,
             _ => Purpose::Inspect,
         };
         // SAFETY: See `Table`.
@@ -268,7 +285,7 @@ impl<T: FileSystem> Table<T> {
         unsafe { bindings::iomap_readahead(&Self::OPERATIONS, &mut context, null_mut()) };
     }
 
-    /// Fills part of a folio: from the staging area if it is all there, else from the device.
+    /// Fills part of a folio: from the inode, from the staging area, or else from the device.
     unsafe extern "C" fn read_range(
         iter: *const bindings::iomap_iter,
         context: *mut bindings::iomap_read_folio_ctx,
@@ -277,10 +294,21 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`. Those `len` bytes of the locked folio are ours to fill and finish.
         unsafe {
             let (span, position, folio) = (&(*iter).iomap, (*iter).pos, (*context).cur_folio);
+            let inode = Inode::<T>::from_raw((*iter).inode);
+            let offset = bindings::folio_offset(folio, position);
+            if span.addr == NOWHERE {
+                let read = T::read_inline(inode, |data| {
+                    let data = data.get(position as usize..).unwrap_or_default();
+                    let copied = data.len().min(len);
+                    bindings::folio_zero_range(folio, offset, len);
+                    bindings::memcpy_to_folio(folio, offset, data.as_ptr().cast(), copied);
+                    bindings::iomap_finish_folio_read(folio, offset, len, 0);
+                });
+                return to_errno(read);
+            }
             if u32::from(span.flags) & bindings::IOMAP_F_PRIVATE != 0 {
-                let staging = T::staging(Inode::<T>::from_raw((*iter).inode).mount());
+                let staging = T::staging(inode.mount());
                 let start = span.addr + (position - span.offset) as u64;
-                let offset = bindings::folio_offset(folio, position);
                 if staging.copy_to(start..start + len as u64, folio, offset) {
                     bindings::iomap_finish_folio_read(folio, offset, len, 0);
                     return 0;

@@ -39,11 +39,21 @@ pub struct Format {
 ///
 /// # Invariants
 ///
-/// `raw` is a live journal on an open device, and its private pointer is to `_runs`.
+/// `raw` is a live journal on an open device, and its private pointer is to `_hooks`.
 pub struct Journal {
     raw: *mut bindings::journal_t,
     loaded: bool,
-    _runs: KBox<KVVec<Run>>,
+    _hooks: KBox<Hooks>,
+}
+
+/// Given the first block of the area for fast commits and the number of the commit that would have
+/// come next, says whether there are any to replay.
+pub type HasFastCommits = fn(&[u8], u32) -> bool;
+
+/// What jbd2's callbacks need.
+struct Hooks {
+    runs: KVVec<Run>,
+    has_fast_commits: HasFastCommits,
 }
 
 // SAFETY: jbd2 does its own locking.
@@ -60,31 +70,42 @@ impl Journal {
     /// Reads the superblock of the log that lies in `runs`, which are in order and leave no gap.
     ///
     /// It takes no reference to `device`, so whatever holds both drops the journal first.
-    pub fn open(device: &Device, runs: KVVec<Run>) -> Result<Self> {
+    pub fn open(
+        device: &Device,
+        runs: KVVec<Run>,
+        has_fast_commits: HasFastCommits,
+    ) -> Result<Self> {
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
-        let runs = KBox::new(runs, GFP_KERNEL)?;
+        let hooks = KBox::new(
+            Hooks {
+                runs,
+                has_fast_commits,
+            },
+            GFP_KERNEL,
+        )?;
         // SAFETY: The device is open. Nothing maps a block before the hook is set.
         let raw = unsafe {
             let raw = from_err_ptr(bindings::jbd2_journal_init_dev(
                 bdev, bdev, start, len, size,
             ))?;
-            (*raw).j_private = core::ptr::from_ref::<KVVec<Run>>(&runs).cast_mut().cast();
+            (*raw).j_private = core::ptr::from_ref::<Hooks>(&hooks).cast_mut().cast();
             (*raw).j_bmap = Some(Self::map);
+            (*raw).j_fc_replay_callback = Some(Self::refuse_fast_commits);
             (*raw).j_flags |= (bindings::JBD2_BARRIER | bindings::JBD2_CYCLE_RECORD) as c_ulong;
             raw
         };
         Ok(Self {
             raw,
             loaded: false,
-            _runs: runs,
+            _hooks: hooks,
         })
     }
 
     unsafe extern "C" fn map(journal: *mut bindings::journal_t, block: *mut u64) -> c_int {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us `block`.
-        let (runs, block) = unsafe { (&*(*journal).j_private.cast::<KVVec<Run>>(), &mut *block) };
+        let (runs, block) = unsafe { (&(*(*journal).j_private.cast::<Hooks>()).runs, &mut *block) };
         let index = runs.partition_point(|run| run.logical + run.len <= *block);
         match runs.get(index).filter(|run| run.logical <= *block) {
             Some(run) => {
@@ -101,14 +122,28 @@ impl Journal {
         unsafe { (*(*self.raw).j_superblock).s_start != 0 }
     }
 
-    /// Whether the log has an area for fast commits, which only ext4 can replay.
-    pub fn has_fast_commits(&self) -> bool {
-        let feature = c_ulong::from(bindings::JBD2_FEATURE_INCOMPAT_FAST_COMMIT as u16);
-        // SAFETY: The journal is alive.
-        unsafe { bindings::jbd2_journal_check_used_features(self.raw, 0, 0, feature) != 0 }
+    /// Ends a recovery in its first pass, which writes nothing.
+    unsafe extern "C" fn refuse_fast_commits(
+        journal: *mut bindings::journal_t,
+        first: *mut bindings::buffer_head,
+        _pass: bindings::passtype,
+        _index: c_int,
+        next_commit: u32,
+    ) -> c_int {
+        // SAFETY: The private pointer is by the invariants, and jbd2 lends us a block that it read.
+        let (hooks, block) = unsafe {
+            let block = core::slice::from_raw_parts((*first).b_data.cast(), (*first).b_size);
+            (&*(*journal).j_private.cast::<Hooks>(), block)
+        };
+        match (hooks.has_fast_commits)(block, next_commit) {
+            true => EOPNOTSUPP.to_errno(),
+            false => bindings::JBD2_FC_REPLAY_STOP as c_int,
+        }
     }
 
     /// Replays the log, or discards it unless `replay`, and starts the commit thread.
+    ///
+    /// Fails with `EOPNOTSUPP`, and with the device untouched, if there are fast commits to replay.
     pub fn load(&mut self, replay: bool) -> Result {
         if self.loaded {
             return Err(EINVAL);

@@ -75,12 +75,21 @@ impl MountLog {
 
     /// Logs an error.
     pub fn error(&self, message: Arguments<'_>) {
+        self.add(b'e', message);
+    }
+
+    /// Logs what the caller should know of a mount that succeeds.
+    pub fn warning(&self, message: Arguments<'_>) {
+        self.add(b'w', message);
+    }
+
+    fn add(&self, level: u8, message: Arguments<'_>) {
         // SAFETY: The context is valid, and `%pA` takes a pointer to `Arguments`.
         unsafe {
             bindings::logfc(
                 (*self.0.get()).log.log,
                 core::ptr::null(),
-                b'e',
+                level,
                 c"%pA".as_char_ptr(),
                 core::ptr::from_ref(&message).cast::<c_void>(),
             );

@@ -7,6 +7,7 @@
 
 pub mod acl;
 pub mod attr;
+pub mod batch;
 mod bindings;
 mod bio;
 pub mod buffer;

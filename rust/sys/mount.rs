@@ -136,8 +136,9 @@ impl<T: FileSystem> Registration<T> {
         let slab = Slab::new()?;
         let kind = bindings::file_system_type {
             name: T::NAME.as_char_ptr(),
-            fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME)
-                as c_int,
+            // Whoever mounts without a type tries each one that has `FS_REQUIRES_DEV`, and this one
+            // is to be used only when it is named. `get_tree_bdev` does not need the flag.
+            fs_flags: (bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME | bindings::FS_LBS) as c_int,
             init_fs_context: Some(Context::<T>::init),
             kill_sb: Some(bindings::kill_block_super),
             owner: module.as_ptr().cast(),

@@ -77,6 +77,29 @@ impl<T: FileSystem> Inode<T> {
         result
     }
 
+    /// Fills `out` with the start of the file, and says whether the cache had it in one folio.
+    ///
+    /// It is for use in [`Inode::while_still`].
+    pub fn copy_cached(&self, out: &mut [u8]) -> bool {
+        // SAFETY: The mapping is alive.
+        let Ok(folio) = from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), 0) })
+        else {
+            return false;
+        };
+        // SAFETY: The lookup counted a reference, and no more is copied than the folio holds.
+        unsafe {
+            let len = out.len();
+            let is_there = len <= bindings::folio_next_pos(folio) as usize
+                && (bindings::folio_test_uptodate(folio)
+                    || bindings::iomap_is_partially_uptodate(folio, 0, len));
+            if is_there {
+                bindings::memcpy_from_folio(out.as_mut_ptr().cast(), folio, 0, len);
+            }
+            bindings::folio_put(folio);
+            is_there
+        }
+    }
+
     /// Waits for direct I/O in progress. The caller's `i_rwsem` keeps more from starting.
     pub fn wait_for_direct_io(&self) {
         // SAFETY: The inode is alive.

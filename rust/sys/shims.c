@@ -17,6 +17,7 @@
 
 /* Locks and the current task */
 void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
+void rust_helper_gate_init(struct rw_semaphore *gate) { init_rwsem(gate); }
 void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_write_nested(sem, level); }
 void rust_helper_bit_lock(unsigned long *word, int bit) { wait_on_bit_lock(word, bit, TASK_UNINTERRUPTIBLE); }
 void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
@@ -35,6 +36,7 @@ unsigned int rust_helper_current_cpu(void) { return raw_smp_processor_id(); }
 pid_t rust_helper_current_pid(void) { return current->pid; }
 pid_t rust_helper_current_tgid(void) { return current->tgid; }
 bool rust_helper_in_transaction(void) { return current->journal_info; }
+void rust_helper_set_transaction(void *transaction) { current->journal_info = transaction; }
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
 void rust_helper_delayed_work_init(struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
@@ -54,7 +56,10 @@ bool rust_helper_folio_test_uptodate(struct folio *folio) { return folio_test_up
 size_t rust_helper_folio_offset(struct folio *folio, loff_t pos) { return offset_in_folio(folio, pos); }
 loff_t rust_helper_folio_next_pos(struct folio *folio) { return folio_next_pos(folio); }
 void rust_helper_memcpy_folio(struct folio *to, size_t at, struct folio *from, size_t start, size_t len) { memcpy_folio(to, at, from, start, len); }
-void rust_helper_mapping_set_large_folios(struct address_space *mapping) { mapping_set_large_folios(mapping); }
+void rust_helper_memcpy_from_folio(void *to, struct folio *from, size_t start, size_t len) { memcpy_from_folio(to, from, start, len); }
+void rust_helper_memcpy_to_folio(struct folio *to, size_t at, const void *from, size_t len) { memcpy_to_folio(to, at, from, len); }
+void rust_helper_folio_zero_range(struct folio *folio, size_t start, size_t len) { folio_zero_range(folio, start, len); }
+void rust_helper_mapping_set_folio_min_order(struct address_space *mapping, unsigned int order) { mapping_set_folio_min_order(mapping, order); }
 
 /* Devices and buffers */
 loff_t rust_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }

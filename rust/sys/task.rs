@@ -113,3 +113,25 @@ impl Drop for NoFsScope {
         unsafe { bindings::memalloc_nofs_restore(self.0) }
     }
 }
+
+/// While this lives, the caller [is in a transaction](is_in_transaction) that is not jbd2's.
+pub(super) struct TransactionScope {
+    _no_reclaim: NoFsScope,
+}
+
+impl TransactionScope {
+    /// The caller is in no transaction yet.
+    pub(super) fn enter() -> Self {
+        let _no_reclaim = NoFsScope::enter();
+        // SAFETY: Only a filesystem would follow the pointer, and the caller enters none meanwhile.
+        unsafe { bindings::set_transaction(core::ptr::dangling_mut()) };
+        Self { _no_reclaim }
+    }
+}
+
+impl Drop for TransactionScope {
+    fn drop(&mut self) {
+        // SAFETY: It was null before.
+        unsafe { bindings::set_transaction(core::ptr::null_mut()) }
+    }
+}

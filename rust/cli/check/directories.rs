@@ -5,12 +5,13 @@
 use std::collections::BTreeMap;
 use std::mem::take;
 
+use kinfs_core::engine::inode::Record;
 use kinfs_core::ondisk::dirent::{Entry, Leaf};
 use kinfs_core::ondisk::hash::Hasher;
 use kinfs_core::ondisk::htree::{self, looks_interior, Node};
 use kinfs_core::ondisk::inode::{flags, FileType};
 use kinfs_core::ondisk::orphan::OrphanBlock;
-use kinfs_core::ondisk::{BlockRange, FileBlock, Flaw, Geometry, Ino, Seed};
+use kinfs_core::ondisk::{inline, BlockRange, FileBlock, Flaw, Geometry, Ino, Seed};
 
 use super::findings::Kind;
 use super::inodes::Role;
@@ -24,6 +25,8 @@ const JOURNAL_MAGIC: u32 = 0xc03b_3998;
 #[derive(Default)]
 pub struct Contents {
     jobs: Vec<(BlockRange, Job)>,
+    /// The inline directories, each as the block that it would become.
+    unfolded: Vec<(Ino, Vec<u8>)>,
     pub directories: BTreeMap<Ino, Directory>,
     pub has_journal: bool,
     pub has_lost_and_found: bool,
@@ -151,7 +154,41 @@ impl Checker<'_> {
         }
     }
 
+    /// Checks the contents that lie in `slot`. A directory's names wait until all inodes are known.
+    pub(super) fn read_inline(&mut self, ino: Ino, record: &Record, slot: &[u8]) {
+        let geometry = self.geometry;
+        let read = inline::tail(geometry, slot).and_then(|tail| {
+            let contents = [&record.root, tail].concat();
+            let target = contents.split(|&byte| byte == 0).next().unwrap_or_default();
+            match record.file_type() {
+                Some(FileType::Regular) => Ok(()),
+                Some(FileType::Symlink) if target.len() as u64 >= record.size => Ok(()),
+                Some(FileType::Symlink) => Err(Flaw::LinkTarget),
+                Some(FileType::Directory) if contents.len() as u64 == record.size => {
+                    let view = inline::Directory::new(geometry, &contents);
+                    let mut block = vec![0; geometry.block_size()];
+                    view.verify()?;
+                    view.unfold(ino, &mut block)?;
+                    Leaf::new(geometry, &mut block)
+                        .seal(geometry.inode_seed(ino, record.generation))?;
+                    self.contents.unfolded.push((ino, block));
+                    Ok(())
+                }
+                Some(FileType::Directory) => Err(Flaw::FileSize),
+                _ => Err(Flaw::InodeFlags),
+            }
+        });
+        if let Err(flaw) = read {
+            self.flag(Kind::Inode, ino, format_args!("its inline data: {flaw}"));
+        }
+    }
+
     pub(super) fn check_contents(&mut self) {
+        for (dir, block) in take(&mut self.contents.unfolded) {
+            if let Err((kind, flaw)) = self.read_directory_block(dir, FileBlock(0), &block) {
+                self.flag(kind, dir, flaw);
+            }
+        }
         let jobs = take(&mut self.contents.jobs);
         (self.progress).start("directories", jobs.iter().map(|job| job.0.len).sum());
         self.sweep(jobs.clone(), |this, &job, visit| {

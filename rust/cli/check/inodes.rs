@@ -98,6 +98,9 @@ impl Checker<'_> {
             let ino = geometry.ino_at(group, index);
             if let Some(record) = self.read_slot(ino, slot) {
                 let value_blocks = self.check_inode_xattrs(ino, slot);
+                if record.is_inline() {
+                    self.read_inline(ino, &record, slot);
+                }
                 owners.extend(self.adopt(ino, record, value_blocks));
             }
         }
@@ -172,7 +175,7 @@ impl Checker<'_> {
 fn fault_in(geometry: &Geometry, record: &Record) -> Option<&'static str> {
     let lacks = |flag, feature| record.has_flag(flag) && !geometry.has(feature);
     let is_symlink = record.file_type() == Some(FileType::Symlink);
-    let is_node = !record.maps_blocks() && !is_symlink;
+    let is_node = !record.maps_blocks() && !record.is_inline() && !is_symlink;
     let target = record.root.iter().take_while(|&&byte| byte != 0).count();
     Some(if record.dtime != 0 {
         "it is in use, but has a time of deletion"

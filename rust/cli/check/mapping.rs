@@ -335,6 +335,7 @@ fn size_fault(geometry: &Geometry, owner: &Owner) -> Option<String> {
         .map_or(0, |it| u64::from(it.end().0));
     let is_dense = written.map(|it| u64::from(it.len)).sum::<u64>() == end;
     let fits = match owner.record.file_type()? {
+        _ if owner.record.is_inline() => true,
         FileType::Directory if !is_dense || end == 0 => {
             return Some(Flaw::DirectoryHole.to_string())
         }

@@ -228,13 +228,16 @@ impl<'a, S: Store> Reader<'a, S> {
         Ok(Some((at, self.read_located(at, run.start, Kind::Leaf)?)))
     }
 
-    /// Checks the inode that an entry other than `.` and `..` names.
     pub(super) fn child(&self, entry: &Entry<'_>) -> Checked<Ino> {
-        let ino = entry.ino;
-        let possible = ino != Ino::ROOT && ino != self.dir.ino;
-        let possible = possible && self.geometry().is_ordinary_ino(ino);
-        possible.then_some(ino).ok_or(Flaw::InodeNumber)
+        check_child(self.geometry(), self.dir.ino, entry)
     }
+}
+
+/// Checks the inode that an entry of `dir` other than `.` and `..` names.
+pub(super) fn check_child(geometry: &Geometry, dir: Ino, entry: &Entry<'_>) -> Checked<Ino> {
+    let ino = entry.ino;
+    let possible = ino != Ino::ROOT && ino != dir && geometry.is_ordinary_ino(ino);
+    possible.then_some(ino).ok_or(Flaw::InodeNumber)
 }
 
 /// Whether `dir` has an index that counts. Without `dir_index` one reads as empty records.

@@ -3,6 +3,7 @@
 //! Adding, changing and removing entries.
 
 use super::blocks::{append, change, damaged, is_hashed, DirBlock, Kind, Purpose, Reader, FIRST};
+use super::inline::{self, Inline};
 use super::path::Path;
 use super::search::Found;
 use super::{check_name, grow, shrink};
@@ -93,10 +94,13 @@ impl<S: Store> Reader<'_, S> {
     }
 }
 
-/// Gives the new directory `dir`, which has an empty extent tree, its first block.
+/// Gives the new directory `dir`, which is stored and has an empty extent tree, its `.` and `..`.
 pub fn init<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, parent: Ino) -> Result {
     if dir.record.size != 0 {
         return Err(Error::Invalid);
+    }
+    if inline::init(tx, dir, parent)? {
+        return Ok(());
     }
     let (_, block) = append(tx, dir, Kind::Leaf)?;
     change(tx, &block, |bytes| {
@@ -112,6 +116,11 @@ pub fn add<S: Store>(
     child: Child,
 ) -> Result {
     check_name(name)?;
+    if let Some(inline) = Inline::of(tx, dir)? {
+        if inline.add(tx, dir, name, child)? {
+            return Ok(());
+        }
+    }
     let geometry = tx.geometry();
     // Each round but the last adds a block, and at most one is needed for each level.
     for _ in 0..=MAX_LEVELS {
@@ -150,12 +159,19 @@ pub fn check_entry<S: Store>(
     name: &[u8],
     ino: Ino,
 ) -> Result {
+    if let Some(inline) = Inline::of(tx, dir)? {
+        return inline.expect(name, ino).map(drop);
+    }
     let reader = Reader::new(tx, dir, Purpose::Search)?;
     reader.expect(name, ino).map(drop)
 }
 
 /// Removes the entry `name`, which names `ino`, and frees the blocks that this leaves unused.
 pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], ino: Ino) -> Result {
+    if let Some(inline) = Inline::of(tx, dir)? {
+        let offset = inline.expect(name, ino)?;
+        return inline.change(tx, dir, |view| view.remove(offset));
+    }
     let found = Reader::new(tx, dir, Purpose::Search)?.expect(name, ino)?;
     let emptied = change(tx, &found.block, |bytes| {
         let mut leaf = Leaf::new(tx.geometry(), bytes);
@@ -173,11 +189,17 @@ pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], i
 /// Points the entry `name`, which names `old`, to `new`.
 pub fn retarget<S: Store>(
     tx: &Transaction<'_, S>,
-    dir: &Inode,
+    dir: &mut Inode,
     name: &[u8],
     old: Ino,
     new: Child,
 ) -> Result {
+    if let Some(inline) = Inline::of(tx, dir)? {
+        let offset = inline.expect(name, old)?;
+        return inline.change(tx, dir, |view| {
+            view.set_inode(offset, new.ino, new.file_type)
+        });
+    }
     let found = Reader::new(tx, dir, Purpose::Search)?.expect(name, old)?;
     change(tx, &found.block, |bytes| {
         Leaf::new(tx.geometry(), bytes).set_inode(found.offset, new.ino, new.file_type)
@@ -185,7 +207,10 @@ pub fn retarget<S: Store>(
 }
 
 /// Points `..` to `parent`.
-pub fn set_parent<S: Store>(tx: &Transaction<'_, S>, dir: &Inode, parent: Ino) -> Result {
+pub fn set_parent<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, parent: Ino) -> Result {
+    if let Some(inline) = Inline::of(tx, dir)? {
+        return inline.change(tx, dir, |view| view.set_parent(parent));
+    }
     let (block, offset, _) = Reader::new(tx, dir, Purpose::Search)?.dot_dot()?;
     change(tx, &block, |bytes| {
         Leaf::new(tx.geometry(), bytes).set_inode(offset, parent, Some(FileType::Directory))

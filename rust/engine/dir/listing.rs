@@ -7,11 +7,13 @@
 //! Entries that share a position are listed in the order of their names.
 
 use super::blocks::{inspect, is_hashed, DirBlock, Purpose, Reader};
+use super::inline::Inline;
 use super::is_dots;
 use super::path::Path;
 use crate::engine::{Error, Inode, Result, Store, Volume};
 use crate::ondisk::dirent::{self, Leaf};
 use crate::ondisk::hash::{Hasher, NameHash};
+use crate::ondisk::inline::Directory;
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{FileBlock, Ino};
 use crate::runtime::{sort_by, Vec};
@@ -65,6 +67,7 @@ impl Cookies {
 pub fn end<S: Store>(vol: &Volume<S>, dir: &Inode, cookies: Cookies) -> u64 {
     match is_hashed(vol.geometry(), dir) {
         true => cookies.end(),
+        false if dir.record.is_inline() => vol.geometry().block_size() as u64,
         false => dir.record.size.min(cookies.end()),
     }
 }
@@ -129,15 +132,7 @@ impl Listing {
         if position >= end(vol, dir, cookies) {
             return Ok(());
         }
-        let filled = Reader::new(vol, dir, Purpose::Scan).and_then(|reader| {
-            self.take_dots(&reader)?;
-            match is_hashed(vol.geometry(), dir) {
-                true if reader.is_indexed() => self.take_indexed(&reader, cookies),
-                true => self.take_single(&reader, cookies),
-                false => self.take_linear(&reader, cookies),
-            }
-        });
-        filled.inspect_err(|_| self.clear())
+        self.take(vol, dir, cookies).inspect_err(|_| self.clear())
     }
 
     /// Walks the batch. It needs no lock on the directory.
@@ -220,12 +215,43 @@ impl Listing {
         })?)
     }
 
-    fn take_dots<S: Store>(&mut self, reader: &Reader<'_, S>) -> Result {
-        if self.start < FIRST_NAME {
-            let (.., parent) = reader.dot_dot()?;
-            self.push(0, b".", reader.dir.ino, Some(FileType::Directory))?;
-            self.push(1, b"..", parent, Some(FileType::Directory))?;
+    fn take<S: Store>(&mut self, vol: &Volume<S>, dir: &Inode, cookies: Cookies) -> Result {
+        if let Some(inline) = Inline::of(vol, dir)? {
+            self.next = end(vol, dir, cookies);
+            let hasher =
+                is_hashed(vol.geometry(), dir).then(|| Hasher::default_for(vol.geometry()));
+            return self.take_inline(dir.ino, &inline.view(), |entry| match &hasher {
+                Some(hasher) => cookies.position(hasher.hash(entry.name)),
+                None => entry.offset as u64,
+            });
         }
+        let reader = Reader::new(vol, dir, Purpose::Scan)?;
+        if self.start < FIRST_NAME {
+            self.take_dots(dir.ino, reader.dot_dot()?.2)?;
+        }
+        match is_hashed(vol.geometry(), dir) {
+            true if reader.is_indexed() => self.take_indexed(&reader, cookies),
+            true => self.take_single(&reader, cookies),
+            false => self.take_linear(&reader, cookies),
+        }
+    }
+
+    fn take_dots(&mut self, dir: Ino, parent: Ino) -> Result {
+        self.push(0, b".", dir, Some(FileType::Directory))?;
+        self.push(1, b"..", parent, Some(FileType::Directory))
+    }
+
+    fn take_inline(
+        &mut self,
+        dir: Ino,
+        view: &Directory<'_, &[u8]>,
+        position: impl Fn(&dirent::Entry<'_>) -> u64,
+    ) -> Result {
+        self.take_dots(dir, view.parent())?;
+        for entry in view.entries() {
+            self.push(position(&entry), entry.name, entry.ino, entry.file_type)?;
+        }
+        self.sort();
         Ok(())
     }
 

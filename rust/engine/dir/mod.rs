@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directories, linear and indexed.
+//! Directories: inline, linear and indexed.
 //!
 //! With `dir_index`, a directory of one block gets an index when it outgrows the block, and loses
 //! it when it has shrunk back. One that is already linear and longer stays linear.
@@ -11,6 +11,7 @@
 mod blocks;
 mod change;
 mod grow;
+mod inline;
 mod listing;
 mod path;
 mod readahead;

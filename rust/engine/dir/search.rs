@@ -3,10 +3,11 @@
 //! Questions about a directory's names.
 
 use super::blocks::{inspect, DirBlock, Purpose, Reader, FIRST};
+use super::inline::Inline;
 use super::is_dots;
 use super::path::Path;
 use crate::engine::{Inode, Result, Store, Volume};
-use crate::ondisk::dirent::Leaf;
+use crate::ondisk::dirent::{Entry, Leaf};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{FileBlock, Flaw, Ino};
 
@@ -97,16 +98,22 @@ impl<S: Store> Reader<'_, S> {
 
 /// The inode that `name` stands for in `dir`.
 pub fn lookup<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Option<Ino>> {
-    let reader = Reader::new(vol, dir, Purpose::Search)?;
-    match name {
-        b"." => Ok(Some(dir.ino)),
-        b".." => parent(vol, dir).map(Some),
-        _ => Ok(reader.find(name)?.map(|found| found.ino)),
+    if is_dots(name) {
+        let parent = parent(vol, dir)?;
+        return Ok(Some(if name == b"." { dir.ino } else { parent }));
     }
+    if let Some(inline) = Inline::of(vol, dir)? {
+        return Ok(inline.find(name).map(|(_, ino)| ino));
+    }
+    let reader = Reader::new(vol, dir, Purpose::Search)?;
+    Ok(reader.find(name)?.map(|found| found.ino))
 }
 
 /// The inode that `..` names.
 pub fn parent<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<Ino> {
+    if let Some(inline) = Inline::of(vol, dir)? {
+        return Ok(inline.view().parent());
+    }
     let (.., ino) = Reader::new(vol, dir, Purpose::Search)?.dot_dot()?;
     Ok(ino)
 }
@@ -115,6 +122,12 @@ pub fn parent<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<Ino> {
 ///
 /// In a linear directory that block is taken to be the last.
 pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Option<Ino>> {
+    let counts =
+        |entry: &Entry<'_>| entry.file_type != Some(FileType::Directory) && !is_dots(entry.name);
+    if let Some(inline) = Inline::of(vol, dir)? {
+        let view = inline.view();
+        return Ok(view.entries().filter(counts).map(|entry| entry.ino).max());
+    }
     let reader = Reader::new(vol, dir, Purpose::Search)?;
     let block = if reader.is_indexed() {
         Path::to_name(&reader, name)?.leaf(&reader)?
@@ -127,7 +140,7 @@ pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<
     inspect(vol, &block, |bytes| {
         Ok(Leaf::new(vol.geometry(), bytes)
             .entries()
-            .filter(|entry| entry.file_type != Some(FileType::Directory) && !is_dots(entry.name))
+            .filter(counts)
             .filter_map(|entry| reader.child(&entry).ok())
             .max())
     })
@@ -135,6 +148,9 @@ pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<
 
 /// Whether `dir` holds only `.` and `..`.
 pub fn is_empty<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<bool> {
+    if let Some(inline) = Inline::of(vol, dir)? {
+        return Ok(inline.view().entries().next().is_none());
+    }
     let reader = Reader::new(vol, dir, Purpose::Search)?;
     reader.dot_dot()?;
     if !reader.is_indexed() {

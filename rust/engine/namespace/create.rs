@@ -94,18 +94,18 @@ pub(super) fn make<S: Store>(
 
     let ino = tx.allocate_inode(dir, neighbour, file_type == FileType::Directory)?;
     let mut inode = Inode::new(geometry, ino, record)?;
+    if file_type != FileType::Directory {
+        inode.family = dir.family.clone();
+    }
+    tx.store_new_inode(&mut inode)?;
     let filled = match target {
         Some(target) => symlink::write_target(tx, &mut inode, target),
         None if file_type == FileType::Directory => dir::init(tx, &mut inode, dir.ino),
         None => Ok(()),
     };
-    if file_type != FileType::Directory {
-        inode.family = dir.family.clone();
-    }
-    tx.store_new_inode(&mut inode)?;
     let prepared = filled.and_then(|()| prepare.map_or(Ok(()), |prepare| prepare(tx, &mut inode)));
     undo_if_refused(tx, dir, &mut inode, prepared)?;
-    if inode.record.xattr_block.is_some() {
+    if inode.record.size > 0 || inode.record.xattr_block.is_some() {
         tx.store_inode(&mut inode)?;
     }
     Ok(inode)

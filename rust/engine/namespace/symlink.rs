@@ -5,7 +5,7 @@
 use crate::engine::map::{self, Mapping};
 use crate::engine::metadata::Layout;
 use crate::engine::space::Claim;
-use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::{inline, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{empty_root, Extent};
 use crate::ondisk::inode::{flags, FileType, ROOT_SIZE};
 use crate::ondisk::{FileBlock, Flaw, Geometry, Structure};
@@ -86,8 +86,8 @@ pub fn read_link<S: Store>(vol: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
     let mut target = Vec::filled(0, record.size as usize)?;
     if target.len() < ROOT_SIZE {
         copy_prefix(&mut target, &record.root);
-    } else if record.has_flag(flags::INLINE_DATA) {
-        return Err(Error::Unsupported);
+    } else if record.is_inline() {
+        copy_prefix(&mut target, &inline::read(vol, inode)?);
     } else if let Mapping::Mapped(extent) = map::lookup(vol, inode, FileBlock(0))? {
         if !extent.unwritten {
             copy_prefix(&mut target, &vol.read(extent.start, TargetBlock)?.bytes());

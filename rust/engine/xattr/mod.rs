@@ -124,6 +124,45 @@ impl<'a> Draft<'a> {
     fn with(&self, entry: Entry<'a>) -> impl Iterator<Item = Entry<'a>> + '_ {
         self.entries.iter().copied().chain([entry])
     }
+
+    fn write_to_slot<S: Store>(&self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
+        let (ino, table_block) = (inode.ino, tx.inode_slot(inode.ino)?);
+        inode.has_slot_xattrs = true;
+        let written = xattr::write_in_inode(
+            slot_mut(tx.geometry(), &mut tx.edit(&table_block)?, ino),
+            self.entries.iter().copied(),
+        );
+        written.map_err(|flaw| tx.damaged_inode(ino, flaw))
+    }
+}
+
+/// Like [`set`], for an attribute that can be nowhere but in the slot.
+pub(super) fn set_in_slot<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    (namespace, name): (u8, &[u8]),
+    value: Option<&[u8]>,
+) -> Result {
+    let (geometry, ino) = (tx.geometry(), inode.ino);
+    let mut old = Vec::new();
+    old.reserve(geometry.inode_size())?;
+    old.extend_from_slice(slot(geometry, &tx.inode_slot(ino)?.bytes(), ino))?;
+    let table = in_slot(geometry, &old).map_err(|flaw| tx.damaged_inode(ino, flaw))?;
+    let mut draft = Draft::new(table, namespace, name)?;
+    if let Some(value) = value.map(Value::Inline) {
+        let entry = Entry {
+            namespace,
+            name,
+            value,
+        };
+        if !xattr::fits_in_inode(&old, draft.with(entry)) {
+            return Err(Error::NoSpace);
+        }
+        draft.entries.push(entry)?;
+    } else if draft.removed.is_none() {
+        return Ok(());
+    }
+    draft.write_to_slot(tx, inode)
 }
 
 /// Sets an attribute, or removes it if `value` is `None`. The caller stores the inode.
@@ -191,12 +230,7 @@ pub fn set<S: Store>(
         block::replace(tx, inode, &far.entries)?;
     }
     if near_changed {
-        inode.has_slot_xattrs = true;
-        let written = xattr::write_in_inode(
-            slot_mut(geometry, &mut tx.edit(&table_block)?, ino),
-            near.entries.iter().copied(),
-        );
-        written.map_err(|flaw| tx.damaged_inode(ino, flaw))?;
+        near.write_to_slot(tx, inode)?;
     }
     if !geometry.has(Feature::EXT_ATTR)
         && !tx.superblock(|superblock| superblock.features().has(Feature::EXT_ATTR))?

@@ -89,7 +89,7 @@ pub(super) fn migrate(file: &File) -> Result {
     let _writing = file.want_write()?;
     let inode = file.inode();
     let _locked = inode.lock(Access::Exclusive);
-    if inode.node().has_flag(EXTENTS) {
+    if inode.node().has_flag(EXTENTS | INLINE_DATA) {
         return Err(EINVAL);
     }
     mapping::ensure_extents(inode)?;

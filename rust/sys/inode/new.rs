@@ -7,6 +7,7 @@ use core::ops::Deref;
 use core::ptr::NonNull;
 
 use kernel::error::to_result;
+use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 
 use super::{set, Inode, InodeRef, Status};
@@ -148,7 +149,9 @@ impl<T: FileSystem> NewInode<T> {
                     (*inode).i_op = &attr::Table::<T>::REGULAR;
                     (*inode).__bindgen_anon_3.i_fop = &file::Table::<T>::OPERATIONS;
                     (*inode).i_data.a_ops = &iomap::Table::<T>::ADDRESS_SPACE;
-                    bindings::mapping_set_large_folios(&raw mut (*inode).i_data);
+                    // Folios may be of any size that holds a whole block.
+                    let order = self.block_bits().saturating_sub(PAGE_SHIFT as u32);
+                    bindings::mapping_set_folio_min_order(&raw mut (*inode).i_data, order);
                 }
                 bindings::S_IFDIR => {
                     (*inode).i_op = &namespace::Table::<T>::OPERATIONS;

@@ -1,0 +1,236 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits without a log, for a volume that has no journal.
+//!
+//! Changed blocks are held back from the kernel's writeback, and then written in place together
+//! while no change is under way. The disk is therefore inconsistent only during a commit.
+
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering};
+
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::sync::Mutex;
+use kernel::types::Opaque;
+
+use super::buffer::Buffer;
+use super::device::Device;
+use super::sync::{Access, Held};
+use super::task::{self, NoFsScope, TransactionScope};
+use super::{bindings, seconds_now};
+
+/// How many changed blocks are held in memory before they are committed.
+const MOST_BLOCKS: usize = 4096;
+
+/// The changes to a device's cache that have not been written.
+///
+/// # Invariants
+///
+/// `device` is open, and `gate` is initialised.
+#[pin_data(PinnedDrop)]
+pub struct Batch {
+    device: *mut bindings::block_device,
+    /// Held for a whole commit. It comes before the gate.
+    #[pin]
+    turn: Mutex<()>,
+    /// Shared by the handles, and a commit's alone while it writes.
+    #[pin]
+    gate: Opaque<bindings::rw_semaphore>,
+    #[pin]
+    changed: Mutex<KVVec<Buffer>>,
+    /// When the first of those was changed.
+    since: AtomicI64,
+    running: AtomicU32,
+    committed: AtomicU32,
+    seconds: AtomicU32,
+    barriers: AtomicBool,
+    stopped: AtomicBool,
+}
+
+// SAFETY: A block device and a semaphore may be used by any task.
+unsafe impl Send for Batch {}
+
+// SAFETY: A block device and a semaphore may be used by many tasks at once.
+unsafe impl Sync for Batch {}
+
+impl Batch {
+    /// It takes no reference to `device`, so whatever holds both drops the batch first.
+    pub fn new(device: &Device) -> Result<Pin<KBox<Self>>> {
+        // The handles that are open when the limit is reached still add their blocks.
+        let changed = KVVec::with_capacity(2 * MOST_BLOCKS, GFP_KERNEL)?;
+        let init = pin_init!(Self {
+            device: device.as_raw(),
+            turn <- kernel::new_mutex!(()),
+            // SAFETY: `slot` is where the semaphore will stay.
+            gate <- Opaque::ffi_init(|slot| unsafe { bindings::gate_init(slot) }),
+            changed <- kernel::new_mutex!(changed),
+            since: AtomicI64::new(0),
+            running: AtomicU32::new(1),
+            committed: AtomicU32::new(0),
+            seconds: AtomicU32::new(0),
+            barriers: AtomicBool::new(true),
+            stopped: AtomicBool::new(false),
+        });
+        KBox::pin_init(init, GFP_KERNEL)
+    }
+
+    /// Sets how long a change may wait for its commit, and whether commits flush the disk's cache.
+    pub fn configure(&self, commit_seconds: u32, barriers: bool) {
+        self.seconds.store(commit_seconds, Ordering::Relaxed);
+        self.barriers.store(barriers, Ordering::Relaxed);
+    }
+
+    fn pass(&self, access: Access) -> Held<'_> {
+        // SAFETY: By the invariants.
+        unsafe { Held::take(self.gate.get(), access, 0) }
+    }
+
+    /// Joins the running commit.
+    pub fn start(&self) -> Result<Handle<'_>> {
+        if task::is_in_transaction() {
+            return Err(EDEADLK);
+        }
+        let running = self.running.load(Ordering::Acquire);
+        if self.changed.lock().len() >= MOST_BLOCKS {
+            self.commit(running)?;
+        }
+        let handle = Handle {
+            _scope: TransactionScope::enter(),
+            _open: self.pass(Access::Shared),
+            batch: self,
+        };
+        self.check().map_err(|_| EROFS).map(|()| handle)
+    }
+
+    /// Whether the commit `tid` is on the disk.
+    pub fn is_committed(&self, tid: u32) -> bool {
+        self.committed.load(Ordering::Acquire).wrapping_sub(tid) as i32 >= 0
+    }
+
+    /// The newest commit that has changes, if it is not on the disk yet.
+    pub fn newest(&self) -> Option<u32> {
+        let changed = self.changed.lock();
+        let running = self.running.load(Ordering::Acquire);
+        Some(running.wrapping_sub(changed.is_empty().into())).filter(|&tid| !self.is_committed(tid))
+    }
+
+    /// Whether the oldest change has waited as long as it may.
+    pub fn is_due(&self) -> bool {
+        let waited = seconds_now().abs_diff(self.since.load(Ordering::Relaxed));
+        waited >= self.seconds.load(Ordering::Relaxed).into()
+    }
+
+    /// Puts the commit `tid` on the disk, and says whether that flushed the disk's cache just now.
+    pub fn commit(&self, tid: u32) -> Result<bool> {
+        let _scope = NoFsScope::enter();
+        let _turn = self.turn.lock();
+        if self.is_committed(tid) {
+            return self.check().map(|()| false);
+        }
+        let written = self.write(&self.pass(Access::Exclusive));
+        self.finish(written).map(|()| true)
+    }
+
+    /// Keeps new handles out, commits, and then runs `work`.
+    pub fn while_empty<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _scope = NoFsScope::enter();
+        let _turn = self.turn.lock();
+        let closed = self.pass(Access::Exclusive);
+        self.finish(self.write(&closed))?;
+        work()
+    }
+
+    fn flush(&self) -> Result {
+        match self.barriers.load(Ordering::Relaxed) {
+            // SAFETY: By the invariants.
+            true => to_result(unsafe { bindings::blkdev_issue_flush(self.device) }),
+            false => Ok(()),
+        }
+    }
+
+    /// Writes the running commit, starts the next, and returns the number of the one written.
+    fn write(&self, _closed: &Held<'_>) -> Result<u32> {
+        self.check()?;
+        // File data comes before the metadata that shows it.
+        self.flush()?;
+        let mut changed = self.changed.lock();
+        for buffer in changed.iter().filter(|buffer| buffer.set_batched(false)) {
+            buffer.mark_dirty();
+        }
+        // SAFETY: By the invariants.
+        to_result(unsafe { bindings::sync_blockdev(self.device) })?;
+        if changed.iter().any(Buffer::has_failed) {
+            return Err(EIO);
+        }
+        changed.clear();
+        Ok(self.running.fetch_add(1, Ordering::Release))
+    }
+
+    fn finish(&self, written: Result<u32>) -> Result {
+        let tid = written.and_then(|tid| self.flush().map(|()| tid));
+        let tid = tid.inspect_err(|_| self.abort())?;
+        self.committed.store(tid, Ordering::Release);
+        Ok(())
+    }
+
+    /// Stops for good: what has not been written never will be.
+    pub fn abort(&self) {
+        self.stopped.store(true, Ordering::Relaxed);
+    }
+
+    /// Fails with `EIO` if it has stopped.
+    pub fn check(&self) -> Result {
+        match self.stopped.load(Ordering::Relaxed) {
+            true => Err(EIO),
+            false => Ok(()),
+        }
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Batch {
+    fn drop(self: Pin<&mut Self>) {
+        for buffer in self.changed.lock().iter() {
+            buffer.set_batched(false);
+        }
+    }
+}
+
+/// A place in the running commit.
+pub struct Handle<'a> {
+    batch: &'a Batch,
+    _open: Held<'a>,
+    _scope: TransactionScope,
+}
+
+impl Handle<'_> {
+    /// The number of the commit.
+    pub fn tid(&self) -> u32 {
+        self.batch.running.load(Ordering::Relaxed)
+    }
+
+    /// Has the commit write `buffer`.
+    pub fn declare(&self, buffer: &Buffer) -> Result {
+        if buffer.is_batched() {
+            return Ok(());
+        }
+        let mut changed = self.batch.changed.lock();
+        if changed.is_empty() {
+            self.batch.since.store(seconds_now(), Ordering::Relaxed);
+        }
+        changed.push(buffer.clone(), GFP_KERNEL)?;
+        buffer.set_batched(true);
+        Ok(())
+    }
+
+    /// Spares the commit the write of a block that has been freed.
+    pub fn forget(&self, device: &Device, block: u64) {
+        if let Some(buffer) = device.cached(block) {
+            buffer.set_batched(false);
+        }
+    }
+
+    /// Leaves the commit, and fails if the batch has stopped.
+    pub fn stop(self) -> Result {
+        self.batch.check()
+    }
+}
