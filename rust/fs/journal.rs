@@ -13,6 +13,9 @@ use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
 use crate::sys::device::Device;
 use crate::sys::jbd2::{Journal, Run};
 
+/// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
+const MAX_RUNS: usize = 1 << 16;
+
 /// Where the journal in the inode `ino` lies. From now on no file may own those blocks.
 pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
     let inode = volume.load_inode(ino)?;
@@ -28,6 +31,10 @@ pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
         else {
             return Err(volume.damaged_inode(ino, Flaw::NoSuchEntry).into());
         };
+        // Protecting a run takes time in proportion to those before it.
+        if runs.len() == MAX_RUNS {
+            return Err(volume.damaged_inode(ino, Flaw::EntryCount).into());
+        }
         let (start, len) = (extent.start, u64::from(extent.len).min(blocks - logical));
         volume.protect(BlockRange::new(start, len))?;
         let start = start.0;

@@ -4,6 +4,7 @@
 
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
@@ -15,6 +16,9 @@ use super::device::Device;
 /// How many more credits are asked for when a handle has used up its own.
 const EXTRA_CREDITS: c_int = 8;
 
+/// How often loading may go through the log. A replay makes three passes, and reads ahead in each.
+const LOAD_LAPS: u64 = 32;
+
 /// Consecutive blocks of the log that are consecutive on the device.
 #[derive(Clone, Copy)]
 pub struct Run {
@@ -24,6 +28,19 @@ pub struct Run {
     pub start: u64,
     /// The number of blocks.
     pub len: u64,
+}
+
+/// Given the first block of the area for fast commits and the number of the commit that would have
+/// come next, says whether there are any to replay.
+pub type HasFastCommits = fn(&[u8], u32) -> bool;
+
+/// What jbd2's callbacks need.
+struct Log {
+    has_fast_commits: HasFastCommits,
+    runs: KVVec<Run>,
+    /// How many more blocks jbd2 may map. Nothing else ends its scan of a log that a damaged
+    /// transaction fills all the way round.
+    allowance: AtomicU64,
 }
 
 /// What a writable journal's format must provide for.
@@ -39,21 +56,11 @@ pub struct Format {
 ///
 /// # Invariants
 ///
-/// `raw` is a live journal on an open device, and its private pointer is to `_hooks`.
+/// `raw` is a live journal on an open device, and its private pointer is to `log`.
 pub struct Journal {
     raw: *mut bindings::journal_t,
     loaded: bool,
-    _hooks: KBox<Hooks>,
-}
-
-/// Given the first block of the area for fast commits and the number of the commit that would have
-/// come next, says whether there are any to replay.
-pub type HasFastCommits = fn(&[u8], u32) -> bool;
-
-/// What jbd2's callbacks need.
-struct Hooks {
-    runs: KVVec<Run>,
-    has_fast_commits: HasFastCommits,
+    log: KBox<Log>,
 }
 
 // SAFETY: jbd2 does its own locking.
@@ -78,10 +85,12 @@ impl Journal {
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
-        let hooks = KBox::new(
-            Hooks {
-                runs,
+        let allowance = AtomicU64::new(LOAD_LAPS * len as u64);
+        let log = KBox::new(
+            Log {
                 has_fast_commits,
+                runs,
+                allowance,
             },
             GFP_KERNEL,
         )?;
@@ -90,22 +99,30 @@ impl Journal {
             let raw = from_err_ptr(bindings::jbd2_journal_init_dev(
                 bdev, bdev, start, len, size,
             ))?;
-            (*raw).j_private = core::ptr::from_ref::<Hooks>(&hooks).cast_mut().cast();
+            (*raw).j_private = core::ptr::from_ref::<Log>(&log).cast_mut().cast();
             (*raw).j_bmap = Some(Self::map);
             (*raw).j_fc_replay_callback = Some(Self::refuse_fast_commits);
             (*raw).j_flags |= (bindings::JBD2_BARRIER | bindings::JBD2_CYCLE_RECORD) as c_ulong;
             raw
         };
-        Ok(Self {
+        let journal = Self {
             raw,
             loaded: false,
-            _hooks: hooks,
-        })
+            log,
+        };
+        // jbd2 takes a third of the whole length for a commit, and warns if it cannot get that.
+        // SAFETY: The journal is alive.
+        let has_room = unsafe { (*raw).j_first <= (*raw).j_total_len as c_ulong / 2 };
+        has_room.then_some(journal).ok_or(EINVAL)
     }
 
     unsafe extern "C" fn map(journal: *mut bindings::journal_t, block: *mut u64) -> c_int {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us `block`.
-        let (runs, block) = unsafe { (&(*(*journal).j_private.cast::<Hooks>()).runs, &mut *block) };
+        let (log, block) = unsafe { (&*(*journal).j_private.cast::<Log>(), &mut *block) };
+        let (runs, allowance) = (&log.runs, &log.allowance);
+        if (allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))).is_err() {
+            return EUCLEAN.to_errno();
+        }
         let index = runs.partition_point(|run| run.logical + run.len <= *block);
         match runs.get(index).filter(|run| run.logical <= *block) {
             Some(run) => {
@@ -131,11 +148,11 @@ impl Journal {
         next_commit: u32,
     ) -> c_int {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us a block that it read.
-        let (hooks, block) = unsafe {
+        let (log, block) = unsafe {
             let block = core::slice::from_raw_parts((*first).b_data.cast(), (*first).b_size);
-            (&*(*journal).j_private.cast::<Hooks>(), block)
+            (&*(*journal).j_private.cast::<Log>(), block)
         };
-        match (hooks.has_fast_commits)(block, next_commit) {
+        match (log.has_fast_commits)(block, next_commit) {
             true => EOPNOTSUPP.to_errno(),
             false => bindings::JBD2_FC_REPLAY_STOP as c_int,
         }
@@ -155,6 +172,7 @@ impl Journal {
             }
             to_result(bindings::jbd2_journal_load(self.raw))?;
         }
+        self.log.allowance.store(u64::MAX, Relaxed);
         self.loaded = true;
         Ok(())
     }
