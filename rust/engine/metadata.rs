@@ -26,9 +26,13 @@ pub trait Layout: Copy {
     fn seal(&self, geometry: &Geometry, bytes: &mut [u8]);
 
     /// The mark that a block verified as this layout carries; never 0.
+    ///
+    /// The disk chooses identities, so none may make one structure's mark pass for another's.
     fn stamp(&self) -> u32 {
         const MIX: u32 = 0x9e37_79b9;
-        (self.identity() ^ (self.structure() as u32).wrapping_mul(MIX)).max(1)
+        const STRUCTURE_BITS: u32 = 5;
+        let structure = (self.structure() as u32 + 1) << (u32::BITS - STRUCTURE_BITS);
+        structure | (self.identity().wrapping_mul(MIX) >> STRUCTURE_BITS)
     }
 }
 

@@ -135,7 +135,8 @@ impl<S: Store> Level<S> {
         let bytes = block.bytes();
         let node = Node::new(&*bytes);
         let (len, capacity, rank) = (node.len(), node.capacity(), rank(&node, target));
-        let fits = fits(&node, &bounds);
+        // Two owners' stamps can be equal, and then the verifier has not seen this depth.
+        let fits = node.depth() == depth && fits(&node, &bounds);
         drop(bytes);
         if !fits {
             return Err(volume.damaged(Structure::ExtentNode, child, Flaw::EntryOrder));

@@ -4,6 +4,7 @@
 
 use crate::image::{Image, Piece};
 use crate::support::{Rng, Scratch};
+use kinfs_core::engine::metadata::Layout;
 use kinfs_core::ondisk::blockmap::{Path, Pointers};
 use kinfs_core::ondisk::dirent::Leaf;
 use kinfs_core::ondisk::group::GroupDesc;
@@ -11,7 +12,7 @@ use kinfs_core::ondisk::inode::Inode;
 use kinfs_core::ondisk::orphan::OrphanBlock;
 use kinfs_core::ondisk::superblock::Superblock;
 use kinfs_core::ondisk::xattr::{Table, XattrBlock};
-use kinfs_core::ondisk::{extent, htree, FileBlock, Flaw, Geometry, Group, Ino};
+use kinfs_core::ondisk::{extent, htree, FileBlock, Flaw, Geometry, Group, Ino, Structure};
 use std::collections::BTreeMap;
 use std::hint::black_box;
 
@@ -252,4 +253,28 @@ fn exercise_geometry(geometry: &Geometry) {
         geometry.groups_per_flex(),
     ));
     black_box(Path::to(geometry, FileBlock::END).map(|path| path.steps().last()));
+}
+
+#[test]
+fn no_identity_gives_one_structure_the_stamp_of_another() {
+    #[derive(Clone, Copy)]
+    struct Expected(Structure, u32);
+    impl Layout for Expected {
+        fn structure(&self) -> Structure {
+            self.0
+        }
+        fn identity(&self) -> u32 {
+            self.1
+        }
+        fn verify(&self, _: &Geometry, _: &[u8]) -> Result<(), Flaw> {
+            Ok(())
+        }
+        fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+    }
+    // A link's block passes whatever it holds, and an inode's generation picks its identity.
+    let link = Expected(Structure::SymlinkBlock, 0).stamp();
+    let node = |identity| Expected(Structure::ExtentNode, identity).stamp();
+    assert_ne!(node(node(0) ^ link), link);
+    let varying = (0..1 << 16).fold(0, |bits, identity| bits | (node(identity) ^ node(0)));
+    assert_ne!((node(0) ^ link) & !varying, 0);
 }
