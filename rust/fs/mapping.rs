@@ -108,6 +108,8 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
     let disk = inode.mount().volume.store();
     disk.check_alive()?;
     match purpose {
+        // iomap's seeks heed no signal, and a damaged block map can have a billion runs.
+        Purpose::Inspect if task::is_killed() => Err(EINTR),
         Purpose::Read | Purpose::DirectRead | Purpose::Inspect | Purpose::Zero => {
             look(inode, blocks.start)
         }

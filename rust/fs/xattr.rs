@@ -55,6 +55,7 @@ fn encode(acl: &Acl) -> engine::Result<Vec<u8>> {
 fn errno(error: engine::Error) -> Error {
     match error {
         NotFound => ENODATA,
+        engine::Error::TooBig => E2BIG,
         error => error.into(),
     }
 }

@@ -24,6 +24,9 @@ pub const SET_CREDITS: Credits = block::REPLACE_CREDITS.and(Credits::blocks(2));
 /// The longest name, without the part that its namespace stands for.
 pub const MAX_NAME: usize = 255;
 
+/// The longest value that Linux passes on. The kernel allocates whatever size it is told.
+pub const MAX_VALUE: usize = 1 << 16;
+
 /// What [`set`] expects to find.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expect {
@@ -83,6 +86,9 @@ pub fn get<S: Store>(
         })
     })?;
     let (size, holder) = found.ok_or(Error::NotFound)?;
+    if size > MAX_VALUE {
+        return Err(Error::TooBig);
+    }
     if let (Some(holder), Some(buffer)) = (holder, buffer.get_mut(..size)) {
         large::read(volume, inode, holder, buffer)?;
     }
