@@ -114,7 +114,8 @@ impl<S: Store> Recovery<'_, S> {
 
     fn load(&self, ino: Ino) -> Result<Inode> {
         let volume = self.volume;
-        if !volume.geometry().is_ordinary_ino(ino) {
+        // The root is in memory already, and its copy there would keep the freed blocks.
+        if ino == Ino::ROOT || !volume.geometry().is_ordinary_ino(ino) {
             return Err(volume.damaged_inode(ino, Flaw::InodeNumber));
         }
         if !volume.is_allocated(ino)? {

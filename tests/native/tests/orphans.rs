@@ -281,7 +281,7 @@ fn a_list_with_a_loop_or_a_wrong_number_ends() {
         unreachable!()
     };
     let unused = other.plus(1);
-    for (last_link, skipped) in [(one.0, 0), (8, 1), (unused.0, 1), (4_000_000, 1)] {
+    for (last_link, skipped) in [(one.0, 0), (2, 1), (8, 1), (unused.0, 1), (4_000_000, 1)] {
         disk.debugfs(&format!(
             "ssv last_orphan {one}\nsif f0 dtime @{other}\nsif f1 dtime @{last_link}\n"
         ));
