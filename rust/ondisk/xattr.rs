@@ -140,6 +140,8 @@ impl<'a> Table<'a> {
         let (mut offset, mut lowest_value) = (self.first, self.bytes.len());
         while let Some((raw, name, next)) = self.raw(offset)? {
             require(!name.contains(&0), Flaw::Name)?;
+            // Written back with an empty value, it would read as the end of the table.
+            require(raw.namespace != 0 || !name.is_empty(), Flaw::NameLength)?;
             match self.value(raw)? {
                 Value::Inline([]) => {}
                 Value::Inline(_) => lowest_value = lowest_value.min(raw.value_offset.get().into()),

@@ -114,6 +114,7 @@ fn each_flaw_is_named() {
         ("interior", 0, &[1], Flaw::IndexHeader),
         ("interior", 24, &[0; 4], Flaw::EntryOrder),
         ("xattrs", 4, &[0], Flaw::XattrHeader),
+        ("xattrs", 32, &[0, 0], Flaw::NameLength),
         ("xattrs", 34, &[40, 0], Flaw::XattrValue),
         ("xattrs", 36, &[12], Flaw::XattrValue),
         ("xattrs", 40, &[0xff; 4], Flaw::XattrValue),
