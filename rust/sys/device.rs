@@ -176,7 +176,7 @@ impl Device {
     /// Puts `contents`, and zeros after them, in `block` on stable storage.
     pub fn write_now(&self, block: u64, contents: &[u8]) -> Result {
         let buffer = self.adopt(block)?;
-        let padded = contents.iter().chain(core::iter::repeat(&0));
+        let padded = Iterator::chain(contents.iter(), core::iter::repeat(&0));
         (buffer.bytes().iter_mut().zip(padded)).for_each(|(to, from)| *to = *from);
         buffer.write_now()
     }

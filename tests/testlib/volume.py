@@ -53,7 +53,12 @@ class Volume:
             extended += ",nodiscard"
             with open(self.device, "r+b") as disk:
                 disk.writelines(STALE * MIB for _ in range(size // MIB))
-        command = ["mke2fs", "-qF", "-t", "ext4", "-T", "default", "-b", block_size, "-E", extended]
+        # mke2fs heeds only the last -E.
+        if "-E" in options:
+            at = options.index("-E")
+            extended, options = f"{extended},{options[at + 1]}", options[:at] + options[at + 2 :]
+        kind = [] if "-t" in options else ["-t", "ext4"]
+        command = ["mke2fs", "-qF", *kind, "-T", "default", "-b", block_size, "-E", extended]
         run(*command, *options, self.device, f"{size // KIB}k")
         return self
 

@@ -163,3 +163,12 @@ class Mixed(Workload):
         self._model.fsync(path)
         self._model.write(path, *self._inside(path))
         self._model.fsync(path, data_only=True)
+
+
+class Tiny(Mixed):
+    """Most files and directories start in their inodes, and many then outgrow them."""
+
+    mkfs_options = ("-O", "inline_data")
+
+    def _size(self):
+        return self._random.randrange(1, self._random.choice([60, 60, 200]))

@@ -78,6 +78,7 @@ fn clean_volumes_are_clean_with_the_counts_of_e2fsck() {
         &format!("{NO_CHECKSUMS},uninit_bg -g 1024"),
         &format!("{NO_CHECKSUMS},^extent,^64bit,^flex_bg,^has_journal,^orphan_file -b 1024"),
         "-O bigalloc -C 16384",
+        "-O inline_data -I 512",
         "-O quota,project,^dir_index,^filetype",
     ] {
         assert_clean(&specimen(options, 60), options);
@@ -289,9 +290,9 @@ fn it_says_why_it_does_not_check() {
         "{text}"
     );
 
-    let (status, text) = check(&Disk::new("-O inline_data", 16));
+    let (status, text) = check(&Disk::new("-O encrypt", 16));
     assert!(
-        status == 1 && text.contains("inline_data; use e2fsck"),
+        status == 1 && text.contains("encrypt; use e2fsck"),
         "{text}"
     );
     for size in [0, 1] {

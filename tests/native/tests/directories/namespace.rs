@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use kinfs_core::engine::dir::Cookies;
 use kinfs_core::engine::namespace::{self, Prepare};
 use kinfs_core::engine::{xattr, Error, Inode, Result, Transaction};
 use kinfs_core::image::Image;
@@ -183,6 +184,38 @@ fn random_operations_follow_the_model() {
         let mut world = World::new(Fs::new(&format!("{options} -N 4096"), 32), seed);
         world.run(3);
         assert_eq!(world.refusals, 0);
+    }
+}
+
+#[test]
+fn inline_directories_follow_the_model() {
+    for (seed, options) in (20..).zip(["", ",^dir_index -I 512", ",^metadata_csum -I 1024"]) {
+        let fs = Fs::new(&format!("-b 1024 -N 4096 -O inline_data{options}"), 32);
+        let mut world = World::new(fs, seed);
+        world.pool = names(&mut world.rng, 16, 1, 60);
+        world.run(3);
+        let is_inline = |&dir: &Ino| world.fs.inode(dir).record.is_inline();
+        let inline = world.dirs.keys().filter(|dir| is_inline(dir)).count();
+        assert!(0 < inline && inline < world.dirs.len(), "{inline}");
+    }
+}
+
+#[test]
+fn an_inline_directory_keeps_its_positions_when_it_gets_a_block() {
+    for options in ["-O inline_data", "-O inline_data,^dir_index"] {
+        let fs = Fs::new(options, 16);
+        let ((dir, file), pool) = (fs.dir_and_file(), names(&mut Rng(2), 40, 4, 4));
+        fs.link_all(dir, &pool[..9], file);
+        assert_eq!(fs.inode(dir).record.size, 120);
+        let mut cursor = Cursor::new(dir, Cookies::Wide);
+        let mut listed = cursor.read(&fs, 8).unwrap();
+        fs.link_all(dir, &pool[9..], file);
+        assert!(!fs.inode(dir).record.is_inline());
+        listed.extend(cursor.read(&fs, usize::MAX).unwrap());
+        for name in &pool[..9] {
+            assert_eq!(listed.iter().filter(|it| it.0 == *name).count(), 1);
+        }
+        fs.check();
     }
 }
 
