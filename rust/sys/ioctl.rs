@@ -122,8 +122,8 @@ impl<T: FileSystem> Table<T> {
         command: c_uint,
         argument: c_ulong,
     ) -> c_long {
-        // SAFETY: See `Table`. It calls `ioctl` with the pointer widened.
-        unsafe { bindings::compat_ptr_ioctl(file, command, argument) }
+        // SAFETY: See `Table`. The kernel's own way to widen the pointer needs `CONFIG_COMPAT`.
+        unsafe { Self::ioctl(file, command, argument as u32 as c_ulong) }
     }
 
     /// # Safety
