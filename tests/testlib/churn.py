@@ -21,7 +21,8 @@ class Churn:
         self._folders = []
         self._files = {}
 
-    def run(self, steps):
+    def run(self, steps, *, only_write=False):
+        """With only_write, contents and sizes change through write alone."""
         if not self._folders:
             os.mkdir(self._top)
             self._folders.append(self._top)
@@ -40,6 +41,8 @@ class Churn:
             self._mkdir: 1,
             self._move_folder: 0.3,
         }
+        if only_write:
+            weights |= dict.fromkeys((self._write_mapped, self._truncate, self._allocate), 0)
         for step in self._random.choices(list(weights), list(weights.values()), k=steps):
             if self._files:
                 step(self._random.choice(list(self._files)))

@@ -48,7 +48,9 @@ RARE = {
     "sparse_super2": Kind("-O sparse_super2", KIB),
     "large_dir": Kind("-O large_dir", KIB),
     "the legacy hash": Kind(block_size=KIB, tuning=("ssv def_hash_version legacy",)),
-    "the unsigned TEA hash": Kind(block_size=KIB, tuning=("ssv def_hash_version tea", "ssv flags 2")),
+    "the unsigned TEA hash": Kind(
+        block_size=KIB, tuning=("ssv def_hash_version tea", "ssv flags 2")
+    ),
     "fast_commit": Kind("-O fast_commit"),
     "odd groups, the last one short": Kind("-g 1000 -G 4", size=60 * MIB + 300 * KIB),
     "lazy tables over garbage": Kind("-g 2048 -N 512", 2 * KIB, over_garbage=True),
@@ -75,8 +77,12 @@ def _disk(sector_size):
         run("losetup", "--detach", device)
 
 
-def _take_turns(label, volume):
-    """Each driver first has to see what the other wrote."""
+def _take_turns(label, volume, is_inline):
+    """Each driver first has to see what the other wrote.
+
+    When anything but a write makes ext4 move a file out of its inode, it journals the block as
+    metadata, and later writes that copy over the file's newer data. So ext4 only writes there.
+    """
     churn, written = Churn("work", seed=label), None
     # Only bytes above 127 tell the signed hashes from the unsigned ones.
     crowd = [f"crowd/é世{name}" for name in names(label, 240, 40)]
@@ -90,7 +96,7 @@ def _take_turns(label, volume):
             if turn < 4:
                 os.makedirs("crowd", exist_ok=True)
                 touch(*crowd[turn::4])
-                churn.run(_STEPS)
+                churn.run(_STEPS, only_write=is_inline and fstype == "ext4")
                 written = manifest()
     said = volume.complaints(advice=False)
     check(label, not said, said)
@@ -101,7 +107,9 @@ def write_in_turn(kinds):
     for label, kind in kinds.items():
         with _disk(kind.sector_size) as volume:
             options = kind.options.split()
-            volume.mkfs(*options, size=kind.size, block_size=kind.block_size, dirty=kind.over_garbage)
+            volume.mkfs(
+                *options, size=kind.size, block_size=kind.block_size, dirty=kind.over_garbage
+            )
             if kind.tuning:
                 volume.debugfs(*kind.tuning, write=True)
-            _take_turns(label, volume)
+            _take_turns(label, volume, "inline_data" in kind.options)
