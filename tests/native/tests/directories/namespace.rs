@@ -192,7 +192,8 @@ fn inline_directories_follow_the_model() {
     for (seed, options) in (20..).zip(["", ",^dir_index -I 512", ",^metadata_csum -I 1024"]) {
         let fs = Fs::new(&format!("-b 1024 -N 4096 -O inline_data{options}"), 32);
         let mut world = World::new(fs, seed);
-        world.pool = names(&mut world.rng, 16, 1, 60);
+        // Some directories have to outgrow their inodes, whatever the size of those.
+        world.pool = names(&mut world.rng, 16, 1, 60 << (seed - 20));
         world.run(3);
         let is_inline = |&dir: &Ino| world.fs.inode(dir).record.is_inline();
         let inline = world.dirs.keys().filter(|dir| is_inline(dir)).count();
