@@ -12,6 +12,9 @@ _LIKE_EXT4 = (
     "_fstyp_has_non_default_seek_data_hole",
     "_label_get_max",
     "_require_names_are_bytes",
+    "_require_defrag",
+    "_print_logstate",
+    "_require_logstate",
 )
 _MOSTLY_SKIPPED = {"clone", "dedupe", "encrypt", "verity", "casefold", "quota", "dax", "fiexchange"}
 _NOT_NEEDED = shutil.ignore_patterns(".git", "results", "local.config", "*.o", "*.cache")
@@ -37,7 +40,8 @@ def pack(suite, tests, folder):
             shutil.copytree(part, copy / part.name, symlinks=True, ignore=_NOT_NEEDED)
     for family in {test.split("/")[0] for test in tests}:
         shutil.copytree(suite / "tests" / family, copy / "tests" / family)
-    _edit(copy / "common/rc", _treat_as_ext4)
+    for name in ("rc", "defrag", "log"):
+        _edit(copy / "common" / name, _treat_as_ext4)
     _edit(copy / "common/config", _look_up_without_forking)
     _edit(copy / "common/config", _wait_for_no_udev)
 
