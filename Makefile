@@ -16,7 +16,7 @@ endif
 
 cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
 
-.PHONY: debug-module crash-replay stress xfstests
+.PHONY: debug-module crash-replay stress xfstests fuzz mutants
 .PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
@@ -56,6 +56,12 @@ crash-replay: ## recover from CRASH_POINTS (1000) simulated power cuts
 
 stress: ## run stress-ng's filesystem stressors for STRESS_SECONDS (1200)
 	@tests/check 093
+
+fuzz: ## run each fuzz target for FUZZ_SECONDS (1200)
+	@tests/fuzz/run
+
+mutants: ## mount, walk and write MUTANTS (500) damaged volumes on the debug kernel
+	@KINFS_DEBUG=1 tests/check 501
 
 xfstests: ## run the built xfstests in XFSTESTS=DIR; T, G, BATCH, JOBS and RETRY=1 are optional
 	$(if $(XFSTESTS),,$(error name a built copy of xfstests: make xfstests XFSTESTS=DIR))

@@ -3,6 +3,7 @@
 //! Support shared by the native tests.
 
 mod disk;
+pub mod mutate;
 mod rng;
 
 pub use disk::Disk;

@@ -1,0 +1,1 @@
+"""Seeded mutants of small volumes, mounted, walked and written in a guest."""
