@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
 /*
- * The allocation rules of kinfs. Documentation/ioctls.md is the reference.
+ * The allocation rules of kinfs, and resizing. Documentation/ioctls.md is the reference.
  *
- * kinfs also answers EXT4_IOC_MOVE_EXT of <linux/ext4.h> and FS_IOC_GETFSMAP of <linux/fsmap.h>.
+ * kinfs also answers EXT4_IOC_MOVE_EXT and EXT4_IOC_RESIZE_FS of <linux/ext4.h>, and
+ * FS_IOC_GETFSMAP of <linux/fsmap.h>.
  */
 
 #ifndef KINFS_H
@@ -63,5 +64,58 @@ struct kinfs_rule_list {
  * never overrides a mandatory global rule.
  */
 #define KINFS_IOC_ADD_INODE_ALLOC_RULE _IOW('f', 18, struct kinfs_alloc_rule)
+
+/* Check and count, and change nothing. */
+#define KINFS_RESIZE_DRY_RUN 1
+/* Report the smallest size possible, and what is in the way of a smaller one. */
+#define KINFS_RESIZE_MINIMUM 2
+
+/* Why a size cannot be reached, with the errno of the refusal. */
+enum kinfs_obstacle {
+	KINFS_OBSTACLE_NONE,
+	KINFS_OBSTACLE_DEVICE, /* ENOSPC: the device is too small */
+	KINFS_OBSTACLE_FORMAT, /* EFBIG: block or inode numbers would overflow */
+	KINFS_OBSTACLE_DATA, /* ENOSPC: the blocks in use would not fit */
+	KINFS_OBSTACLE_INODES, /* ENOSPC: the inodes in use would not fit */
+	KINFS_OBSTACLE_JOURNAL, /* ENOSPC: the journal lies beyond it */
+	KINFS_OBSTACLE_HIDDEN, /* ENOSPC: so does another inode without a name */
+	KINFS_OBSTACLE_TABLES, /* ENOSPC: so do the tables of a group that stays */
+	KINFS_OBSTACLE_STABLE_INODES, /* EOPNOTSUPP: that feature forbids renumbering */
+	KINFS_OBSTACLE_NAMES, /* EOPNOTSUPP: an inode has too many names for one transaction */
+	KINFS_OBSTACLE_IN_USE, /* EBUSY: an inode that has to move is in use */
+	KINFS_OBSTACLE_SMALL_JOURNAL, /* EOPNOTSUPP: the change exceeds one transaction */
+	KINFS_OBSTACLE_NO_JOURNAL, /* EOPNOTSUPP */
+	KINFS_OBSTACLE_UNSOUND, /* EUCLEAN: the volume has had errors */
+	KINFS_OBSTACLE_LEFTOVERS, /* EUCLEAN: something in the tail belongs to no file */
+};
+
+struct kinfs_resize {
+	__aligned_u64 blocks; /* in: the size; out: the one given, or the nearest that works */
+	__u32 flags; /* in: 0 or one KINFS_RESIZE_ flag */
+	__u32 obstacle; /* out: an enum kinfs_obstacle */
+	__aligned_u64 inode; /* out: the inode that the obstacle is about, or 0 */
+	__aligned_u64 moved_blocks; /* out: what was in use beyond the new end */
+	__aligned_u64 moved_inodes;
+};
+
+enum kinfs_resize_stage {
+	KINFS_STAGE_NONE,
+	KINFS_STAGE_INODES,
+	KINFS_STAGE_BLOCKS,
+	KINFS_STAGE_GROUPS,
+};
+
+struct kinfs_resize_status {
+	__aligned_u64 blocks; /* the volume's size now */
+	__aligned_u64 done; /* of the stage's inodes, blocks or groups */
+	__aligned_u64 total;
+	__u32 stage; /* an enum kinfs_resize_stage */
+	__u32 reserved;
+};
+
+/* Shrinks or grows the volume, and returns when that is done. It needs CAP_SYS_ADMIN. */
+#define KINFS_IOC_RESIZE _IOWR('f', 82, struct kinfs_resize)
+/* Says how far a resize is. */
+#define KINFS_IOC_RESIZE_STATUS _IOR('f', 83, struct kinfs_resize_status)
 
 #endif

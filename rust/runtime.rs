@@ -108,6 +108,28 @@ pub fn share<T>(value: T) -> Result<Arc<T>, AllocError> {
     allocating(size_of::<T>(), |flags| Arc::new(value, flags))
 }
 
+/// A cell that is filled at most once, and read without a lock.
+pub struct Once<T>(kernel::sync::SetOnce<T>);
+
+impl<T> Once<T> {
+    /// The value, if there is one.
+    #[inline]
+    pub fn get(&self) -> Option<&T> {
+        self.0.as_ref()
+    }
+
+    /// Fills the cell, unless it is full.
+    pub fn set(&self, value: T) {
+        self.0.populate(value);
+    }
+}
+
+impl<T> Default for Once<T> {
+    fn default() -> Self {
+        Self(kernel::sync::SetOnce::new())
+    }
+}
+
 /// A sleeping lock. [`mutex!`] makes one.
 pub struct Mutex<T>(Pin<KBox<kernel::sync::Mutex<T>>>);
 

@@ -8,7 +8,7 @@ use clap::{arg, value_parser, Arg, ArgMatches, Command};
 use kinfs_core::ondisk::{Block, BlockRange};
 
 use crate::rule::{self, Change};
-use crate::{check, defrag, report, stats, Outcome, Result};
+use crate::{check, defrag, report, resize, stats, Outcome, Result};
 
 const STATUSES: &str = "\
 Exit status:
@@ -38,6 +38,17 @@ pub fn command() -> Command {
             arg!(-f --force "Move other files away where free space is fragmented (needs root)"),
             dry_run(),
         ]),
+        Command::new("resize")
+            .about("Shrink or grow a mounted volume")
+            .args([
+                mount(),
+                arg!([SIZE] "Bytes, with K, M, G or T, such as 2.5G; or max for the whole device")
+                    .value_parser(resize::parse_size)
+                    .required_unless_present("minimum"),
+                dry_run(),
+                arg!(-m --minimum "Print the smallest size possible, and change nothing")
+                    .conflicts_with("SIZE"),
+            ]),
         Command::new("report")
             .about("Show how fragmented files, directories and free space are")
             .arg(path(arg!(<PATH> "A file, or a directory to descend into")))
@@ -89,6 +100,10 @@ pub fn run(matches: &ArgMatches) -> Result<Outcome> {
             };
             defrag::run(&paths, options)
         }
+        ("resize", args) => match args.get_one("SIZE") {
+            Some(&size) => resize::run(path(args, "MOUNT"), size, args.get_flag("dry-run")),
+            None => resize::minimum(path(args, "MOUNT")),
+        },
         ("report", args) => {
             let svg = args.get_one::<PathBuf>("svg");
             report::run(path(args, "PATH"), svg.map(PathBuf::as_path))

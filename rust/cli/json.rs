@@ -5,7 +5,7 @@
 use std::fmt::{self, Display, Write};
 
 /// A value, as its finished text.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Json(String);
 
 macro_rules! object {

@@ -13,6 +13,7 @@ mod mounted;
 mod mounts;
 mod progress;
 pub mod report;
+pub mod resize;
 mod rule;
 mod stats;
 #[allow(unsafe_code)]
@@ -24,7 +25,7 @@ use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
 
-use json::{object, Json};
+use json::Json;
 
 /// The exit status. clap exits with 2 on bad usage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,19 +48,31 @@ pub struct Outcome {
 
 /// Why a subcommand could not do its work.
 #[derive(Debug)]
-pub struct Error(String);
+pub struct Error {
+    message: String,
+    /// What JSON has beside the message.
+    fields: Vec<(&'static str, Json)>,
+}
 
 pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
     fn about(path: &Path, why: impl Display) -> Self {
-        Self(format!("{}: {why}", text::escape(path)))
+        Self {
+            message: format!("{}: {why}", text::escape(path)),
+            fields: Vec::new(),
+        }
+    }
+
+    fn with(mut self, fields: impl IntoIterator<Item = (&'static str, Json)>) -> Self {
+        self.fields.extend(fields);
+        self
     }
 }
 
 impl Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.message)
     }
 }
 
@@ -68,7 +81,11 @@ impl From<Error> for Outcome {
         Self {
             status: Status::Failed,
             text: String::new(),
-            json: object! { "error": error.0 },
+            json: Json::object(
+                [("error", error.message.into())]
+                    .into_iter()
+                    .chain(error.fields),
+            ),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use libc::{Ioctl, _IOW, _IOWR};
+use libc::{Ioctl, _IOR, _IOW, _IOWR};
 
 /// The records fetched by one call.
 const BATCH: usize = 128;
@@ -63,6 +63,56 @@ pub fn list_rules(file: &File) -> io::Result<Vec<Rule>> {
     // SAFETY: the head's first word is the number of records that follow it.
     unsafe { ioctl(file, _IOWR::<[u32; 2]>(b'f'.into(), 81), &mut list) }?;
     Ok(list.1.into_iter().take(list.0[1] as usize).collect())
+}
+
+/// `struct kinfs_resize`.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub struct Resize {
+    pub blocks: u64,
+    flags: u32,
+    pub obstacle: u32,
+    pub inode: u64,
+    pub moved_blocks: u64,
+    pub moved_inodes: u64,
+}
+
+/// The flags of a [`Resize`].
+#[derive(Clone, Copy)]
+pub enum ResizeMode {
+    Change = 0,
+    DryRun = 1,
+    Minimum = 2,
+}
+
+/// Returns the module's answer, which a refusal has too.
+pub fn resize(file: &File, mode: ResizeMode, blocks: u64) -> (Resize, io::Result<()>) {
+    let mut request = Resize {
+        blocks,
+        flags: mode as u32,
+        ..Resize::default()
+    };
+    // SAFETY: the request reads and writes one `struct kinfs_resize`.
+    let result = unsafe { ioctl(file, _IOWR::<Resize>(b'f'.into(), 82), &mut request) };
+    (request, result)
+}
+
+/// `struct kinfs_resize_status`.
+#[repr(C)]
+#[derive(Default)]
+pub struct ResizeStatus {
+    pub blocks: u64,
+    pub done: u64,
+    pub total: u64,
+    pub stage: u32,
+    reserved: u32,
+}
+
+pub fn resize_status(file: &File) -> io::Result<ResizeStatus> {
+    let mut status = ResizeStatus::default();
+    // SAFETY: the request writes one `struct kinfs_resize_status`.
+    unsafe { ioctl(file, _IOR::<ResizeStatus>(b'f'.into(), 83), &mut status) }?;
+    Ok(status)
 }
 
 #[repr(C)]

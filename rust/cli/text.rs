@@ -74,6 +74,19 @@ pub fn bytes(size: u64) -> String {
     format!("{:.decimals$} {unit}", size as f64 / scale as f64)
 }
 
+/// A whole number of KiB in the form that `kinfs resize` takes, and rounded too if that is long.
+pub fn exact_size(size: u64) -> String {
+    let power = (size.trailing_zeros() / 10).clamp(1, 4);
+    let (number, unit) = (
+        size >> (10 * power),
+        ["K", "M", "G", "T"][power as usize - 1],
+    );
+    match number < 1024 {
+        true => format!("{number}{unit}"),
+        false => format!("{number}{unit} ({})", bytes(size)),
+    }
+}
+
 /// `part` of `whole`; all of it, if there is nothing.
 pub fn share(part: u64, whole: u64) -> f64 {
     match whole {

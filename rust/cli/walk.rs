@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirEntryExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use crate::{mounts, Context, Result};
@@ -43,6 +43,25 @@ impl Entry {
             false => Err(io::Error::other("another file has taken its place")),
         }
     }
+}
+
+/// A path under `top` of the inode `ino` of the same volume, of whatever type.
+pub fn find(top: &Path, ino: u64) -> Option<PathBuf> {
+    let (device, mut waiting) = (fs::metadata(top).ok()?.dev(), vec![top.to_path_buf()]);
+    let mut seen = HashSet::new();
+    while let Some(directory) = waiting.pop() {
+        for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
+            if entry.ino() == ino {
+                return Some(entry.path());
+            }
+            let is_own = || entry.metadata().is_ok_and(|status| status.dev() == device);
+            let is_dir = entry.file_type().is_ok_and(|kind| kind.is_dir());
+            if is_dir && is_own() && seen.insert(entry.ino()) {
+                waiting.push(entry.path());
+            }
+        }
+    }
+    None
 }
 
 /// One directory's files in the order of `readdir`, or a file that was named by itself.

@@ -6,11 +6,12 @@
 //! descriptor fields that go with it. The atomics mirror those fields, so that a search can pass a
 //! group by, and readahead can plan, without a lock.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::alloc::block_group::State;
-use super::error::Result;
+use super::error::{Error, Result};
 use super::metadata::{Layout, Metadata};
+use super::shelf::Shelf;
 use super::store::{Buffer, Store};
 use super::transaction::Transaction;
 use super::volume::{report, Volume};
@@ -21,13 +22,12 @@ use crate::runtime::{mutex, Mutex, Vec};
 /// How many descriptor blocks are asked for at once while mounting.
 const LOAD_BATCH: u32 = 1024;
 
-/// What is kept of a group in memory.
+/// What is kept of a group in memory. It outlasts a shrink that removes the group.
 pub struct GroupInfo {
-    /// Where the block bitmap is.
-    pub block_bitmap: Block,
-    /// Where the inode bitmap is.
-    pub inode_bitmap: Block,
-    table_start: Block,
+    /// The three places change only while the group is no part of the volume.
+    block_bitmap: AtomicU64,
+    inode_bitmap: AtomicU64,
+    table_start: AtomicU64,
     pub(super) free_blocks: AtomicU32,
     pub(super) free_inodes: AtomicU32,
     pub(super) directories: AtomicU32,
@@ -47,35 +47,73 @@ pub struct GroupInfo {
 }
 
 impl GroupInfo {
-    fn new(geometry: &Geometry, desc: &GroupDesc) -> Result<Self> {
+    fn spare() -> Result<Self> {
         Ok(Self {
-            block_bitmap: desc.block_bitmap,
-            inode_bitmap: desc.inode_bitmap,
-            table_start: desc.inode_table,
-            free_blocks: AtomicU32::new(desc.free_blocks),
-            free_inodes: AtomicU32::new(desc.free_inodes),
+            block_bitmap: AtomicU64::new(0),
+            inode_bitmap: AtomicU64::new(0),
+            table_start: AtomicU64::new(0),
+            free_blocks: AtomicU32::new(0),
+            free_inodes: AtomicU32::new(0),
             withheld: AtomicU32::new(0),
-            directories: AtomicU32::new(desc.used_dirs),
-            longest_run: AtomicU32::new(u32::MAX),
+            directories: AtomicU32::new(0),
+            longest_run: AtomicU32::new(0),
             first_free_area: AtomicU32::new(0),
-            inodes_opened: AtomicU32::new(inodes_opened(geometry, desc)),
-            block_uninit: AtomicBool::new(desc.block_uninit),
+            inodes_opened: AtomicU32::new(0),
+            block_uninit: AtomicBool::new(true),
             damaged: AtomicBool::new(false),
             inode_lock: mutex!(())?,
             block_lock: mutex!(State::default())?,
         })
     }
 
+    fn describe(&self, geometry: &Geometry, desc: &GroupDesc) {
+        self.block_bitmap.store(desc.block_bitmap.0, Relaxed);
+        self.inode_bitmap.store(desc.inode_bitmap.0, Relaxed);
+        self.table_start.store(desc.inode_table.0, Relaxed);
+        self.free_blocks.store(desc.free_blocks, Relaxed);
+        self.free_inodes.store(desc.free_inodes, Relaxed);
+        self.withheld.store(0, Relaxed);
+        self.directories.store(desc.used_dirs, Relaxed);
+        self.longest_run.store(u32::MAX, Relaxed);
+        self.first_free_area.store(0, Relaxed);
+        self.inodes_opened
+            .store(inodes_opened(geometry, desc), Relaxed);
+        self.block_uninit.store(desc.block_uninit, Relaxed);
+        self.damaged.store(false, Relaxed);
+    }
+
+    /// Where the block bitmap is.
+    pub fn block_bitmap(&self) -> Block {
+        Block(self.block_bitmap.load(Relaxed))
+    }
+
+    /// Where the inode bitmap is.
+    pub fn inode_bitmap(&self) -> Block {
+        Block(self.inode_bitmap.load(Relaxed))
+    }
+
+    /// The block bitmap, the inode bitmap and the inode table.
+    pub fn metadata(&self, geometry: &Geometry) -> [BlockRange; 3] {
+        [
+            BlockRange::new(self.block_bitmap(), 1),
+            BlockRange::new(self.inode_bitmap(), 1),
+            self.inode_table(geometry),
+        ]
+    }
+
     /// The blocks of the inode table.
     pub fn inode_table(&self, geometry: &Geometry) -> BlockRange {
-        BlockRange::new(self.table_start, geometry.inode_table_blocks().into())
+        BlockRange::new(
+            Block(self.table_start.load(Relaxed)),
+            geometry.inode_table_blocks().into(),
+        )
     }
 
     /// The part of the inode table that may hold inodes in use.
     pub fn opened_table(&self, geometry: &Geometry) -> BlockRange {
         let inodes = self.inodes_opened.load(Relaxed);
         let blocks = inodes.div_ceil(geometry.inodes_per_block());
-        BlockRange::new(self.table_start, blocks.into())
+        BlockRange::new(Block(self.table_start.load(Relaxed)), blocks.into())
     }
 }
 
@@ -90,7 +128,7 @@ pub(super) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
 }
 
 /// Every group of a volume.
-pub struct Groups(Vec<GroupInfo>);
+pub struct Groups(Shelf<GroupInfo>);
 
 impl Groups {
     pub(super) fn load(store: &impl Store, geometry: &Geometry) -> Result<Self> {
@@ -109,10 +147,46 @@ impl Groups {
                 let desc = decode(geometry, &buffer.bytes(), Group(group));
                 let desc =
                     desc.map_err(|flaw| report(store, Structure::GroupDescriptor, block, flaw))?;
-                groups.push(GroupInfo::new(geometry, &desc)?)?;
+                let info = GroupInfo::spare()?;
+                info.describe(geometry, &desc);
+                groups.push(info)?;
             }
         }
-        Ok(Self(groups))
+        Ok(Self(Shelf::new(groups)?))
+    }
+
+    /// Takes the memory that [`Groups::add`] needs to reach `count` groups.
+    pub(super) fn make_room(&self, count: u32) -> Result {
+        self.0.make_room(count as usize, GroupInfo::spare)
+    }
+
+    /// Appends the groups of `descs`, and gives `geometry` the shape `resized`, which has them.
+    pub(super) fn add(&self, geometry: &Geometry, resized: &Geometry, descs: &[GroupDesc]) {
+        let first = self.0.len();
+        for (info, desc) in (first..).map_while(|index| self.0.slot(index)).zip(descs) {
+            let mut state = info.block_lock.lock();
+            *state = State::default();
+            info.describe(geometry, desc);
+        }
+        geometry.adopt(resized);
+        self.0.set_len(first + descs.len());
+    }
+
+    /// Keeps the first `count` groups, and waits for those who have locked another.
+    pub(super) fn truncate(&self, geometry: &Geometry, count: u32) {
+        let removed = count as usize..self.0.len();
+        self.0.set_len(removed.start);
+        for info in removed.filter_map(|index| self.0.slot(index)) {
+            let _inodes = info.inode_lock.lock();
+            let mut state = info.block_lock.lock();
+            *state = State::default();
+            let nothing = GroupDesc {
+                block_uninit: true,
+                inode_uninit: true,
+                ..GroupDesc::default()
+            };
+            info.describe(geometry, &nothing);
+        }
     }
 
     /// The group with this number.
@@ -122,7 +196,7 @@ impl Groups {
 
     /// Every group in turn.
     pub fn iter(&self) -> impl Iterator<Item = &GroupInfo> {
-        self.0.iter()
+        self.0.around(0)
     }
 
     /// The free clusters and free inodes that the descriptors add up to.
@@ -209,16 +283,19 @@ impl<S: Store> Descriptor<S> {
 }
 
 impl<S: Store> Volume<S> {
-    /// What is kept of `group` in memory.
+    /// What is kept of `group` in memory. One that a shrink has removed has nothing free.
     pub fn group(&self, group: Group) -> Result<&GroupInfo> {
-        self.groups.get(group).ok_or_else(|| {
+        self.groups.0.slot(group.0 as usize).ok_or_else(|| {
             let block = self.geometry().superblock_location().0;
             self.damaged(Structure::Superblock, block, Flaw::GroupNumber)
         })
     }
 
-    /// Reads the descriptor of a group that exists.
+    /// Reads the descriptor of `group`. [`Error::NotFound`] means that the volume ends before it.
+    ///
+    /// Either of the group's locks keeps it from being removed meanwhile.
     pub fn descriptor(&self, group: Group) -> Result<Descriptor<S>> {
+        self.groups.get(group).ok_or(Error::NotFound)?;
         let location = self.geometry().desc_location(group).0;
         let block = self.read(location, DescriptorBlock)?;
         let fields = decode(self.geometry(), &block.bytes(), group);

@@ -2,6 +2,7 @@
 
 //! Inodes in memory, and their slots in the inode tables.
 
+use core::ops::Deref;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::alloc::inodes::InodeHint;
@@ -189,9 +190,21 @@ impl<S: Store> Volume<S> {
 
     /// Reads and verifies an inode.
     pub fn load_inode(&self, ino: Ino) -> Result<Inode> {
-        let geometry = self.geometry();
+        self.decode_inode(ino, self.table_block(ino, TableBlock::SEALED)?.bytes())
+    }
+
+    /// Reads an inode unless it has no name, as one that is half made or being taken back.
+    pub fn load_named_inode(&self, ino: Ino) -> Result<Option<Inode>> {
         let block = self.table_block(ino, TableBlock::SEALED)?;
         let bytes = block.bytes();
+        let generation = inode::named_generation(slot(self.geometry(), &bytes, ino));
+        generation
+            .map(|_| self.decode_inode(ino, bytes))
+            .transpose()
+    }
+
+    fn decode_inode(&self, ino: Ino, bytes: impl Deref<Target = [u8]>) -> Result<Inode> {
+        let geometry = self.geometry();
         let slot = slot(geometry, &bytes, ino);
         let record = Record::decode(geometry, slot, ino);
         let has_slot_xattrs = Table::in_inode(geometry, slot).is_some();
@@ -217,10 +230,12 @@ impl<S: Store> Volume<S> {
             return Ok(false);
         }
         let (group, index) = geometry.ino_position(ino);
-        if index >= self.group(group)?.inodes_opened.load(Relaxed) {
+        let is_opened = index < self.group(group)?.inodes_opened.load(Relaxed);
+        // A shrink may have removed the group meanwhile.
+        let Some(block) = self.inode_block(ino).filter(|_| is_opened) else {
             return Ok(false);
-        }
-        let block = self.table_block(ino, TableBlock::SEALED)?;
+        };
+        let block = self.read(block, TableBlock::SEALED)?;
         let found = inode::named_generation(slot(geometry, &block.bytes(), ino));
         Ok(found == Some(generation))
     }

@@ -36,6 +36,8 @@ pub mod metadata;
 pub mod namespace;
 pub mod orphans;
 pub mod readahead;
+pub mod resize;
+mod shelf;
 pub mod space;
 pub mod store;
 pub mod superblock;

@@ -115,6 +115,16 @@ impl Space {
         }
     }
 
+    /// The blocks that a privileged user could have.
+    pub(super) fn spare(&self) -> u64 {
+        self.available().saturating_sub(self.emergency())
+    }
+
+    /// Counts the free inodes of groups that have come, or have gone if `change` is negative.
+    pub(super) fn change_inodes(&self, change: i64) {
+        self.free_inodes.fetch_add(change as u64, Relaxed);
+    }
+
     pub(super) fn inode_taken(&self) {
         self.free_inodes.fetch_sub(1, Relaxed);
     }
@@ -136,7 +146,7 @@ impl Space {
 
 impl<S: Store> Volume<S> {
     /// Looks again at how many blocks are for privileged users.
-    fn root_reserve(&self) -> u64 {
+    pub(super) fn root_reserve(&self) -> u64 {
         if let Ok(blocks) = self.superblock(Superblock::reserved_blocks) {
             let blocks = blocks.min(self.geometry().block_count());
             self.space.root_reserve.store(blocks, Relaxed);

@@ -5,7 +5,7 @@
 use core::ops::ControlFlow;
 
 use super::alloc::block_group::BlockGroup;
-use super::{Result, Store, Volume};
+use super::{Error, Result, Store, Volume};
 use crate::ondisk::{bitmap, BlockRange, Group};
 use crate::runtime::{sort_by, Vec};
 
@@ -104,8 +104,8 @@ impl<S: Store> Volume<S> {
                 (superblock, Use::Superblock),
                 (descriptors, Use::Descriptors),
                 (reserved, Use::ReservedDescriptors),
-                (BlockRange::new(info.block_bitmap, 1), Use::BlockBitmap),
-                (BlockRange::new(info.inode_bitmap, 1), Use::InodeBitmap),
+                (BlockRange::new(info.block_bitmap(), 1), Use::BlockBitmap),
+                (BlockRange::new(info.inode_bitmap(), 1), Use::InodeBitmap),
                 (info.inode_table(geometry), Use::InodeTable),
             ] {
                 if let Some(range) = range.intersect(within) {
@@ -124,7 +124,11 @@ impl<S: Store> Volume<S> {
         );
         let block = |bit: u32| own.start.plus(u64::from(bit) << shift);
         let mut runs = Vec::new();
-        BlockGroup::lock(self, group)?.with_bitmap(|used| {
+        let locked = match BlockGroup::lock(self, group) {
+            Err(Error::NotFound) => return Ok(runs),
+            locked => locked?,
+        };
+        locked.with_bitmap(|used| {
             bitmap::free_runs(used, 0, own.len.div_ceil(1 << shift) as u32)
                 .map(|bits| BlockRange::between(block(bits.start), block(bits.end)))
                 .filter_map(|run| run.intersect(within))

@@ -26,6 +26,8 @@ pub struct Volume<S: Store> {
     pub(super) readahead: Readahead,
     pub(super) orphans: Orphans,
     pub(super) xattr_sharing: Sharing,
+    /// The first block past all that the journal has, once that is protected.
+    pub(super) journal_end: Option<Block>,
 }
 
 impl<S: Store> Volume<S> {
@@ -45,6 +47,7 @@ impl<S: Store> Volume<S> {
             readahead: Readahead::new(&geometry),
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
+            journal_end: None,
             store,
             geometry,
             groups,
@@ -67,7 +70,7 @@ impl<S: Store> Volume<S> {
         self.store
     }
 
-    /// The volume's fixed shape.
+    /// The volume's shape.
     pub fn geometry(&self) -> &Geometry {
         &self.geometry
     }
@@ -105,9 +108,13 @@ impl<S: Store> Volume<S> {
 
     /// Keeps files off `range` from now on. It is for the journal's blocks.
     pub fn protect(&mut self, range: BlockRange) -> Result {
+        // After this the journal's own mapping cannot be walked.
+        if let (None, Some(ino)) = (self.journal_end, self.superblock(Superblock::journal_ino)?) {
+            self.journal_end = Some(super::resize::end_of_hidden(self, ino)?);
+        }
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::Journal, range.start, flaw))?;
-        self.allocator.avoid(range);
+        self.allocator.avoid(range)?;
         self.zones.insert(range)
     }
 

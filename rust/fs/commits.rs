@@ -41,6 +41,13 @@ impl Journal {
         }
     }
 
+    pub(super) fn most_credits(&self) -> u32 {
+        match self {
+            Self::Logged(log) => log.most_credits(),
+            Self::InPlace(_) => u32::MAX,
+        }
+    }
+
     pub(super) fn start_commit(&self) -> Option<u32> {
         match self {
             Self::Logged(log) => log.start_commit(),

@@ -5,7 +5,6 @@
 use kernel::prelude::*;
 
 use super::{load, node, Inode, InodeRef, Kinfs, SuperBlock};
-use crate::engine::dir;
 use crate::ondisk::Ino;
 use crate::sys::export::ExportOps;
 use crate::sys::inode::Found;
@@ -30,10 +29,7 @@ impl ExportOps for Kinfs {
         if dir.links() == 0 {
             return Err(ENOENT);
         }
-        let (volume, core) = (&dir.mount().volume, dir.node().read());
-        let ino = dir::parent(volume, &core)?;
-        drop(core);
-        load::inode(dir.sb(), ino, None)
+        load::parent(dir)
     }
 
     fn commit(inode: &Inode) -> Result {

@@ -2,12 +2,14 @@
 
 //! Inodes entering and leaving memory.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use kernel::prelude::*;
 
 use super::node::{self, Mark};
 use super::{Inode, InodeRef, Kinfs, SuperBlock};
 use crate::engine::family::Family;
-use crate::engine::{self, data, delete, namespace};
+use crate::engine::{self, data, delete, dir, namespace};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::Arc;
@@ -20,6 +22,46 @@ pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> R
         Found::Cached(inode) => Ok(inode),
         Found::Missing(new) => read(new, family),
     }
+}
+
+/// An inode's number, and the family of the directory that has its name.
+type Entry = (Ino, Option<Arc<Family>>);
+
+/// Returns the inode that `search` finds in `dir`. The caller's `i_rwsem` keeps the entry there.
+fn through(
+    dir: &Inode,
+    search: impl Fn(&engine::Inode) -> engine::Result<Option<Entry>>,
+) -> Result<Option<InodeRef>> {
+    let renumbered = &dir.mount().renumbered;
+    loop {
+        let core = dir.node().read();
+        let Some((ino, family)) = search(&core)? else {
+            return Ok(None);
+        };
+        let before = renumbered.load(Relaxed);
+        drop(core);
+        // A shrink keeps the old number claimed until it has changed the entry and the count.
+        match dir.sb().find_inode(ino.0.into())? {
+            _ if renumbered.load(Relaxed) != before => {}
+            Found::Cached(inode) => return Ok(Some(inode)),
+            Found::Missing(new) => return read(new, family).map(Some),
+        }
+    }
+}
+
+/// Returns the inode that has `name` in `dir`, whose `i_rwsem` is held.
+pub(super) fn child(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
+    let volume = &dir.mount().volume;
+    through(dir, |core| match dir::lookup(volume, core, name)? {
+        Some(ino) if ino == core.ino => Err(volume.damaged_inode(ino, Flaw::InodeNumber)),
+        found => Ok(found.map(|ino| (ino, core.family.clone()))),
+    })
+}
+
+/// Returns the directory that holds `dir`, whose `i_rwsem` is held.
+pub(super) fn parent(dir: &Inode) -> Result<InodeRef> {
+    let volume = &dir.mount().volume;
+    through(dir, |core| Ok(Some((dir::parent(volume, core)?, None))))?.ok_or(ENOENT)
 }
 
 /// Fills an inode that was not in memory from the disk, and lets others have it.

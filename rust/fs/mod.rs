@@ -35,9 +35,10 @@ mod names;
 mod neighbours;
 mod node;
 mod options;
+mod resizer;
 mod xattr;
 
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use kernel::prelude::*;
 
@@ -75,6 +76,8 @@ pub(crate) struct Mount {
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.
     inherits_group: AtomicBool,
+    /// Counts the inodes that shrinks have given new numbers.
+    renumbered: AtomicU32,
     ioctls: ioctl::State,
 }
 

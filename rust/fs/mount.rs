@@ -205,6 +205,7 @@ impl MountOps for Kinfs {
             moving: mutex!(())?,
             settings: mutex!(settings)?,
             inherits_group: Default::default(),
+            renumbered: Default::default(),
             ioctls: super::ioctl::State::new()?,
             volume,
         };

@@ -11,7 +11,7 @@ use super::xattr::Heritage;
 use super::{load, mapping, Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::inode::Record;
 use crate::engine::namespace::{self, Target};
-use crate::engine::{self, dir, xattr};
+use crate::engine::{self, xattr};
 use crate::ondisk::dirent::MAX_NAME_LEN;
 use crate::ondisk::inode::ROOT_SIZE;
 use crate::ondisk::Flaw;
@@ -76,20 +76,10 @@ impl<'a> Newborn<'a> {
 
 impl NamespaceOps for Kinfs {
     fn lookup(Place { dir, name }: Place<'_>) -> Result<Option<InodeRef>> {
-        let volume = &dir.mount().volume;
         if name.len() > MAX_NAME_LEN {
             return Err(ENAMETOOLONG);
         }
-        let core = dir.node().read();
-        let Some(ino) = dir::lookup(volume, &core, name)? else {
-            return Ok(None);
-        };
-        if ino == core.ino {
-            return Err(volume.damaged_inode(ino, Flaw::InodeNumber).into());
-        }
-        let family = core.family.clone();
-        drop(core);
-        load::inode(dir.sb(), ino, family).map(Some)
+        load::child(dir, name)
     }
 
     fn create(

@@ -111,6 +111,28 @@ pub fn share<T>(value: T) -> Result<Arc<T>, AllocError> {
     Ok(Arc::new(value))
 }
 
+/// A cell that is filled at most once, and read without a lock.
+pub struct Once<T>(std::sync::OnceLock<T>);
+
+impl<T> Once<T> {
+    /// The value, if there is one.
+    #[inline]
+    pub fn get(&self) -> Option<&T> {
+        self.0.get()
+    }
+
+    /// Fills the cell, unless it is full.
+    pub fn set(&self, value: T) {
+        let _ = self.0.set(value);
+    }
+}
+
+impl<T> Default for Once<T> {
+    fn default() -> Self {
+        Self(std::sync::OnceLock::new())
+    }
+}
+
 /// A sleeping lock. [`mutex!`] makes one.
 pub struct Mutex<T>(std::sync::Mutex<T>);
 

@@ -29,6 +29,14 @@ impl Seed {
         self.feed(&(u64::from(ino.0) | (u64::from(generation) << 32)).to_le_bytes())
     }
 
+    /// The generation with which the inode `new` has the seed that `old` has with `generation`.
+    ///
+    /// Feeding a word XORs it into the state first, so one word can cancel any difference.
+    pub fn generation_for(self, new: Ino, old: Ino, generation: u32) -> u32 {
+        let state = |ino: Ino| self.feed(&ino.0.to_le_bytes()).0;
+        generation ^ state(old) ^ state(new)
+    }
+
     /// The state after `bytes`, with the `N` bytes at `offset` read as zeros.
     #[inline]
     pub(super) fn feed_blanking<const N: usize>(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The fixed shape of a volume, and the arithmetic that follows from it.
+//! The shape of a volume, and the arithmetic that follows from it.
 
 use super::features::{Feature, Features};
 use super::inode;
@@ -8,11 +8,54 @@ use super::raw::require;
 use super::superblock::{self, Superblock};
 use super::{Block, BlockRange, Flaw, Group, Ino, Seed};
 use core::num::{NonZeroU32, NonZeroU64};
+use core::sync::atomic::{AtomicU64, Ordering};
 
 const FLAG_SIGNED_HASH: u32 = 1;
 const FLAG_UNSIGNED_HASH: u32 = 2;
 /// An extent has 48 bits for its start.
 const MAX_BLOCKS: u64 = 1 << 48;
+
+/// The first meta group of a volume without `meta_bg`.
+const NO_META_GROUPS: u32 = u32::MAX;
+
+/// A number that a resize changes under its readers.
+#[derive(Debug)]
+struct Live(AtomicU64);
+
+impl Live {
+    fn new(value: impl Into<u64>) -> Self {
+        Self(AtomicU64::new(value.into()))
+    }
+
+    #[inline]
+    fn get(&self) -> u64 {
+        self.0.load(Ordering::Acquire)
+    }
+
+    /// The value of one that was made from 32 bits.
+    #[inline]
+    fn narrow(&self) -> u32 {
+        self.get() as u32
+    }
+
+    fn follow(&self, other: &Self) {
+        self.0.store(other.get(), Ordering::Release);
+    }
+}
+
+impl Clone for Live {
+    fn clone(&self) -> Self {
+        Self::new(self.get())
+    }
+}
+
+impl PartialEq for Live {
+    fn eq(&self, other: &Self) -> bool {
+        self.get() == other.get()
+    }
+}
+
+impl Eq for Live {}
 
 /// How metadata is protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,7 +68,10 @@ pub enum Checksums {
     Crc32c(Seed),
 }
 
-/// The parts of a superblock that do not change while it is mounted, checked against one another.
+/// The parts of a superblock that give a volume its shape, checked against one another.
+///
+/// Only a resize changes any, one at a time. Every mix of the old and the new ones gives the groups
+/// that both sizes have their true places.
 ///
 /// # Invariants
 ///
@@ -37,21 +83,21 @@ pub struct Geometry {
     checksums: Checksums,
     block_bits: u32,
     cluster_bits: u32,
-    block_count: u64,
+    block_count: Live,
     first_block: Block,
-    group_count: u32,
+    group_count: Live,
     blocks_per_group: NonZeroU32,
     inodes_per_group: NonZeroU32,
-    inode_count: u32,
     first_ino: Ino,
     internal_inos: [Ino; 5],
     inode_bits: u32,
     extra_isize: u16,
     desc_bits: u32,
     flex_bits: u32,
-    reserved_gdt_blocks: u32,
-    first_meta_bg: u32,
-    backup_groups: [Group; 2],
+    /// The descriptor blocks that follow each superblock, in use or reserved.
+    table_room: Live,
+    first_meta_bg: Live,
+    backup_groups: [Live; 2],
     hash_seed: [u32; 4],
     hash_version: u8,
     hash_unsigned: bool,
@@ -167,32 +213,37 @@ impl TryFrom<&Superblock> for Geometry {
         let flex_bits = u32::from(sb.log_groups_per_flex);
         let flex = features.has(Feature::FLEX_BG) && flex_bits < 32;
 
+        let desc_blocks = group_count.div_ceil((block_size >> desc_bits).max(1));
+        let first_meta_bg = features
+            .has(Feature::META_BG)
+            .then(|| sb.first_meta_bg.get());
+        let contiguous = first_meta_bg.unwrap_or(desc_blocks);
+        let reserved = u32::from(sb.reserved_gdt_blocks.get());
         let geometry = Self {
             features,
             checksums: checksums(sb),
             block_bits,
             cluster_bits,
-            block_count,
+            block_count: Live::new(block_count),
             first_block,
-            group_count,
+            group_count: Live::new(group_count),
             blocks_per_group,
             inodes_per_group,
-            inode_count,
             first_ino,
             internal_inos: sb.internal_inos(),
             inode_bits,
             extra_isize: extra_isize(sb, inode_size)?,
             desc_bits,
             flex_bits: if flex { flex_bits } else { 0 },
-            reserved_gdt_blocks: sb.reserved_gdt_blocks.get().into(),
-            first_meta_bg: sb.first_meta_bg.get(),
-            backup_groups: sb.backup_bgs.map(|group| Group(group.get())),
+            table_room: Live::new(contiguous.saturating_add(reserved)),
+            first_meta_bg: Live::new(first_meta_bg.unwrap_or(NO_META_GROUPS)),
+            backup_groups: sb.backup_bgs.map(|group| Live::new(group.get())),
             hash_seed: sb.hash_seed.map(|word| word.get()),
             hash_version: sb.def_hash_version,
             hash_unsigned: hash_is_unsigned(sb.flags.get()),
         };
-        let table_fits = geometry.reserved_gdt_blocks <= block_size >> 2
-            && geometry.contiguous_desc_blocks() <= geometry.desc_blocks()
+        let table_fits = reserved <= block_size >> 2
+            && contiguous <= desc_blocks
             && geometry
                 .group_range(Group(0))
                 .covers(geometry.base_metadata(Group(0)));
@@ -262,7 +313,7 @@ impl Geometry {
     /// The volume's size in blocks.
     #[inline]
     pub fn block_count(&self) -> u64 {
-        self.block_count
+        self.block_count.get()
     }
 
     /// Where group 0 starts.
@@ -274,7 +325,7 @@ impl Geometry {
     /// The number of groups.
     #[inline]
     pub fn group_count(&self) -> u32 {
-        self.group_count
+        self.group_count.narrow()
     }
 
     /// The size of every group but perhaps the last.
@@ -298,7 +349,7 @@ impl Geometry {
     /// The number of inodes, which is also the highest inode number.
     #[inline]
     pub fn inode_count(&self) -> u32 {
-        self.inode_count
+        self.group_count().wrapping_mul(self.inodes_per_group())
     }
 
     /// The number of inodes in each group.
@@ -356,17 +407,39 @@ impl Geometry {
 
     /// The number of blocks in one copy of the descriptor table.
     pub fn desc_blocks(&self) -> u32 {
-        self.group_count.div_ceil(self.descs_per_block())
+        self.group_count().div_ceil(self.descs_per_block())
     }
 
     /// How many descriptor blocks follow the superblock. `meta_bg` scatters the others.
     #[inline]
     fn contiguous_desc_blocks(&self) -> u32 {
-        if self.has(Feature::META_BG) {
-            self.first_meta_bg
-        } else {
-            self.desc_blocks()
-        }
+        self.desc_blocks().min(self.first_meta_bg.narrow())
+    }
+
+    /// The first descriptor block that lies among its own groups, if the volume has `meta_bg` now.
+    pub fn first_meta_bg(&self) -> Option<u32> {
+        Some(self.first_meta_bg.narrow()).filter(|&first| first != NO_META_GROUPS)
+    }
+
+    /// Whether the descriptor of `group` lies among its own groups.
+    #[inline]
+    pub fn is_in_meta_group(&self, group: Group) -> bool {
+        group.0 >> self.desc_index_bits() >= self.first_meta_bg.narrow()
+    }
+
+    /// How many blocks each copy of the descriptor table has to grow into.
+    pub fn reserved_desc_blocks(&self) -> u32 {
+        (self.table_room.narrow()).saturating_sub(self.contiguous_desc_blocks())
+    }
+
+    /// Whether an inode owns those blocks now.
+    pub fn has_resize_inode(&self) -> bool {
+        self.has(Feature::RESIZE_INODE) && self.first_meta_bg().is_none()
+    }
+
+    /// With `sparse_super2`, the groups that have a copy of the superblock. 0 stands for none.
+    pub fn backup_groups(&self) -> [Group; 2] {
+        (self.backup_groups.each_ref()).map(|group| Group(group.narrow()))
     }
 
     /// The secret that name hashes start from.
@@ -398,7 +471,7 @@ impl Geometry {
 
     /// Every group in turn.
     pub fn groups(&self) -> impl Iterator<Item = Group> {
-        (0..self.group_count).map(Group)
+        (0..self.group_count()).map(Group)
     }
 
     /// The group of a valid block.
@@ -423,7 +496,7 @@ impl Geometry {
     pub fn group_range(&self, group: Group) -> BlockRange {
         let size = u64::from(self.blocks_per_group());
         let start = self.first_block.plus(size.wrapping_mul(group.0.into()));
-        BlockRange::new(start, size.min(Block(self.block_count).since(start)))
+        BlockRange::new(start, size.min(Block(self.block_count()).since(start)))
     }
 
     /// The group of a valid inode.
@@ -465,10 +538,9 @@ impl Geometry {
     pub fn desc_location(&self, group: Group) -> (Block, usize) {
         let table_block = group.0 >> self.desc_index_bits();
         let leader = Group(table_block << self.desc_index_bits());
-        let block = if table_block < self.contiguous_desc_blocks() {
-            self.after_super(Group(0)).plus(table_block.into())
-        } else {
-            self.after_super(leader)
+        let block = match self.is_in_meta_group(group) {
+            true => self.after_super(leader),
+            false => self.after_super(Group(0)).plus(table_block.into()),
         };
         (block, (group.since(leader) as usize) << self.desc_bits)
     }
@@ -490,7 +562,7 @@ impl Geometry {
         const POWERS: [u32; 3] = [3u32.pow(20), 5u32.pow(13), 7u32.pow(11)];
         match NonZeroU32::new(group.0) {
             None => true,
-            Some(_) if self.has(Feature::SPARSE_SUPER2) => self.backup_groups.contains(&group),
+            Some(_) if self.has(Feature::SPARSE_SUPER2) => self.backup_groups().contains(&group),
             Some(_) if !self.has(Feature::SPARSE_SUPER) => true,
             Some(number) => POWERS.into_iter().any(|power| power % number == 0),
         }
@@ -498,13 +570,12 @@ impl Geometry {
 
     /// The superblock, descriptor and reserved descriptor blocks at the start of `group`.
     pub fn base_metadata(&self, group: Group) -> BlockRange {
-        let contiguous = self.contiguous_desc_blocks();
-        let descriptors = if group.0 >> self.desc_index_bits() >= contiguous {
+        let descriptors = if self.is_in_meta_group(group) {
             // A meta group's block is in its first, second and last groups.
             let last = self.descs_per_block().wrapping_sub(1);
             u32::from([0, 1, last].contains(&(group.0 & last)))
         } else if self.has_super(group) {
-            contiguous.saturating_add(self.reserved_gdt_blocks)
+            self.table_room.narrow()
         } else {
             0
         };
@@ -529,7 +600,7 @@ impl Geometry {
     pub fn is_valid_range(&self, range: BlockRange) -> bool {
         range.start > self.superblock_location().0
             && !range.is_empty()
-            && range.end().0 <= self.block_count
+            && range.end().0 <= self.block_count()
     }
 
     /// Whether `block` lies in the volume and comes after the primary superblock.
@@ -541,14 +612,77 @@ impl Geometry {
     /// Whether the volume has an inode `ino`, reserved or not.
     #[inline]
     pub fn is_valid_ino(&self, ino: Ino) -> bool {
-        (1..=self.inode_count).contains(&ino.0)
+        (1..=self.inode_count()).contains(&ino.0)
     }
 
     /// Whether a directory entry may name `ino`.
     #[inline]
     pub fn is_ordinary_ino(&self, ino: Ino) -> bool {
-        let is_numbered = (self.first_ino.0..=self.inode_count).contains(&ino.0);
+        let is_numbered = (self.first_ino.0..=self.inode_count()).contains(&ino.0);
         ino == Ino::ROOT || (is_numbered && !self.internal_inos.contains(&ino))
+    }
+
+    /// The inodes that no directory names.
+    pub fn hidden_inos(&self) -> impl Iterator<Item = Ino> + '_ {
+        let reserved = (1..self.first_ino.0).map(Ino);
+        let internal = (self.internal_inos.into_iter()).filter(|&ino| ino >= self.first_ino);
+        reserved.filter(|&ino| ino != Ino::ROOT).chain(internal)
+    }
+
+    /// The most blocks that the volume's block and inode numbers can count.
+    pub fn max_block_count(&self) -> u64 {
+        let groups = u64::from(u32::MAX / self.inodes_per_group);
+        let by_inodes =
+            (self.first_block).plus(groups.wrapping_mul(self.blocks_per_group().into()));
+        by_inodes.0.min(match self.has(Feature::BIT64) {
+            true => MAX_BLOCKS,
+            false => u32::MAX.into(),
+        })
+    }
+
+    /// The shape that the volume would have with `blocks` blocks, or as near as the format allows.
+    ///
+    /// The descriptor table grows into its reserved blocks, and then goes on in meta groups. What
+    /// it no longer needs is reserved again, as far as the resize inode can own it.
+    pub fn resized(&self, blocks: u64) -> Self {
+        let end = Block(blocks.min(self.max_block_count())).max(self.first_block.plus(1));
+        let groups = end
+            .since(self.first_block)
+            .div_ceil(self.blocks_per_group().into()) as u32;
+        let (needed, room) = (
+            groups.div_ceil(self.descs_per_block()),
+            self.table_room.narrow(),
+        );
+        let most_reserved = match self.has_resize_inode() {
+            true => (self.block_size() >> 2) as u32,
+            false => 0,
+        };
+        let room = room.min(needed.saturating_add(most_reserved));
+        let has_meta_groups = needed > room || self.first_meta_bg().is_some();
+        let kept = |group: Group| Live::new(if group.0 < groups { group.0 } else { 0 });
+        Self {
+            block_count: Live::new(end.0),
+            group_count: Live::new(groups),
+            table_room: Live::new(room),
+            first_meta_bg: Live::new(if has_meta_groups {
+                room
+            } else {
+                NO_META_GROUPS
+            }),
+            backup_groups: self.backup_groups().map(kept),
+            ..self.clone()
+        }
+    }
+
+    /// Takes on a shape that [`Geometry::resized`] gave.
+    pub fn adopt(&self, resized: &Self) {
+        self.first_meta_bg.follow(&resized.first_meta_bg);
+        self.table_room.follow(&resized.table_room);
+        for (own, new) in self.backup_groups.iter().zip(&resized.backup_groups) {
+            own.follow(new);
+        }
+        self.block_count.follow(&resized.block_count);
+        self.group_count.follow(&resized.group_count);
     }
 
     /// The largest size in bytes of a file with extents.

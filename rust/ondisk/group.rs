@@ -139,7 +139,11 @@ impl GroupDesc {
 
         let most_inodes = self.free_inodes.max(self.used_dirs).max(self.itable_unused);
         require(most_inodes <= geometry.inodes_per_group(), Flaw::FreeCount)?;
-        require(u64::from(self.free_blocks) <= own.len, Flaw::FreeCount)
+        // Until the journal is replayed, a resize may have left the last group's count ahead of its size.
+        require(
+            self.free_blocks <= geometry.blocks_per_group(),
+            Flaw::FreeCount,
+        )
     }
 
     /// Writes the descriptor over the start of `bytes` and seals it. Unknown fields are kept.

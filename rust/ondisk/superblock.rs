@@ -6,7 +6,7 @@ use super::features::{Feature, Features, Obstacle, Verdict};
 use super::raw::{
     at, at_mut, copy_prefix, join32, join64, layout, require, span, split64, U16, U32, U64,
 };
-use super::{Block, Flaw, Ino, Seed};
+use super::{Block, Flaw, Geometry, Group, Ino, Seed};
 use core::mem::offset_of;
 use zerocopy::IntoBytes as _;
 
@@ -322,6 +322,40 @@ impl Superblock {
     /// The clusters that metadata and the journal take, if a tool has recorded it.
     pub fn overhead_clusters(&self) -> Option<u32> {
         Some(self.overhead_clusters.get()).filter(|&count| count != 0)
+    }
+
+    /// Records the shape of a resized volume, and how many of its blocks are for privileged users.
+    pub fn set_shape(&mut self, geometry: &Geometry, reserved_blocks: u64) {
+        (self.blocks_count_lo, self.blocks_count_hi) = split64(geometry.block_count());
+        (self.r_blocks_count_lo, self.r_blocks_count_hi) = split64(reserved_blocks);
+        self.inodes_count.set(geometry.inode_count());
+        (self.reserved_gdt_blocks).set(geometry.reserved_desc_blocks() as u16);
+        self.backup_bgs = geometry.backup_groups().map(|group| U32::new(group.0));
+        self.set_feature(Feature::RESIZE_INODE, geometry.has_resize_inode());
+        if let Some(first) = geometry.first_meta_bg() {
+            self.set_feature(Feature::META_BG, true);
+            self.first_meta_bg.set(first);
+        }
+    }
+
+    /// Keeps [`Self::overhead_clusters`] in step with a change of the fixed metadata.
+    pub fn change_overhead(&mut self, added: u64, removed: u64) {
+        let old = self.overhead_clusters().map(u64::from);
+        let new = old.and_then(|old| old.checked_add(added)?.checked_sub(removed));
+        let new = new.and_then(|new| u32::try_from(new).ok());
+        self.overhead_clusters.set(new.unwrap_or(0));
+    }
+
+    /// Turns a copy of the primary superblock into the backup of `group`, and seals it.
+    ///
+    /// Whoever falls back on it has to check the whole volume, which no mount's state bears on.
+    pub fn make_backup(&mut self, group: Group) {
+        (self.block_group_nr).set(u16::try_from(group.0).unwrap_or(u16::MAX));
+        self.set_clean(false);
+        self.set_needs_recovery(false);
+        self.set_orphan_present(false);
+        self.set_last_orphan(None);
+        self.seal();
     }
 
     /// The volume's identity.

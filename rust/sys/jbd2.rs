@@ -228,10 +228,16 @@ impl Journal {
         }
     }
 
+    /// The most blocks that a handle starts with room for.
+    pub fn most_credits(&self) -> u32 {
+        // SAFETY: The journal is alive, and the field is constant once it is loaded.
+        let whole = unsafe { (*self.raw).j_max_transaction_buffers };
+        whole as u32 / 2
+    }
+
     /// Joins the running commit, with room to change `blocks` and to revoke `revokes`.
     pub fn start(&self, blocks: u32, revokes: u32) -> Result<Handle<'_>> {
-        // SAFETY: The journal is alive, and the field is constant once it is loaded.
-        let most = unsafe { (*self.raw).j_max_transaction_buffers } as u32 / 2;
+        let most = self.most_credits();
         if !self.loaded || super::task::is_in_transaction() {
             return Err(EDEADLK);
         }

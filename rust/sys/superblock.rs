@@ -14,6 +14,7 @@ use kernel::types::{Opaque, ScopeGuard};
 use super::chores::Chores;
 use super::inode::{Inode, Slab};
 use super::log::SeqFile;
+use super::sync::{Access, Held};
 use super::writeback::Completions;
 use super::{bindings, to_errno, FileSystem, Types};
 
@@ -115,6 +116,15 @@ impl<T: Types> SuperBlock<T> {
     /// Whether the mount is read-only.
     pub fn is_read_only(&self) -> bool {
         self.flags() & bindings::SB_RDONLY != 0
+    }
+
+    /// Writes all data out, and waits. The caller holds no lock of the volume.
+    pub fn sync(&self) -> Result {
+        // SAFETY: The superblock and its semaphore are alive.
+        unsafe {
+            let _mounted = Held::take(&raw mut (*self.as_raw()).s_umount, Access::Shared, 0);
+            to_result(bindings::sync_filesystem(self.as_raw()))
+        }
     }
 
     /// Runs `work` with all data written out and every writer kept waiting.

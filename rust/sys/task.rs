@@ -3,6 +3,7 @@
 //! The calling task.
 
 use kernel::alloc::{flags::GFP_KERNEL, Flags};
+use kernel::error::{code::EINTR, Result};
 use kernel::types::NotThreadSafe;
 
 use super::bindings;
@@ -74,6 +75,15 @@ pub fn is_32_bit() -> bool {
 pub fn yield_if_due() {
     // SAFETY: It has no requirements.
     unsafe { bindings::yield_if_due() }
+}
+
+/// Lets a long system call be preempted, and fails with `EINTR` once its caller is killed.
+pub fn pause() -> Result {
+    yield_if_due();
+    match is_killed() {
+        true => Err(EINTR),
+        false => Ok(()),
+    }
 }
 
 /// Pauses before another try at an allocation that has failed.

@@ -90,7 +90,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         let bitmap = if layout.desc.block_uninit {
             Bitmap::Implied(implied_bitmap(volume, layout)?)
         } else {
-            Bitmap::Stored(volume.read(info.block_bitmap, layout)?)
+            Bitmap::Stored(volume.read(info.block_bitmap(), layout)?)
         };
         Ok(Self {
             volume,
@@ -102,7 +102,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         })
     }
 
-    /// Locks a group, and keeps out of one that is damaged. `found` is told of new damage.
+    /// Locks a group, and keeps out of one that is damaged or gone. `found` is told of new damage.
     pub fn lock_if_sound(
         volume: &'v Volume<S>,
         group: Group,
@@ -118,6 +118,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
                 volume.set_aside(group);
                 Ok(None)
             }
+            Err(Error::NotFound) => Ok(None),
             Err(error) => Err(error),
         }
     }
@@ -235,7 +236,11 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     /// Marks a run in this group as free, and as busy until `tx` is on the disk.
     ///
     /// Returns how many of its blocks are withheld.
-    pub(super) fn give_back(&mut self, tx: &Transaction<'_, S>, run: BlockRange) -> Result<u64> {
+    pub(in crate::engine) fn give_back(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        run: BlockRange,
+    ) -> Result<u64> {
         let bits = self.bits_of(run);
         let free_already = self.with_bitmap(|used| bitmap::next_zero(used, bits.start, bits.end));
         if free_already.is_some() {
@@ -254,6 +259,38 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         let total = self.info.withheld.load(Relaxed);
         (self.info.withheld).store(total.saturating_add(withheld as u32), Relaxed);
         Ok(withheld)
+    }
+
+    /// Makes this group end where the volume of the shape `resized` lets it, and adopts that shape.
+    ///
+    /// It is the last group of the smaller shape. What it loses is fixed metadata or withheld.
+    pub(in crate::engine) fn resize(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        resized: &Geometry,
+    ) -> Result {
+        let (old, new) = (
+            self.range().len as u32,
+            resized.group_range(self.group).len as u32,
+        );
+        let free = self.descriptor.fields.free_blocks;
+        if new > old {
+            self.change(tx, free + (new - old), old..new, false)?;
+            self.info.longest_run.store(u32::MAX, Relaxed);
+            tx.space().release((new - old).into());
+        } else {
+            let lost = self.with_bitmap(|used| bitmap::count_zeros(used, new, old));
+            if u64::from(old - new - lost) != tx.zones.count(self.blocks_of(new..old)) {
+                return Err(self.damaged(Flaw::BitmapCount));
+            }
+            // This also writes out the bitmap, which e2fsck wants a last group to have.
+            self.change(tx, free.saturating_sub(lost), new..old, true)?;
+            let withheld = self.info.withheld.load(Relaxed);
+            (self.info.withheld).store(withheld.saturating_sub(lost), Relaxed);
+        }
+        // The bitmap is verified against the group's size, so both change under one lock.
+        tx.geometry().adopt(resized);
+        Ok(())
     }
 
     /// Writes out the bitmap of an uninitialised group.
@@ -276,7 +313,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             Bitmap::Stored(block) => block.clone(),
             Bitmap::Implied(implied) => {
                 let group = self.group;
-                let block = tx.blank(self.info.block_bitmap, BlockBitmap { group, desc })?;
+                let block = tx.blank(self.info.block_bitmap(), BlockBitmap { group, desc })?;
                 tx.edit(&block)?.copy_from_slice(implied);
                 desc.seal_block_bitmap(tx.geometry(), implied);
                 block
@@ -294,7 +331,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     }
 
     fn damaged(&self, flaw: Flaw) -> Error {
-        let block = self.info.block_bitmap;
+        let block = self.info.block_bitmap();
         self.volume.damaged(Structure::BlockBitmap, block, flaw)
     }
 }

@@ -160,7 +160,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         loop {
             (self.longest, self.bitmaps_read) = (BlockRange::default(), 0);
             for region in tx.allocator.regions.from(home) {
-                if let Some(grant) = self.first_fit(region.data, fit, want)? {
+                if let Some(grant) = self.first_fit(region.data(), fit, want)? {
                     return Ok(Some(grant));
                 }
                 if self.bitmaps_read > PATIENCE && fit > 1 {
@@ -241,7 +241,7 @@ impl<S: Store> Transaction<'_, S> {
     fn continue_at(&self, search: &mut Search<'_, '_, S>, goal: Block) -> Result<Option<Grant>> {
         let group = self.geometry().group_of(goal);
         let region = self.allocator.regions.of(group);
-        if !region.is_some_and(|region| region.data.contains(goal)) {
+        if !region.is_some_and(|region| region.data().contains(goal)) {
             return Ok(None);
         }
         let Some(mut locked) = search.lock(group)? else {
@@ -278,14 +278,14 @@ impl<S: Store> Transaction<'_, S> {
         let regions = &self.allocator.regions;
         let mut search = Search::new(self, 1);
         let after_goal = goal.and_then(|goal| {
-            let zone = regions.of(self.geometry().group_of(goal))?.zone;
+            let zone = regions.of(self.geometry().group_of(goal))?.zone();
             let rest = BlockRange::between(goal, zone.end());
             zone.contains(goal).then_some(rest)
         });
         let zones = regions.from(home).take(NEARBY_REGIONS);
         for within in after_goal
             .into_iter()
-            .chain(zones.map(|region| region.zone))
+            .chain(zones.map(|region| region.zone()))
         {
             if let Some(grant) = search.first_fit(within, 1, 1)? {
                 return Ok(grant);

@@ -82,7 +82,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let descriptor = volume.descriptor(group)?;
         let desc = descriptor.fields;
         let bitmap = if !desc.inode_uninit {
-            Some(volume.read(info.inode_bitmap, InodeBitmap { group, desc })?)
+            Some(volume.read(info.inode_bitmap(), InodeBitmap { group, desc })?)
         } else if desc.free_inodes == geometry.inodes_per_group()
             && geometry.ino_at(group, 0) >= geometry.first_ino()
         {
@@ -90,7 +90,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         } else {
             return Err(volume.damaged(
                 Structure::InodeBitmap,
-                info.inode_bitmap,
+                info.inode_bitmap(),
                 Flaw::BitmapCount,
             ));
         };
@@ -108,7 +108,8 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         self.volume.geometry().inodes_per_group()
     }
 
-    fn opened(&self) -> u32 {
+    /// No inode from this index on is in use.
+    pub(super) fn opened(&self) -> u32 {
         inodes_opened(self.volume.geometry(), &self.descriptor.fields)
     }
 
@@ -176,7 +177,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         is_dir: bool,
     ) -> Result<bool> {
         if !self.is_used(index) {
-            let block = self.info.inode_bitmap;
+            let block = self.info.inode_bitmap();
             return Err(tx.damaged(Structure::InodeBitmap, block, Flaw::FreedTwice));
         }
         let (desc, opened) = (self.descriptor.fields, self.opened());
@@ -231,7 +232,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let block = match self.bitmap.take() {
             Some(block) => block,
             None => {
-                let block = tx.blank(self.info.inode_bitmap, InodeBitmap { group, desc })?;
+                let block = tx.blank(self.info.inode_bitmap(), InodeBitmap { group, desc })?;
                 let mut bytes = tx.edit(&block)?;
                 bitmap::init(&mut bytes, count);
                 desc.seal_inode_bitmap(tx.geometry(), &bytes);

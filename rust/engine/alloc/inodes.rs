@@ -6,7 +6,8 @@
 //! that the directory has opened. A directory, and a file for which neither has room, opens a free
 //! area. Only when there is none does an inode come from wherever one is free.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use super::inode_group::InodeGroup;
 use super::{areas, SLOTS};
@@ -14,6 +15,7 @@ use crate::engine::inode::slot;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{Flaw, Group, Ino};
+use crate::runtime::Vec;
 
 /// What freeing an inode takes: a bitmap and a descriptor.
 pub const FREE_CREDITS: Credits = Credits::blocks(2);
@@ -52,6 +54,8 @@ struct Choice<'t, 'v, S: Store> {
     neighbour: Option<Ino>,
     hint: InodeHint,
     slot: u8,
+    /// How many groups take new inodes.
+    open_groups: u32,
     area_size: u32,
     is_dir: bool,
 }
@@ -89,6 +93,9 @@ impl<'t, S: Store> Choice<'t, '_, S> {
 
     /// Locks a group that has `free` free inodes, and keeps out of one that is damaged.
     fn lock(&self, group: Group, free: u32) -> Result<Option<InodeGroup<'t, S>>> {
+        if group.0 >= self.open_groups {
+            return Ok(None);
+        }
         let info = self.tx.group(group)?;
         if info.free_inodes.load(Relaxed) < free || info.damaged.load(Relaxed) {
             return Ok(None);
@@ -163,18 +170,19 @@ impl<'t, S: Store> Choice<'t, '_, S> {
 
     /// The places to start from, best first.
     fn preferred(&self) -> impl Iterator<Item = (Group, u32)> + 't {
-        let geometry = self.tx.geometry();
+        let (geometry, open_groups) = (self.tx.geometry(), self.open_groups);
         let last = self.hint.last.map(|(ino, _)| ino);
         [last, Some(self.parent), self.neighbour]
             .into_iter()
             .flatten()
             .filter(|&ino| geometry.is_valid_ino(ino))
             .map(|ino| geometry.ino_position(ino))
+            .filter(move |(group, _)| group.0 < open_groups)
     }
 
-    /// Every group, from the one after `group` onward and then around.
+    /// Every open group, from the one after `group` onward and then around.
     fn groups_after(&self, group: Group) -> impl Iterator<Item = Group> {
-        let count = self.tx.geometry().group_count();
+        let count = self.open_groups;
         let next = group.0.saturating_add(1).min(count);
         (next..count).chain(0..next).map(Group)
     }
@@ -294,6 +302,18 @@ impl<S: Store> Volume<S> {
         Credits::blocks(3 + 2 * (size.div_ceil(self.geometry().inodes_per_block()) + 1))
     }
 
+    /// The inodes that the bitmap of `group` has in use, in order.
+    pub fn allocated_in(&self, group: Group) -> Result<Vec<Ino>> {
+        let (geometry, mut inos) = (self.geometry(), Vec::new());
+        if self.group(group)?.free_inodes.load(Relaxed) < geometry.inodes_per_group() {
+            let locked = InodeGroup::lock(self, group)?;
+            for index in (0..locked.opened()).filter(|&index| locked.is_used(index)) {
+                inos.push(geometry.ino_at(group, index))?;
+            }
+        }
+        Ok(inos)
+    }
+
     /// Whether the bitmap has `ino` in use.
     pub fn is_allocated(&self, ino: Ino) -> Result<bool> {
         if !self.geometry().is_valid_ino(ino) {
@@ -318,6 +338,7 @@ impl<S: Store> Transaction<'_, S> {
             neighbour,
             hint: parent.children,
             slot: (self.store().cpu() as usize % SLOTS) as u8,
+            open_groups: self.allocator.open_groups.load(Acquire),
             area_size: self.allocator.area_size.load(Relaxed),
             is_dir,
         };

@@ -15,7 +15,7 @@ pub mod regions;
 pub mod rules;
 pub mod search;
 
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use super::error::Result;
 use super::groups::Groups;
@@ -32,6 +32,8 @@ pub struct Allocator {
     rules: rules::Rules,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
+    /// How many groups take new inodes: all but those that a shrink is emptying.
+    open_groups: AtomicU32,
     /// Whether any group has a wholly free area.
     supply: Supply,
     /// The group that the search for inodes last moved on to.
@@ -61,6 +63,7 @@ impl Allocator {
             regions: Regions::new(geometry, groups)?,
             rules: rules::Rules::new()?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
+            open_groups: AtomicU32::new(geometry.group_count()),
             supply: Supply::default(),
             last_opened: AtomicU32::new(0),
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
@@ -69,8 +72,25 @@ impl Allocator {
     }
 
     /// Moves a zone that `fixed` takes most of to just after it.
-    pub(super) fn avoid(&mut self, fixed: BlockRange) {
-        self.regions.avoid(fixed);
+    pub(super) fn avoid(&mut self, fixed: BlockRange) -> Result {
+        self.regions.avoid(fixed)
+    }
+
+    /// Takes the memory that [`Allocator::refit`] needs for a volume of the shape `resized`.
+    pub(super) fn make_room(&self, resized: &Geometry) -> Result {
+        self.regions.make_room(resized)
+    }
+
+    /// Adapts to a resize that has changed the groups from `from` on.
+    pub(super) fn refit(&self, geometry: &Geometry, groups: &Groups, from: Group) {
+        self.regions.lay_out(geometry, groups, from);
+        self.set_open_groups(geometry.group_count());
+    }
+
+    /// Keeps new inodes in the first `count` groups. Transactions that have begun may not see it.
+    pub(super) fn set_open_groups(&self, count: u32) {
+        self.open_groups.store(count, Ordering::Release);
+        self.supply.may_have_some();
     }
 
     /// The region that `group` is in.

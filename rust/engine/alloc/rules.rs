@@ -23,6 +23,11 @@ pub const MAX_RULES: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Holder(pub u64);
 
+impl Holder {
+    /// A shrink in progress. Nobody else can end its rule.
+    pub const SHRINK: Self = Self(0);
+}
+
 /// A global rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rule {
@@ -98,8 +103,8 @@ impl<S: Store> Volume<S> {
     /// [`Error::NoSpace`] means that accepted writes need the blocks, and [`Error::TooBig`] that
     /// there are too many rules.
     pub fn add_rule(&self, rule: Rule, writers: Writers) -> Result {
-        self.check_rule_range(rule.range)?;
         let mut list = self.allocator.rules.list.lock();
+        self.check_rule_range(rule.range)?;
         if list.contains(&rule) {
             return Ok(());
         }
@@ -126,7 +131,22 @@ impl<S: Store> Volume<S> {
     /// Takes `range` out of every rule. [`Error::TooBig`] means that too many pieces would be left.
     pub fn clear_rules(&self, range: BlockRange) -> Result {
         self.check_rule_range(range)?;
-        self.cut_rules(|rule| rule.range.intersect(range))
+        self.cut_rules(|rule| {
+            (rule.range.intersect(range)).filter(|_| rule.holder != Some(Holder::SHRINK))
+        })
+    }
+
+    /// Ends the rule of a shrink, and fits the others to the size that the volume has now.
+    pub(in crate::engine) fn refit_rules(&self) -> Result {
+        let beyond = BlockRange::between(self.whole().end(), Block(u64::MAX));
+        self.cut_rules(|rule| match rule.holder {
+            Some(Holder::SHRINK) => Some(rule.range),
+            _ => rule.range.intersect(beyond),
+        })?;
+        let mut list = self.allocator.rules.list.lock();
+        let (whole, fences) = (self.whole(), fences_of(&mut list)?);
+        (self.space).restrict(whole.len, fences.mandatory.count(whole));
+        Ok(())
     }
 
     /// Ends the rules of `holder`.

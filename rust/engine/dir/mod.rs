@@ -15,12 +15,14 @@ mod inline;
 mod listing;
 mod path;
 mod readahead;
+mod relocate;
 mod search;
 mod shrink;
 
 pub use change::{add, check_entry, init, remove, retarget, set_parent, Child};
 pub use listing::{end, Cookies, Listed, Listing};
 pub use readahead::read_ahead;
+pub use relocate::set_own_number;
 pub use search::{is_empty, lookup, neighbour, parent};
 
 use super::alloc::blocks::GROUP_CREDITS;

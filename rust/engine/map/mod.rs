@@ -12,6 +12,7 @@ mod convert;
 mod exchange;
 mod path;
 mod read;
+mod relocate;
 mod remove;
 mod shift;
 mod splice;
@@ -22,6 +23,7 @@ pub use budget::{remove_credits, step_credits};
 pub use change::{insert, mark_written, replace};
 pub use convert::Conversion;
 pub use exchange::{exchange, exchange_credits, pairs, Pair};
+pub use relocate::{move_node, MOVE_NODE_CREDITS};
 pub use remove::remove;
 pub use shift::{shift, Shift};
 

@@ -98,10 +98,10 @@ impl<S: Store> Volume<S> {
         let near = window_around(block, (2 * BITMAP_BATCH).into());
         let near = BlockRange::new(Block(near.start.since(Block(near.len))), 3 * near.len);
         let of_blocks = self.groups_near(block).filter_map(|(_, info)| {
-            (!info.block_uninit.load(Relaxed)).then_some(info.block_bitmap)
+            (!info.block_uninit.load(Relaxed)).then_some(info.block_bitmap())
         });
         let of_inodes = self.groups_near(block).filter_map(|(_, info)| {
-            (info.inodes_opened.load(Relaxed) > 0).then_some(info.inode_bitmap)
+            (info.inodes_opened.load(Relaxed) > 0).then_some(info.inode_bitmap())
         });
         let mut bitmaps = Vec::new();
         for bitmap in of_blocks
@@ -155,7 +155,7 @@ impl<S: Store> Volume<S> {
         let Some(window) = window.filter(|_| !info.block_uninit.load(Relaxed)) else {
             return Ok(requests);
         };
-        let bitmap = (info.block_bitmap, Structure::BlockBitmap);
+        let bitmap = (info.block_bitmap(), Structure::BlockBitmap);
         for &run in self.used_runs(bitmap, own.start, 1, window)?.iter() {
             without(run, self.zones.within(run)).try_for_each(|part| requests.push(part))?;
         }
@@ -173,7 +173,7 @@ impl<S: Store> Volume<S> {
         let region = self.allocator.region_of(self.geometry().group_of(block));
         // Some directories have several blocks.
         let expected = directories + directories / 4;
-        region.is_some_and(|region| BlockRange::new(region.zone.start, expected).contains(block))
+        region.is_some_and(|region| BlockRange::new(region.zone().start, expected).contains(block))
     }
 
     /// Counts a miss of `block`, and says whether its window has had enough of them.
@@ -214,7 +214,7 @@ impl<S: Store> Volume<S> {
         let Some(window) = window.intersect(table) else {
             return;
         };
-        let bitmap = (info.inode_bitmap, Structure::InodeBitmap);
+        let bitmap = (info.inode_bitmap(), Structure::InodeBitmap);
         if let Ok(runs) = self.used_runs(bitmap, table.start, geometry.inodes_per_block(), window) {
             self.start_reading(runs.iter().copied());
             self.note_front(Structure::Inode, width, window.end());

@@ -34,14 +34,14 @@ impl Sharing {
         Ok(Self(locks))
     }
 
-    fn lock(&self, block: Block) -> Option<MutexGuard<'_, ()>> {
+    pub(super) fn lock(&self, block: Block) -> Option<MutexGuard<'_, ()>> {
         self.0.get((block.0 % LOCKS) as usize).map(Mutex::lock)
     }
 }
 
 /// The block of attributes at this place.
 #[derive(Clone, Copy)]
-pub(super) struct Attributes(Block);
+pub(super) struct Attributes(pub(super) Block);
 
 impl Layout for Attributes {
     fn structure(&self) -> Structure {

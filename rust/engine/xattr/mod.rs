@@ -7,6 +7,7 @@
 pub mod acl;
 mod block;
 mod large;
+mod relocate;
 
 use super::inode::{slot, slot_mut};
 use super::{Credits, Error, Inode, Result, Store, Transaction, Volume};
@@ -17,6 +18,7 @@ use crate::ondisk::{Flaw, Geometry};
 use crate::runtime::{sort_by, Vec};
 pub(super) use block::Sharing;
 pub use block::{release, RELEASE_CREDITS};
+pub use relocate::{BlockCopy, MOVE_CREDITS};
 
 /// What [`set`] takes, the superblock and the store of the inode included.
 pub const SET_CREDITS: Credits = block::REPLACE_CREDITS.and(Credits::blocks(2));

@@ -14,12 +14,15 @@ pub(super) const CLEAR_GLOBAL_RULE: u32 = _IOW::<Rule>(FILE, 17);
 pub(super) const ADD_INODE_RULE: u32 = _IOW::<Rule>(FILE, 18);
 pub(super) const HOLD_GLOBAL_RULE: u32 = _IOW::<Rule>(FILE, 80);
 pub(super) const LIST_GLOBAL_RULES: u32 = _IOWR::<RuleList>(FILE, 81);
+pub(super) const RESIZE: u32 = _IOWR::<Resize>(FILE, 82);
+pub(super) const RESIZE_STATUS: u32 = _IOR::<ResizeStatus>(FILE, 83);
 
 pub(super) const GETVERSION: u32 = _IOR::<u64>(VERSION, 1);
 pub(super) const EXT4_GETVERSION: u32 = _IOR::<u64>(FILE, 3);
 pub(super) const MIGRATE: u32 = _IO(FILE, 9);
 pub(super) const ALLOC_DA_BLKS: u32 = _IO(FILE, 12);
 pub(super) const MOVE_EXT: u32 = _IOWR::<MoveExtent>(FILE, 15);
+pub(super) const RESIZE_FS: u32 = _IOW::<u64>(FILE, 16);
 pub(super) const GETFSUUID: u32 = _IOR::<FsUuid>(FILE, 44);
 pub(super) const SETFSUUID: u32 = _IOW::<FsUuid>(FILE, 44);
 pub(super) const GETFSMAP: u32 = _IOWR::<MapHead>(XFS, 59);
@@ -80,6 +83,25 @@ structures! {
     RuleList[8] {
         capacity: u32,
         count: u32,
+    }
+
+    /// `struct kinfs_resize`.
+    Resize[40] {
+        blocks: u64,
+        flags: u32,
+        obstacle: u32,
+        inode: u64,
+        moved_blocks: u64,
+        moved_inodes: u64,
+    }
+
+    /// `struct kinfs_resize_status`.
+    ResizeStatus[32] {
+        blocks: u64,
+        done: u64,
+        total: u64,
+        stage: u32,
+        reserved: u32,
     }
 
     /// `struct move_extent`.

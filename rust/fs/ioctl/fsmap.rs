@@ -7,11 +7,11 @@ use core::ops::ControlFlow;
 use kernel::prelude::*;
 
 use super::abi::{MapHead, MapRecord};
-use super::pause;
 use crate::engine::survey::{Run, Use};
 use crate::fs::Volume;
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
+use crate::sys::task::pause;
 
 const FMH_OF_DEV_T: u32 = 0x1;
 const FMR_OF_SPECIAL_OWNER: u32 = 0x10;

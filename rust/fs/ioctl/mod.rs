@@ -7,6 +7,7 @@ mod flags;
 mod fsmap;
 mod move_extents;
 mod preference;
+mod resize;
 mod rules;
 mod volume;
 
@@ -15,6 +16,7 @@ use kernel::prelude::*;
 pub(super) use preference::Preference;
 
 use super::node::Mark;
+use super::resizer::Progress;
 use super::{File, Inode, Kinfs};
 use crate::engine::alloc::rules::Holder;
 use crate::runtime::{mutex, Mutex, Vec};
@@ -25,15 +27,17 @@ use crate::sys::task::{self, Capability};
 pub(super) struct State {
     /// Nothing is locked under it.
     preferences: Mutex<Vec<Preference>>,
-    /// Keeps the superblock and its copies alike. It comes before a transaction.
-    renaming: Mutex<()>,
+    /// Whoever else changes the superblock's copies holds the lock, which comes before a transaction.
+    is_resizing: Mutex<bool>,
+    progress: Progress,
 }
 
 impl State {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             preferences: mutex!(Vec::new())?,
-            renaming: mutex!(())?,
+            is_resizing: mutex!(false)?,
+            progress: Progress::default(),
         })
     }
 }
@@ -42,15 +46,6 @@ fn require_admin() -> Result {
     task::is_capable(Capability::Admin)
         .then_some(())
         .ok_or(EPERM)
-}
-
-/// Lets a long ioctl be preempted, and killed.
-fn pause() -> Result {
-    task::yield_if_due();
-    match task::is_killed() {
-        true => Err(EINTR),
-        false => Ok(()),
-    }
 }
 
 fn holder(file: &File) -> Holder {
@@ -66,6 +61,9 @@ impl IoctlOps for Kinfs {
             abi::CLEAR_GLOBAL_RULE => rules::clear(file, argument),
             abi::LIST_GLOBAL_RULES => rules::list(file, argument),
             abi::ADD_INODE_RULE => preference::set(file, argument),
+            abi::RESIZE => resize::run(file, argument),
+            abi::RESIZE_STATUS => resize::status(file, argument),
+            abi::RESIZE_FS => resize::grow(file, argument),
             abi::MOVE_EXT => move_extents::run(file, argument),
             abi::GETFSMAP => fsmap::run(&inode.mount().volume, argument),
             abi::MIGRATE => flags::migrate(file),

@@ -14,7 +14,7 @@ use core::ops::Range;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
-use super::{abi, pause};
+use super::abi;
 use crate::engine::map::{self, Extent, Mapping, Pair};
 use crate::fs::node::{self, Locked};
 use crate::fs::{File, Inode};
@@ -23,6 +23,7 @@ use crate::ondisk::FileBlock;
 use crate::sys::copy::Shuttle;
 use crate::sys::ioctl::Argument;
 use crate::sys::sync::Access;
+use crate::sys::task::pause;
 
 /// The most that is copied at once, and so the most that readers wait for.
 const CHUNK_BYTES: u32 = 8 << 20;

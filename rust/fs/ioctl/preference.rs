@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use kernel::prelude::*;
 
-use super::{holder, pause, rules};
+use super::{holder, rules};
 use crate::engine::alloc::preferred::{self, Offer};
 use crate::engine::alloc::rules::Rule;
 use crate::engine::data;
@@ -95,7 +95,7 @@ fn fill(inode: &Inode, mut blocks: Range<FileBlock>, mut within: BlockRange) -> 
         node::change(inode, credits, |tx, core| {
             preferred::fill(tx, core, &mut blocks, &mut within)
         })?;
-        pause()?;
+        task::pause()?;
     }
     Ok(())
 }

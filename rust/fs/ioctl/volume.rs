@@ -4,7 +4,7 @@
 
 use kernel::prelude::*;
 
-use super::{abi, pause, require_admin};
+use super::{abi, require_admin};
 use crate::engine::{Credits, Store};
 use crate::fs::chores::discard_next;
 use crate::fs::{File, SuperBlock, Volume};
@@ -12,6 +12,7 @@ use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::{Superblock, LABEL_SIZE};
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
+use crate::sys::task::pause;
 
 const UUID_SIZE: u32 = 16;
 
@@ -115,7 +116,10 @@ pub(super) fn set_uuid(file: &File, argument: Argument) -> Result {
 fn rename(file: &File, change: impl Fn(&mut Superblock)) -> Result {
     let _writing = file.want_write()?;
     let mount = file.inode().mount();
-    let (volume, _alone) = (&mount.volume, mount.ioctls.renaming.lock());
+    let (volume, is_resizing) = (&mount.volume, mount.ioctls.is_resizing.lock());
+    if *is_resizing {
+        return Err(EBUSY);
+    }
     volume.transact(Credits::blocks(1), |tx| tx.edit_superblock(&change))?;
     volume.store().make_durable(None)?;
     volume.write_backups(&change)?;

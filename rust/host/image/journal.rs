@@ -42,6 +42,11 @@ impl Journal {
         self.logged.contains(&block)
     }
 
+    /// Forgets what was committed, as jbd2 does once that is in its place.
+    pub(super) fn empty_log(&mut self) {
+        self.logged.retain(|block| self.dirty.contains_key(block));
+    }
+
     fn check(&self) -> Result {
         self.aborted.map_or(Ok(()), |_| Err(Error::ReadOnly))
     }

@@ -133,6 +133,21 @@ impl Image {
         cache.retain(|&block, buffer| buffer.is_shared() || journal.is_dirty(block));
     }
 
+    /// Commits, and leaves no replay anything to write.
+    pub fn checkpoint(&self) -> Result {
+        self.commit_all()?;
+        self.state().journal.empty_log();
+        Ok(())
+    }
+
+    /// Whether a replay after a crash would write any block of `range`.
+    pub fn would_replay(&self, range: BlockRange) -> bool {
+        let state = self.state();
+        range
+            .blocks()
+            .any(|block| state.journal.would_replay(block))
+    }
+
     /// Reads file data from the start of `block` on, past the cache.
     pub fn read_data(&self, block: Block, bytes: &mut [u8]) -> Result {
         self.read_device(&mut self.state(), block, bytes)

@@ -306,7 +306,7 @@ impl<T: Types> Inode<T> {
 
     /// Another reference to an inode that is not being evicted.
     pub(super) fn hold(&self) -> InodeRef<T> {
-        // SAFETY: Only the callbacks that own a reference already call this.
+        // SAFETY: Only those who own a reference already call this.
         unsafe { bindings::ihold(self.as_raw()) };
         InodeRef(NonNull::from(self))
     }
@@ -318,8 +318,30 @@ impl<T: Types> Inode<T> {
 pub struct InodeRef<T: Types>(NonNull<Inode<T>>);
 
 impl<T: Types> InodeRef<T> {
+    /// Drops the inode from memory with the names that are cached of it, as soon as it is unused.
+    pub fn uncache(self) {
+        let inode = self.as_raw();
+        // SAFETY: The reference keeps the inode alive, and the count on a name is given back.
+        unsafe {
+            bindings::d_mark_dontcache(inode);
+            // A directory has one name, which each cached name under it holds on to.
+            let name = bindings::d_find_any_alias(inode);
+            if !name.is_null() {
+                bindings::shrink_dcache_parent(name);
+                bindings::dput(name);
+            }
+            bindings::d_prune_aliases(inode);
+        }
+    }
+
     pub(super) fn into_raw(self) -> *mut bindings::inode {
         core::mem::ManuallyDrop::new(self).as_raw()
+    }
+}
+
+impl<T: Types> Clone for InodeRef<T> {
+    fn clone(&self) -> Self {
+        self.hold()
     }
 }
 

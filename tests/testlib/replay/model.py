@@ -51,8 +51,9 @@ class Node:
 class Model:
     """Works in the current directory. Until start(), everything belongs to the first step."""
 
-    def __init__(self):
+    def __init__(self, *, renumbers=False):
         self.names = {}
+        self._renumbers = renumbers
         self.titles = {FIRST_STEP: "mount", LAST_STEP: "after unmount"}
         self._step = FIRST_STEP
         self._recording = False
@@ -186,11 +187,11 @@ class Model:
         """What is wrong with the current directory, for a crash during this step."""
         found = _survey()
         promised = max((upto for step, upto in self._commits if step < crashed), default=FIRST_STEP)
-        identities = {path: (kind, inode) for path, (kind, inode, _) in found.items()}
+        identities = self._identities({path: facts[:2] for path, facts in found.items()})
         problems = None
         # Several steps can end with the same names. The earliest promises the least.
         for step, names in self._snapshots.items():
-            if promised <= step <= crashed and identities == _identities(names):
+            if promised <= step <= crashed and identities == self._wanted(names):
                 wrong = [
                     f"{path} {flaw}"
                     for path, node in names.items()
@@ -200,7 +201,7 @@ class Model:
                 if not problems:
                     break
         if problems is None:
-            wanted = _identities(self._snapshots[promised])
+            wanted = self._wanted(self._snapshots[promised])
             odd = sorted({path for path, _ in wanted.items() ^ identities.items()})
             return [f"the names are of no step from {promised} on; against that one, see {odd[:5]}"]
         return problems
@@ -235,9 +236,15 @@ class Model:
         for node in self.names.values():
             node.synced.append(self._step)
 
+    def _wanted(self, names):
+        return self._identities({path: (node.kind, node.inode) for path, node in names.items()})
 
-def _identities(names):
-    return {path: (node.kind, node.inode) for path, node in names.items()}
+    def _identities(self, inodes):
+        """Where numbers may change, an inode's first path stands for it."""
+        if not self._renumbers:
+            return inodes
+        first = {}
+        return {path: (it[0], first.setdefault(it, path)) for path, it in sorted(inodes.items())}
 
 
 def _survey():

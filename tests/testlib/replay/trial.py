@@ -27,6 +27,10 @@ class Workload:
     disk_size = 16 * MIB
     mkfs_options = ()
     mount_options = ""
+    # Whether inodes may get new numbers.
+    renumbers = False
+    # A method that takes the recovered volume further under kinfs, and returns the problems.
+    resume = None
 
     def prepare(self, model):
         """Make the files that exist before the recording."""
@@ -40,7 +44,7 @@ class Trial:
 
     def __init__(self, workload):
         self.workload = workload
-        self.model = Model()
+        self.model = Model(renumbers=workload.renumbers)
         disk, log_disk = Volume(0), Volume(1)
         disk.mkfs(
             *workload.mkfs_options, size=workload.size, block_size=workload.block_size, dirty=True
@@ -79,17 +83,20 @@ class Trial:
             )
             for turn, point in enumerate(rebuilt):
                 driver = (FSTYP, "ext4")[turn % 2]
-                yield point, driver, self._recover(volume, driver, point)
+                problems = self._recover(volume, driver, point)
+                if self.workload.resume and not problems:
+                    problems = self._recover(volume, FSTYP, point, self.workload.resume)
+                yield point, driver, problems
 
-    def _recover(self, volume, driver, point):
+    def _recover(self, volume, driver, point, action=lambda _: []):
         try:
             volume.mount(driver)
         except OSError as error:
             return [f"does not mount: {error}"]
         try:
-            problems = self.model.judge(point.step)
+            problems = action(volume) + self.model.judge(point.step)
         except OSError as error:
-            problems = [f"cannot be read: {error}"]
+            problems = [f"cannot be used: {error}"]
         volume.umount()
         return problems + [f"e2fsck: {line}" for line in volume.complaints(advice=False)]
 

@@ -8,7 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use kinfs_cli::json::Json;
 use kinfs_cli::report::histogram::Histogram;
 use kinfs_cli::report::map::{BlockMap, Use};
-use kinfs_cli::text::{bytes, escape_bytes};
+use kinfs_cli::resize::{parse_size, Size};
+use kinfs_cli::text::{bytes, escape_bytes, exact_size};
 use kinfs_core::ondisk::{Block, BlockRange};
 
 use crate::kinfs;
@@ -26,6 +27,52 @@ fn names_are_escaped_without_loss() {
     );
     assert_eq!(escape_bytes(br"\x0a"), r"\\x0a");
     assert_eq!(Json::from("\"\\\n").to_string(), r#""\"\\\u000a""#);
+}
+
+#[test]
+fn sizes_are_read_as_people_type_them() {
+    for (text, size) in [
+        ("4096", 4096),
+        ("1k", 1 << 10),
+        ("2560M", 2560 << 20),
+        ("2.5G", 2560 << 20),
+        (".5GiB", 512 << 20),
+        ("20T", 20 << 40),
+        ("0.001K", 1),
+    ] {
+        assert_eq!(parse_size(text), Ok(Size::Bytes(size)), "{text}");
+    }
+    assert_eq!(parse_size("MAX"), Ok(Size::Max));
+    let huge = "9".repeat(50);
+    let bad = [
+        "",
+        "G",
+        ".",
+        "-1G",
+        "+1G",
+        "1 G",
+        "1GB",
+        "1ib",
+        "1P",
+        "1.2.3G",
+        "1e3",
+        "1é",
+        "16777216T",
+        &huge,
+    ];
+    for text in bad {
+        assert!(parse_size(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn an_exact_size_can_be_typed_back() {
+    assert_eq!(exact_size(2560 << 20), "2560M (2.5 GiB)");
+    for size in [0, 1 << 10, 1025 << 10, 3 << 30, 1 << 60] {
+        let text = exact_size(size);
+        let word = text.split(' ').next().unwrap();
+        assert_eq!(parse_size(word), Ok(Size::Bytes(size)), "{text}");
+    }
 }
 
 #[test]

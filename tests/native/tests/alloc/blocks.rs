@@ -308,7 +308,7 @@ fn directory_blocks_tree_nodes_and_xattr_blocks_cluster_after_the_inode_tables()
         let region = fs.allocator().region_of(fs.group_of(&dir)).unwrap();
         for _ in 0..5 {
             assert!(region
-                .data
+                .data()
                 .covers(fs.append(&mut file, 1, demand(2)).unwrap().blocks));
         }
         let set = fs.transact(xattr::SET_CREDITS, |tx| {

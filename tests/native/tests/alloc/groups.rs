@@ -91,7 +91,7 @@ fn a_creator_goes_round_a_group_that_another_has_locked() {
     fs.readahead().set_windows(0, 0);
     let bitmap = fs
         .store()
-        .read(fs.group(Group(0)).unwrap().inode_bitmap)
+        .read(fs.group(Group(0)).unwrap().inode_bitmap())
         .unwrap();
     fs.store().drop_caches();
     fs.store().take_traffic();
@@ -127,7 +127,7 @@ fn a_search_under_way_does_not_pass_for_a_volume_without_areas() {
 
     let (fs, mut root) = Fs::open(&disk);
     fs.readahead().set_windows(0, 0);
-    let [passed, stuck_at] = [1, 2].map(|group| fs.group(Group(group)).unwrap().inode_bitmap);
+    let [passed, stuck_at] = [1, 2].map(|group| fs.group(Group(group)).unwrap().inode_bitmap());
     let stuck_at = fs.store().read(stuck_at).unwrap();
     let (fs, parent) = (&fs, &mut dirs[3][0]);
     std::thread::scope(|scope| {

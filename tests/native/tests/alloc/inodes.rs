@@ -96,7 +96,7 @@ fn every_inode_can_be_used_and_none_twice() {
 fn an_unreadable_bitmap_fails_a_creation_and_not_the_volume() {
     let disk = Disk::new(SMALL_GROUPS, 16);
     let (fs, mut root) = Fs::open(&disk);
-    let bitmap = fs.group(fs.group_of(&root)).unwrap().inode_bitmap;
+    let bitmap = fs.group(fs.group_of(&root)).unwrap().inode_bitmap();
     fs.store().fail_reads(BlockRange::new(bitmap, 1));
     for mode in [FILE, DIR] {
         assert_eq!(fs.make(&mut root, "name", mode).err(), Some(Error::Io));

@@ -160,7 +160,7 @@ fn a_damaged_group_stops_counting_as_available() {
     let lost = free(&fs, fs.geometry().group_range(Group(0))).len() as u64;
     let (all, bitmap) = (
         fs.usage().free_blocks,
-        fs.group(Group(0)).unwrap().block_bitmap,
+        fs.group(Group(0)).unwrap().block_bitmap(),
     );
     assert!(lost > 0 && !free(&fs, fs.geometry().group_range(group)).is_empty());
     drop(fs);

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Cutting off a tail that is empty, in one transaction.
+
+use super::shape::{self, Shape, Share};
+use super::{Host, Step, Tail};
+use crate::engine::alloc::block_group::BlockGroup;
+use crate::engine::alloc::blocks::GROUP_CREDITS;
+use crate::engine::alloc::fences::Fence;
+use crate::engine::store::Handle;
+use crate::engine::{zones, Credits, Result, Store, Transaction, Volume};
+use crate::ondisk::{Block, BlockRange, Group, Structure};
+use crate::runtime::{sort_by, Vec};
+
+/// What a cut changes.
+pub(super) struct Cut {
+    shape: Shape,
+    kept: BlockRange,
+    /// The fixed metadata before the new end that is no longer needed.
+    freed: Fence,
+}
+
+impl Cut {
+    pub(super) fn new<S: Store>(volume: &Volume<S>, tail: &Tail) -> Result<Self> {
+        let (old, shape) = (volume.geometry(), Shape::new(volume, tail.blocks.start.0)?);
+        let (kept, new) = (
+            BlockRange::between(Block(0), tail.blocks.start),
+            &shape.geometry,
+        );
+        let removed = volume.groups.iter().skip(tail.first_group.0 as usize);
+        let descriptors = new.groups().map(|group| {
+            BlockRange::between(
+                new.base_metadata(group).end(),
+                old.base_metadata(group).end(),
+            )
+        });
+        let mut parts = Vec::new();
+        for part in removed
+            .flat_map(|info| info.metadata(old))
+            .chain(descriptors)
+        {
+            part.intersect(kept)
+                .map_or(Ok(()), |part| parts.push(part))?;
+        }
+        sort_by(&mut parts, Ord::cmp);
+        let freed = Fence::around(parts.iter().copied())?;
+        Ok(Self { shape, kept, freed })
+    }
+
+    fn last_group(&self) -> Group {
+        Group(self.shape.geometry.group_count() - 1)
+    }
+
+    /// The groups whose bitmaps change.
+    fn changed(&self) -> impl Iterator<Item = Group> + '_ {
+        let geometry = &self.shape.geometry;
+        let frees = |group| self.freed.count(geometry.group_range(group)) > 0;
+        (geometry.groups()).filter(move |&group| frees(group) || group == self.last_group())
+    }
+
+    pub(super) fn credits(&self) -> Credits {
+        self.shape.credits() + GROUP_CREDITS.times(self.changed().count() as u32)
+    }
+
+    fn remaining_zones<S: Store>(&self, volume: &Volume<S>) -> Result<Vec<BlockRange>> {
+        let mut ranges = Vec::new();
+        for zone in volume.zones.within(self.kept) {
+            (self.freed.outside(zone)).try_for_each(|part| zones::append(&mut ranges, part))?;
+        }
+        Ok(ranges)
+    }
+
+    /// The journal holds none of these blocks, so there is nothing to revoke.
+    fn free_tables<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
+        for group in self.changed() {
+            for run in self.freed.inside(tx.geometry().group_range(group)) {
+                let withheld = BlockGroup::lock(tx, group)?.give_back(tx, run)?;
+                tx.space.release(run.len - withheld);
+                tx.handle.freed(run);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
+    let (volume, geometry) = (host.volume(), host.volume().geometry());
+    let _turn = host.turn()?;
+    let (mut cut, share) = (Cut::new(volume, tail)?, Share::of(volume)?);
+    let (zones, overhead) = (
+        volume.zones.draft(&cut.remaining_zones(volume)?)?,
+        volume.zones.blocks(),
+    );
+    for group in cut.changed() {
+        BlockGroup::lock(volume, group)?;
+    }
+    // Nothing changes the tail or its tables any more, and the switch starts by emptying the journal.
+    let leader = (geometry.superblock_location().0, Structure::Superblock);
+    shape::switch(host, leader, cut.credits(), |tx| {
+        cut.free_tables(tx)?;
+        let (last, inodes) = (cut.last_group(), geometry.inode_count());
+
+        tx.groups.truncate(geometry, tail.first_group.0);
+        BlockGroup::lock(tx, last)?.resize(tx, &cut.shape.geometry)?;
+        tx.zones.adopt(zones);
+        tx.space
+            .change_inodes(-i64::from(inodes - geometry.inode_count()));
+        tx.allocator.refit(geometry, &tx.groups, last);
+        cut.shape.record(tx, share, overhead)
+    })
+}

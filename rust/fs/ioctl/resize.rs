@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `KINFS_IOC_RESIZE`, its progress, and `EXT4_IOC_RESIZE_FS`.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use kernel::prelude::*;
+use kernel::types::ScopeGuard;
+
+use super::{abi, require_admin};
+use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
+use crate::fs::resizer::Resizer;
+use crate::fs::File;
+use crate::sys::ioctl::Argument;
+use crate::sys::task::{self, Capability};
+
+const DRY_RUN: u32 = 1;
+const MINIMUM: u32 = 2;
+
+/// Lends `work` the volume's only resizer.
+fn alone<T>(
+    file: &File,
+    work: impl FnOnce(&Resizer<'_>) -> Result<T, Stop<Error>>,
+) -> Result<T, Stop<Error>> {
+    let state = &file.inode().mount().ioctls;
+    if core::mem::replace(&mut *state.is_resizing.lock(), true) {
+        return Err(EBUSY.into());
+    }
+    let _end = ScopeGuard::new(|| {
+        state.progress.stage.store(0, Relaxed);
+        *state.is_resizing.lock() = false;
+    });
+    let resizer = Resizer::new(file, &state.progress)?;
+    drop(resizer.turn()?);
+    work(&resizer)
+}
+
+fn change<'a>(resizer: &Resizer<'a>, size: u64) -> Step<Resizer<'a>, Plan> {
+    let volume = resizer.volume();
+    let old = volume.geometry().block_count();
+    let outcome = resize::run(resizer, size);
+    let new = volume.geometry().block_count();
+    if new != old {
+        (volume.store()).log_notice(format_args!("resized from {old} to {new} blocks"));
+    }
+    outcome
+}
+
+fn errno(stop: Stop<Error>) -> Error {
+    use Obstacle::*;
+    match stop {
+        Stop::Host(error) => error,
+        Stop::Failed(error) => error.into(),
+        Stop::Refused(refusal) => match refusal.obstacle {
+            Device | Data | Inodes | Journal | Hidden | Tables => ENOSPC,
+            Format => EFBIG,
+            InUse => EBUSY,
+            StableInodes | Names | SmallJournal | NoJournal => EOPNOTSUPP,
+            Unsound | Leftovers => EUCLEAN,
+        },
+    }
+}
+
+fn describe(refusal: Refusal) -> abi::Resize {
+    abi::Resize {
+        blocks: refusal.nearest,
+        obstacle: refusal.obstacle as u32,
+        inode: refusal.ino.map_or(0, |ino| ino.0.into()),
+        ..abi::Resize::default()
+    }
+}
+
+pub(super) fn run(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let abi::Resize { blocks, flags, .. } = argument.read()?;
+    if ![0, DRY_RUN, MINIMUM].contains(&flags) {
+        return Err(EINVAL);
+    }
+    let outcome = alone(file, |resizer| {
+        // Cached data has to have its blocks to be counted in its place.
+        file.inode().sb().sync()?;
+        let plan = match flags {
+            MINIMUM => return resize::smallest(resizer).map(describe),
+            DRY_RUN => resize::plan(resizer, blocks)?,
+            _ => change(resizer, blocks)?,
+        };
+        Ok(abi::Resize {
+            blocks: plan.size,
+            moved_blocks: plan.blocks,
+            moved_inodes: plan.inodes,
+            ..abi::Resize::default()
+        })
+    });
+    let reply = match outcome {
+        Ok(reply) => reply,
+        Err(Stop::Refused(refusal)) => describe(refusal),
+        Err(_) => abi::Resize::default(),
+    };
+    argument.write(&abi::Resize { flags, ..reply })?;
+    outcome.map(drop).map_err(errno)
+}
+
+/// As under ext4, this only grows a volume.
+pub(super) fn grow(file: &File, argument: Argument) -> Result {
+    if !task::is_capable(Capability::Resource) {
+        return Err(EPERM);
+    }
+    let size: u64 = argument.read()?;
+    let grown = alone(file, |resizer| {
+        if size < resizer.volume().geometry().block_count() {
+            return Err(EINVAL.into());
+        }
+        change(resizer, size)
+    });
+    grown.map(drop).map_err(errno)
+}
+
+pub(super) fn status(file: &File, argument: Argument) -> Result {
+    let mount = file.inode().mount();
+    let progress = &mount.ioctls.progress;
+    argument.write(&abi::ResizeStatus {
+        blocks: mount.volume.geometry().block_count(),
+        done: progress.done.load(Relaxed),
+        total: progress.total.load(Relaxed),
+        stage: progress.stage.load(Relaxed),
+        reserved: 0,
+    })
+}

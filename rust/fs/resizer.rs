@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a resize needs of a mount: its inodes in memory, their page caches, and the journal.
+
+use core::cell::RefCell;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use kernel::prelude::*;
+use kernel::time::{delay, Delta};
+
+use super::disk::Disk;
+use super::error::failure;
+use super::{load, mapping, node, File, InodeRef, Kinfs, SuperBlock, Volume};
+use crate::engine;
+use crate::engine::resize::{Found, Host, Stage, Step, Stop};
+use crate::ondisk::{Block, BlockRange, FileBlock, Ino};
+use crate::sys::copy::Shuttle;
+use crate::sys::inode::{self, NewInode};
+use crate::sys::sync::Access;
+use crate::sys::{available_memory, task};
+
+/// The most that is copied at once. A commit and the file's readers wait for that long.
+const CHUNK_BYTES: usize = 4 << 20;
+
+/// Generously, the memory that remembering a name and its directory takes.
+const BYTES_PER_NAME: u64 = 2048;
+
+/// How far a resize is.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// A [`Stage`], or 0 outside those.
+    pub(super) stage: AtomicU32,
+    pub(super) done: AtomicU64,
+    pub(super) total: AtomicU64,
+}
+
+/// A resize that was asked for through `file`.
+pub(super) struct Resizer<'a> {
+    file: &'a File,
+    progress: &'a Progress,
+    shuttle: RefCell<Shuttle>,
+}
+
+impl<'a> Resizer<'a> {
+    pub(super) fn new(file: &'a File, progress: &'a Progress) -> Result<Self> {
+        Ok(Self {
+            file,
+            progress,
+            shuttle: RefCell::new(Shuttle::new(CHUNK_BYTES)?),
+        })
+    }
+
+    fn sb(&self) -> &SuperBlock {
+        self.file.inode().sb()
+    }
+
+    fn disk(&self) -> &Disk {
+        self.volume().store()
+    }
+
+    fn bytes_of(&self, blocks: BlockRange) -> Range<u64> {
+        let bits = self.volume().geometry().block_bits();
+        blocks.start.0 << bits..blocks.end().0 << bits
+    }
+}
+
+impl From<Error> for Stop<Error> {
+    fn from(error: Error) -> Self {
+        Self::Host(error)
+    }
+}
+
+impl Host for Resizer<'_> {
+    type Store = Disk;
+    type Error = Error;
+    type Inode = InodeRef;
+    type Claim = NewInode<Kinfs>;
+
+    fn volume(&self) -> &Volume {
+        &self.sb().mount().volume
+    }
+
+    fn device_blocks(&self) -> u64 {
+        self.disk().device.size() >> self.volume().geometry().block_bits()
+    }
+
+    fn most_credits(&self) -> u32 {
+        (self.disk().journal.as_ref()).map_or(0, |journal| journal.most_credits())
+    }
+
+    fn most_names(&self) -> usize {
+        (available_memory() / 4 / BYTES_PER_NAME).max(1 << 12) as usize
+    }
+
+    fn checkpoint(&self) -> Step<Self> {
+        let journal = self.disk().journal.as_ref().ok_or(EROFS)?;
+        Ok(journal.while_empty(|| Ok(()))?)
+    }
+
+    fn write_early(&self, block: Block) -> engine::Result {
+        let buffer = self.disk().device.read(block.0);
+        (buffer.and_then(|buffer| buffer.write_now())).map_err(failure)
+    }
+
+    fn pause(&self) -> Step<Self> {
+        Ok(task::pause()?)
+    }
+
+    fn wait(&self) -> Step<Self> {
+        delay::fsleep(Delta::from_millis(10));
+        self.pause()
+    }
+
+    fn turn(&self) -> Step<Self, impl Sized> {
+        self.pause()?;
+        let writing = self.file.want_write()?;
+        self.disk().check_writable()?;
+        Ok(writing)
+    }
+
+    fn while_idle<T>(&self, work: impl FnOnce() -> T) -> Step<Self, T> {
+        Ok(self.sb().while_frozen(work)?)
+    }
+
+    fn begin(&self, stage: Stage, total: u64) {
+        self.progress.done.store(0, Relaxed);
+        self.progress.total.store(total, Relaxed);
+        self.progress.stage.store(stage as u32, Relaxed);
+    }
+
+    fn advance(&self, count: u64) {
+        self.progress.done.fetch_add(count, Relaxed);
+    }
+
+    fn find(&self, ino: Ino) -> Step<Self, Found<Self>> {
+        Ok(match self.sb().find_inode(ino.0.into())? {
+            inode::Found::Cached(inode) => Found::Cached(inode),
+            inode::Found::Missing(claim) => Found::Absent(claim),
+        })
+    }
+
+    fn load(&self, claim: Self::Claim) -> Step<Self, InodeRef> {
+        Ok(load::read(claim, None)?)
+    }
+
+    fn get(&self, ino: Ino) -> Step<Self, InodeRef> {
+        Ok(load::inode(self.sb(), ino, None)?)
+    }
+
+    fn lookup(&self, dir: &InodeRef, name: &[u8]) -> Step<Self, Option<InodeRef>> {
+        // The lock keeps the name, so that its inode is not found half deleted.
+        let _locked = dir.lock(Access::Shared);
+        if dir.links() == 0 {
+            return Ok(None);
+        }
+        Ok(load::child(dir, name)?)
+    }
+
+    fn evict(&self, inode: InodeRef) -> Step<Self> {
+        inode.write_and_wait_quietly()?;
+        node::store_if_changed(&inode)?;
+        inode.uncache();
+        Ok(())
+    }
+
+    fn release_renumbered(&self, claim: Self::Claim) {
+        self.sb().mount().renumbered.fetch_add(1, Relaxed);
+        drop(claim);
+    }
+
+    fn read<T>(&self, inode: &InodeRef, look: impl FnOnce(&engine::Inode) -> T) -> T {
+        look(&inode.node().read())
+    }
+
+    fn write<T>(&self, inode: &InodeRef, change: impl FnOnce(&mut engine::Inode) -> T) -> T {
+        change(&mut node::Locked::new(inode, 0))
+    }
+
+    fn lock<'a>(&self, inode: &'a InodeRef) -> Option<impl Sized + 'a> {
+        let locked = inode.lock(Access::Exclusive);
+        (!inode.is_swap_file()).then_some(locked)
+    }
+
+    fn convert(&self, inode: &InodeRef) -> Step<Self> {
+        Ok(mapping::ensure_extents(inode)?)
+    }
+
+    fn while_still(
+        &self,
+        inode: &InodeRef,
+        blocks: Range<FileBlock>,
+        work: impl FnOnce() -> engine::Result<BlockRange>,
+    ) -> Step<Self> {
+        let byte = |block: FileBlock| u64::from(block.0) << inode.block_bits();
+        inode.wait_for_direct_io();
+        let forget = |written| inode.mount().staging.forget(self.bytes_of(written));
+        let bytes = byte(blocks.start)..byte(blocks.end);
+        Ok(inode.while_still(bytes, || Ok(work().map(forget)))??)
+    }
+
+    fn most_copied(&self) -> u32 {
+        (CHUNK_BYTES >> self.volume().geometry().block_bits()) as u32
+    }
+
+    fn copy(&self, from: BlockRange, to: Block) -> engine::Result {
+        // Once the journal has stopped, the blocks may be another file's after a replay.
+        self.disk().check_writable()?;
+        let (to, from) = (
+            self.bytes_of(BlockRange::new(to, from.len)),
+            self.bytes_of(from),
+        );
+        let mut shuttle = self
+            .shuttle
+            .try_borrow_mut()
+            .map_err(|_| engine::Error::Io)?;
+        (shuttle.copy(&self.disk().device, &[from], &[to])).map_err(failure)
+    }
+}
