@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from testlib.files import MIB
 
-from . import ageing, scaling, scans, speed, tool
+from . import ageing, scaling, scans, sizes, speed, tool
 from .plan import ON_EXT4, Plan
 from .targets import Target
 
@@ -136,6 +136,25 @@ CASES = {
             Target(name, "read_requests", Fraction(1, 2), baseline=f"{name}-e2fsck")
             for name in (f"check.{volume}" for volume in tool.CHECKED)
         ],
+    ),
+    "shrink": Case(
+        "4 GiB, 40% full, to 2.5 GiB: by kinfs resize, and for ext4 by resize2fs, unmounted",
+        [Stage(sizes.shrink)],
+        [Target("shrink.move", figure, 1.5, EXT4) for figure in ("read_bytes", "write_bytes")],
+    ),
+    "huge": Case(
+        "a sparse volume of 20 TiB: mounting it, writing one file and unmounting it",
+        [Stage(sizes.huge)],
+        [
+            Target("huge.mount-and-write", "read_requests", 1, EXT4),
+            Target("huge.mount-and-write", "write_requests", 1, EXT4),
+            Target("huge.mounted", "memory_bytes", 1, EXT4),
+        ],
+    ),
+    "emptied": Case(
+        "a directory whose 50,000 files have been removed",
+        [Stage(sizes.emptied)],
+        [Target("emptied.empty", "directory_bytes", Fraction(1, 100), baseline="emptied.full")],
     ),
     "slow-disk": Case(
         "the tree, read by tar from a disk that serves 200 requests a second",

@@ -49,8 +49,8 @@ def command(*words: str) -> Work:
 
 
 class Disk(Volume):
-    def __init__(self, plan: Plan, index: int = 0) -> None:
-        super().__init__(index)
+    def __init__(self, plan: Plan, index: int = 0, *, device: str | None = None) -> None:
+        super().__init__(index, device=device)
         self._plan = plan
 
     def format(self, who: Contender, size: int | None = None) -> None:

@@ -23,6 +23,8 @@ _LAYOUT = (
     "table_blocks",
     "table_span",
     "percent_full",
+    "memory_bytes",
+    "directory_bytes",
 )
 _VERDICTS = {True: "holds", False: "MISSED", None: "not measured"}
 
@@ -118,18 +120,20 @@ def _ratio(value: float | None, reference: float | None) -> str:
 def _case_tables(results: Results, case: str) -> list[Table]:
     traffic = ["measurement", "filesystem", *map(_label, _TRAFFIC), "n"]
     traffic.insert(3, "floor")
-    layout = ["measurement", "filesystem", *map(_label, _LAYOUT)]
+    names = [name for name in results.samples if case_of(name) == case]
+    own = [(name, who) for name in names for who in results.samples[name]]
+    shown = [each for each in _LAYOUT if any(results.median(*it, each) is not None for it in own)]
+    layout = ["measurement", "filesystem", *map(_label, shown)]
     tables = [
         Table(f"{case}: {CASES[case].summary}", traffic, []),
         Table(f"{case}: layout", layout, []),
     ]
-    for name, samples in results.samples.items():
-        if case_of(name) != case:
-            continue
+    for name in names:
+        samples = results.samples[name]
         for who in (each.name for each in CONTENDERS if each.name in samples):
             read_bytes = results.median(name, who, "read_bytes")
             if read_bytes is None:
-                cells = [_number(results.median(name, who, each), each) for each in _LAYOUT]
+                cells = [_number(results.median(name, who, each), each) for each in shown]
                 tables[1].rows.append([name, who, *cells])
             else:
                 cells = [_against_ext4(results, name, who, figure) for figure in _TRAFFIC]
