@@ -12,6 +12,7 @@ from pathlib import Path
 
 from . import ioctls, syscalls
 from .files import KIB, MIB, opened, pattern, read, touch, write
+from .report import skip
 
 HOLE = 128 * KIB
 TARGET = "target"
@@ -117,6 +118,8 @@ def scatter(folder, count):
 @contextlib.contextmanager
 def traced_reads(volume):
     """Yield a list that gets the (offset, length) in bytes of each read request to the disk."""
+    if not _TRACING.exists():
+        skip("this kernel has no tracing")
     if not os.path.ismount(_TRACING):
         syscalls.mount("tracefs", str(_TRACING), "tracefs", 0, "")
     event, requests = _TRACING / "events/block/block_rq_issue/enable", []

@@ -189,7 +189,8 @@ fn random_operations_follow_the_model() {
 
 #[test]
 fn inline_directories_follow_the_model() {
-    for (seed, options) in (20..).zip(["", ",^dir_index -I 512", ",^metadata_csum -I 1024"]) {
+    let unchecked = ",^metadata_csum,^metadata_csum_seed -I 1024";
+    for (seed, options) in (20..).zip(["", ",^dir_index -I 512", unchecked]) {
         let fs = Fs::new(&format!("-b 1024 -N 4096 -O inline_data{options}"), 32);
         let mut world = World::new(fs, seed);
         // Some directories have to outgrow their inodes, whatever the size of those.

@@ -60,7 +60,6 @@ layouts! {
     with_the_usual_features: "",
     with_few_reserved_descriptor_blocks: "-E resize=65536",
     with_one_flex_group: "-G 64",
-    without_flex_bg: "-O ^flex_bg",
     without_a_resize_inode: "-O ^resize_inode",
     without_sparse_super: "-O ^resize_inode,^sparse_super",
     without_64bit: "-O ^64bit",
@@ -70,6 +69,11 @@ layouts! {
     with_sparse_super2: "-O sparse_super2",
     with_uninit_bg: "-O ^metadata_csum,^metadata_csum_seed,uninit_bg",
     without_checksums: "-O ^metadata_csum,^metadata_csum_seed,^uninit_bg",
+}
+
+#[test]
+fn without_flex_bg() {
+    there_and_back(&SMALL.replace("-G 4", "-O ^flex_bg"), 36);
 }
 
 #[test]

@@ -12,11 +12,15 @@ use kinfs_core::engine::dir::{self, Cookies, Listing};
 use kinfs_core::engine::inode::Record;
 use kinfs_core::engine::map::{self, Item};
 use kinfs_core::engine::resize::{self, Plan, Refusal, Stop};
-use kinfs_core::engine::xattr::{self, namespace::USER, Expect};
+use kinfs_core::engine::xattr::{
+    self,
+    namespace::{SYSTEM, USER},
+    Expect,
+};
 use kinfs_core::engine::{data, delete, namespace, Inode, Volume};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::inode::{FileType, Timestamp};
-use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
+use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Group, Ino};
 use kinfs_tests::Disk;
 
 use crate::host::{Bench, Killed};
@@ -302,6 +306,8 @@ impl Manifest {
 fn contents(fs: &Fs, inode: &Inode) -> Vec<u8> {
     let (mut all, mut names) = (Vec::new(), Vec::new());
     xattr::list(fs, inode, |space, name| names.push((space, name.to_vec()))).unwrap();
+    // An inline directory has inode numbers there.
+    names.retain(|(space, _)| *space != SYSTEM || !inode.record.is_dir());
     for (space, name) in names {
         let mut value = [0; 1024];
         let len = xattr::get(fs, inode, space, &name, &mut value).unwrap();
@@ -330,11 +336,11 @@ fn contents(fs: &Fs, inode: &Inode) -> Vec<u8> {
 /// Requires that the last backup describes the same groups as the primary superblock.
 pub fn check_backup(disk: &Disk, fs: &Fs) {
     let geometry = fs.geometry();
-    let Some(group) = geometry
-        .groups()
-        .skip(1)
-        .filter(|&group| geometry.has_super(group))
-        .last()
+    // Groups that a growth gave meta_bg have no copy of the table that the earlier ones use.
+    let is_whole = |group| geometry.is_in_meta_group(group) == geometry.is_in_meta_group(Group(0));
+    let backups = geometry.groups().skip(1);
+    let Some(group) =
+        (backups.filter(|&group| geometry.has_super(group) && is_whole(group))).last()
     else {
         return;
     };
@@ -356,8 +362,9 @@ pub fn check_backup(disk: &Disk, fs: &Fs) {
         "-o superblock={start} -o blocksize={}",
         geometry.block_size()
     );
-    assert!(
-        dump(from) == dump(String::new()),
-        "the backup in group {group} differs"
-    );
+    let (backup, primary) = (dump(from), dump(String::new()));
+    assert_eq!(backup.len(), primary.len(), "the backup in group {group}");
+    for (found, wanted) in backup.iter().zip(&primary) {
+        assert_eq!(found, wanted, "the backup in group {group}");
+    }
 }
