@@ -62,6 +62,12 @@ impl<T> Vec<T> {
         self.0.truncate(len);
     }
 
+    /// Gives back the room for more items, if there is memory for a smaller copy.
+    pub fn shrink_to_fit(&mut self) {
+        let bytes = size_of_val::<[T]>(&self.0);
+        let _ = allocating(bytes, |flags| self.0.shrink_to(0, flags));
+    }
+
     /// Keeps the items that `keep` accepts.
     pub fn retain(&mut self, keep: impl FnMut(&mut T) -> bool) {
         self.0.retain(keep);

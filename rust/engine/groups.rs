@@ -152,6 +152,8 @@ impl Groups {
                 groups.push(info)?;
             }
         }
+        // Reserving beforehand would let a damaged superblock ask for any amount of memory.
+        groups.shrink_to_fit();
         Ok(Self(Shelf::new(groups)?))
     }
 

@@ -16,7 +16,7 @@ use super::transaction::Transaction;
 use super::volume::Volume;
 use crate::ondisk::extent::Node;
 pub use crate::ondisk::inode::Inode as Record;
-use crate::ondisk::inode::{self, flags};
+use crate::ondisk::inode::{self, flags, FileType};
 use crate::ondisk::xattr::Table;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Seed, Structure};
 use crate::runtime::{share, Arc};
@@ -91,7 +91,8 @@ impl Inode {
     pub fn sectors(&self, geometry: &Geometry) -> u64 {
         let delayed = self.delayed.blocks() << (geometry.block_bits() - 9);
         // Archivers take a file without any for one large hole.
-        let inline = match self.record.is_inline() && !self.record.is_dir() {
+        let is_file = self.record.file_type() == Some(FileType::Regular);
+        let inline = match self.record.is_inline() && is_file {
             true => self.record.size.min(geometry.inode_size() as u64),
             false => 0,
         };

@@ -122,12 +122,11 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
         return Ok(());
     };
     let _turn = disk.backlog.turn.lock();
-    orphans::end_writing(volume)?;
     journal.while_empty(|| {
         disk.set_writable(false);
         chores::discard_committed(volume);
         let damage = disk.backlog.take_damage();
-        Ok(volume.write_superblock(|superblock| {
+        Ok(orphans::end_writing(volume, |superblock| {
             superblock.set_needs_recovery(false);
             if matches!(journal, Journal::InPlace(_)) {
                 superblock.set_clean(disk.was_clean.load(Relaxed));

@@ -63,6 +63,11 @@ impl<T> Vec<T> {
         self.0.truncate(len);
     }
 
+    /// Gives back the room for more items.
+    pub fn shrink_to_fit(&mut self) {
+        self.0.shrink_to_fit();
+    }
+
     /// Keeps the items that `keep` accepts.
     pub fn retain(&mut self, keep: impl FnMut(&mut T) -> bool) {
         self.0.retain_mut(keep);

@@ -2,7 +2,8 @@
 
 //! The calling task.
 
-use kernel::alloc::{flags::GFP_KERNEL, Flags};
+use kernel::alloc::flags::{GFP_KERNEL, __GFP_NOWARN};
+use kernel::alloc::Flags;
 use kernel::error::{code::EINTR, Result};
 use kernel::types::NotThreadSafe;
 
@@ -95,6 +96,7 @@ pub(super) fn wait_for_memory() {
 /// Runs `allocate`, which takes about `bytes`, without reclaiming memory through any filesystem.
 ///
 /// In a transaction a modest allocation waits rather than fails, since that would stop the journal.
+/// Any other failure is for the caller to report, so the allocator does not warn.
 pub fn allocating<T>(bytes: usize, allocate: impl FnOnce(Flags) -> T) -> T {
     const MODEST: usize = 64 << 10;
     // SAFETY: `Flags` is a `gfp_t` and nothing else. The kernel's crate has no name for this one.
@@ -102,7 +104,7 @@ pub fn allocating<T>(bytes: usize, allocate: impl FnOnce(Flags) -> T) -> T {
     let _scope = NoFsScope::enter();
     allocate(match bytes <= MODEST && is_in_transaction() {
         true => GFP_KERNEL | no_failure,
-        false => GFP_KERNEL,
+        false => GFP_KERNEL | __GFP_NOWARN,
     })
 }
 

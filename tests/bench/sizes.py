@@ -9,7 +9,7 @@ from pathlib import Path
 from testlib.files import GIB, KIB, MIB, write
 from testlib.huge import huge_device
 from testlib.report import run
-from testlib.resizing import spread
+from testlib.resizing import EIGHT_FLEX_GROUPS, spread
 
 from . import workloads
 from .plan import EXT4, KINFS, Plan
@@ -60,11 +60,11 @@ def shrink(plan: Plan) -> None:
     """Both tools get the same volume, made anew. resize2fs is entered as ext4."""
     disk = Disk(plan)
     for who in plan.picked(KINFS, EXT4):
-        disk.format(who, 4 * GIB)
+        disk.mkfs(EIGHT_FLEX_GROUPS, size=4 * GIB)
         # The seed decides the flex group of each top directory.
         disk.debugfs("ssv hash_seed 6b696e66-7300-4000-8000-000000000001", write=True)
         with disk.used_by(EXT4):
-            spread(64, plan.scaled(17 * MIB // 2))
+            spread(64, plan.scaled(17 * MIB // 2), gap=28 * MIB)
         if who == KINFS:
             disk.cold("shrink.move", who, command("kinfs", "resize", ".", "2560M"))
         else:

@@ -14,6 +14,8 @@ RESIZE, STATUS, EXT4_RESIZE = 0xC0286652, 0x80206653, 0x40086610
 DRY_RUN, MINIMUM = 1, 2
 # Groups of 4 MiB with 128 inodes each, the journal at the start, and few reserved descriptor blocks.
 SMALL = ("-g1024", "-G2", "-i32768", "-Jsize=4,location=100", "-E", "resize=262144")
+# A volume of 4 GiB has only two flex groups by default, and both begin in its first 2.5 GiB.
+EIGHT_FLEX_GROUPS = "-G4"
 
 _INODE = 4
 
@@ -36,8 +38,11 @@ def blocks_now():
     return struct.unpack_from("Q", ioctls.call(".", STATUS, bytearray(32)))[0]
 
 
-def spread(folders, file_size, files=3):
-    """Make folders with every kind of inode in them. ext4 puts each in another flex group."""
+def spread(folders, file_size, files=3, gap=0):
+    """Make folders with every kind of inode in them. ext4 puts each in another flex group.
+
+    It packs large files from the volume's start, unless deleted ones have left gaps.
+    """
     for number in range(folders):
         top = f"top{number}"
         os.makedirs(f"{top}/nested")
@@ -52,6 +57,12 @@ def spread(folders, file_size, files=3):
         with opened(f"{top}/sparse") as fd:
             for piece in range(6):
                 os.pwrite(fd, contents(top, 100), piece * 16 * KIB)
+        if gap:
+            os.sync()
+            with opened(f"{top}/gap") as fd:
+                os.posix_fallocate(fd, 0, gap)
+    for number in range(folders if gap else 0):
+        os.unlink(f"top{number}/gap")
 
 
 def appearance(skipped="work"):

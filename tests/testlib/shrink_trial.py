@@ -8,9 +8,9 @@ from .report import check, same
 from .resizing import Bystander, appearance, spread
 
 
-def shrink_in_use(volume, size, folders, file_size):
+def shrink_in_use(volume, size, folders, file_size, gap=0):
     with volume.mounted("ext4"):
-        spread(folders, file_size)
+        spread(folders, file_size, gap=gap)
         before = appearance()
         inodes = os.statvfs(".").f_files
         last = max(os.lstat(path).st_ino for path in before)

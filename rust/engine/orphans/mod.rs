@@ -73,25 +73,23 @@ pub fn begin_writing<S: Store>(volume: &Volume<S>) -> Result {
     let Some(file) = file::load(volume)? else {
         return Ok(());
     };
-    set_present(volume, true)?;
+    if !volume.superblock(Superblock::orphan_present)? {
+        volume.transact(Credits::blocks(1), |tx| {
+            tx.edit_superblock(|superblock| superblock.set_orphan_present(true))
+        })?;
+    }
     file::open(volume, &file)
 }
 
-/// Undoes [`begin_writing`]; the superblock keeps its mark if the file still has entries.
+/// Undoes [`begin_writing`], and writes the superblock in place with `change` made too.
 ///
-/// Nobody else changes the volume any more, and the journal still runs.
-pub fn end_writing<S: Store>(volume: &Volume<S>) -> Result {
-    match volume.orphans.file.close() {
-        true => set_present(volume, false),
-        false => Ok(()),
-    }
-}
-
-fn set_present<S: Store>(volume: &Volume<S>, present: bool) -> Result {
-    if volume.superblock(Superblock::orphan_present)? == present {
-        return Ok(());
-    }
-    volume.transact(Credits::blocks(1), |tx| {
-        tx.edit_superblock(|superblock| superblock.set_orphan_present(present))
+/// The superblock keeps its mark if the file still has entries. The journal is empty.
+pub fn end_writing<S: Store>(volume: &Volume<S>, change: impl FnOnce(&mut Superblock)) -> Result {
+    let is_empty = volume.orphans.file.close();
+    volume.write_superblock(|superblock| {
+        if is_empty {
+            superblock.set_orphan_present(false);
+        }
+        change(superblock);
     })
 }

@@ -88,11 +88,16 @@ fn crash(volume: Volume<Image>) {
     volume.store().commit_all().unwrap();
 }
 
+fn end_writing(volume: &Volume<Image>) {
+    volume.store().commit_all().unwrap();
+    orphans::end_writing(volume, |_| ()).unwrap();
+}
+
 fn recover(disk: &Disk) -> Finished {
     let volume = disk.open();
     let finished = orphans::finish_all(&volume, NOW).unwrap();
     assert!(!orphans::has_leftovers(&volume).unwrap());
-    orphans::end_writing(&volume).unwrap();
+    end_writing(&volume);
     assert!(!volume.superblock(Superblock::orphan_present).unwrap());
     assert_eq!(
         volume.store().take_damage().len(),
@@ -220,7 +225,7 @@ fn deleting_gives_everything_back_and_survives_a_crash_after_any_step() {
         }
         assert!(steps > 2);
         assert_eq!(volume.usage(), empty);
-        orphans::end_writing(&volume).unwrap();
+        end_writing(&volume);
         disk.close(volume);
     }
 }
@@ -251,7 +256,7 @@ fn threads_fill_the_file_and_spill_onto_the_list() {
         .superblock(Superblock::last_orphan)
         .unwrap()
         .is_some());
-    orphans::end_writing(&volume).unwrap();
+    end_writing(&volume);
     assert!(volume.superblock(Superblock::orphan_present).unwrap());
     crash(volume);
     assert_eq!(recover(&disk).truncated, 700);
@@ -309,7 +314,7 @@ fn an_unreadable_file_stops_recovery_but_not_new_orphans() {
     assert_eq!(orphans::finish_all(&volume, NOW), Err(Error::Io));
     orphans::begin_writing(&volume).unwrap();
     set_orphan(&volume, &mut load(&volume, &files)[0], true);
-    orphans::end_writing(&volume).unwrap();
+    end_writing(&volume);
     assert!(volume.superblock(Superblock::orphan_present).unwrap());
     crash(volume);
     assert_eq!(recover(&disk).truncated, 1);

@@ -11,7 +11,7 @@ class Resize(Workload):
     """Whatever size a crash has left, asking again has to reach the new one."""
 
     block_size = KIB
-    renumbers = True
+    resizes = True
     target = None
 
     def __init__(self, seed=0):

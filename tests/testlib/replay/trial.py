@@ -27,8 +27,8 @@ class Workload:
     disk_size = 16 * MIB
     mkfs_options = ()
     mount_options = ""
-    # Whether inodes may get new numbers.
-    renumbers = False
+    # Whether groups may come and go, and inodes get new numbers.
+    resizes = False
     # A method that takes the recovered volume further under kinfs, and returns the problems.
     resume = None
 
@@ -44,7 +44,7 @@ class Trial:
 
     def __init__(self, workload):
         self.workload = workload
-        self.model = Model(renumbers=workload.renumbers)
+        self.model = Model(renumbers=workload.resizes)
         disk, log_disk = Volume(0), Volume(1)
         disk.mkfs(
             *workload.mkfs_options, size=workload.size, block_size=workload.block_size, dirty=True
@@ -98,6 +98,10 @@ class Trial:
         except OSError as error:
             problems = [f"cannot be used: {error}"]
         volume.umount()
+        if driver == "ext4" and self.workload.resizes:
+            # ext4 keeps the number of groups that it read before it replayed, and adds up only
+            # those for the superblock's free counts. Its next mount corrects them.
+            volume.mount(driver).umount()
         return problems + [f"e2fsck: {line}" for line in volume.complaints(advice=False)]
 
     def report(self, chosen):

@@ -70,7 +70,7 @@ fn work_out_and(mutant: &Mutant<'_>, finally: impl FnOnce(&Memory<'_>)) -> Outco
         tree.change_inodes();
         tree.rename();
         tree.remove_all();
-        let _ = orphans::end_writing(&volume).and_then(|()| volume.write_superblock(|_| ()));
+        let _ = (volume.store().commit_all()).and_then(|()| orphans::end_writing(&volume, |_| ()));
     }
     volume.store().refuel();
     let whole = BlockRange::new(Block(0), volume.geometry().block_count());

@@ -372,7 +372,8 @@ fn threads_create_fill_and_delete_while_commits_pass() {
             });
         }
     });
-    orphans::end_writing(&fs).unwrap();
+    fs.store().commit_all().unwrap();
+    orphans::end_writing(&fs, |_| ()).unwrap();
     disk.check(&fs);
     assert_eq!(fs.usage(), disk.open().usage());
 }
