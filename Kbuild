@@ -6,6 +6,9 @@ kinfs-y := rust/kinfs.o rust/sys/shims.o
 # Line numbers make an oops readable; full debug information only slows the build.
 RUSTFLAGS_rust/kinfs.o := $(if $(CONFIG_DEBUG_INFO),-Cdebuginfo=line-tables-only)
 
+# For rust/sys/compat.rs.
+RUSTFLAGS_rust/kinfs.o += --cfg linux_$(VERSION)_$(PATCHLEVEL)
+
 # Shims are called only from Rust, so no header declares them.
 CFLAGS_rust/sys/shims.o := -Wno-missing-prototypes -Wno-missing-declarations
 
@@ -31,13 +34,13 @@ quiet_cmd_bindgen = BINDGEN $@
 
 $(obj)/bindings_generated.rs: private bindgen_flags = \
 	$(shell grep -Ev '^[[:space:]]*(\#|$$)' $(src)/rust/sys/bindgen_parameters)
-$(obj)/bindings_generated.rs: private bindgen_rename = s/pub const RUST_CONST_HELPER_/pub const /
+$(obj)/bindings_generated.rs: private bindgen_rename = s/pub const RUST_CONST_HELPER_/pub const /g
 $(obj)/bindings_generated.rs: $(src)/rust/sys/bindings.h $(src)/rust/sys/bindgen_parameters FORCE
 	$(call if_changed_dep,bindgen)
 
 $(obj)/shims_generated.rs: private bindgen_flags = \
 	--allowlist-function 'rust_helper_.*' --no-recursive-allowlist
 $(obj)/shims_generated.rs: private bindgen_rename = \
-	s/pub fn rust_helper_(\w+)/\x23[link_name = "rust_helper_\1"] pub fn \1/
+	s/pub fn rust_helper_(\w+)/\x23[link_name = "rust_helper_\1"] pub fn \1/g
 $(obj)/shims_generated.rs: $(src)/rust/sys/shims.c FORCE
 	$(call if_changed_dep,bindgen)

@@ -3,7 +3,6 @@
 //! Reading and changing an inode's attributes, its size among them.
 
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 use super::node::{self, Mark};
 use super::{Inode, Kinfs};
@@ -11,6 +10,7 @@ use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{data, namespace};
 use crate::ondisk::inode::flags;
 use crate::sys::attr::{AttrOps, Change, Details};
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
 /// Zeroes what follows the file's end in its last page, up to `new_end`, before the file grows.

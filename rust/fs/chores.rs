@@ -8,8 +8,6 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use kernel::prelude::*;
-
 use super::commits::Journal;
 use super::Volume;
 use crate::engine::alloc::block_group::BlockGroup;
@@ -20,6 +18,7 @@ use crate::ondisk::superblock::{ErrorCode, ErrorRecord};
 use crate::ondisk::{BlockRange, Flaw, Group, Ino, Structure};
 use crate::runtime::{mutex, sort_by, Arc, Mutex, Vec};
 use crate::sys::chores::Chores;
+use crate::sys::prelude::*;
 use crate::sys::{seconds_now, task};
 
 /// The most runs that wait to be discarded. Others are left to `fstrim`.

@@ -2,13 +2,12 @@
 
 //! The two ways in which changes reach the disk: through jbd2's log, or in place.
 
-use kernel::prelude::*;
-
 use crate::engine::Credits;
 use crate::sys::batch::{self, Batch};
 use crate::sys::buffer::Buffer;
 use crate::sys::device::Device;
 use crate::sys::jbd2;
+use crate::sys::prelude::*;
 
 /// What commits a volume's changes. The methods are those of [`jbd2::Journal`].
 pub(super) enum Journal {

@@ -2,11 +2,10 @@
 
 //! Direct I/O: which writes may run side by side.
 
-use kernel::prelude::*;
-
 use super::file::{prepare_write, Io};
 use super::node::Mark;
 use crate::ondisk::inode::flags;
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
 pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {

@@ -5,8 +5,6 @@
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use kernel::prelude::*;
-
 use super::chores::Backlog;
 use super::commits::{self, Journal};
 use super::error::failure;
@@ -18,6 +16,7 @@ use crate::sys::buffer::{Buffer, Bytes};
 use crate::sys::chores::Chores;
 use crate::sys::device::Device;
 use crate::sys::log::RateLimit;
+use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 
 /// A device, its journal, and whether they may be written.

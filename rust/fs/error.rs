@@ -2,11 +2,9 @@
 
 //! The engine's errors as errno values.
 
-use kernel::error::code::*;
-use kernel::error::Error;
-
 use crate::engine;
 use crate::ondisk::Flaw;
+use crate::sys::prelude::*;
 
 impl From<engine::Error> for Error {
     fn from(error: engine::Error) -> Self {

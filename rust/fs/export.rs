@@ -2,12 +2,11 @@
 
 //! Finding inodes by file handle.
 
-use kernel::prelude::*;
-
 use super::{load, node, Inode, InodeRef, Kinfs, SuperBlock};
 use crate::ondisk::Ino;
 use crate::sys::export::ExportOps;
 use crate::sys::inode::Found;
+use crate::sys::prelude::*;
 
 impl ExportOps for Kinfs {
     fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef> {

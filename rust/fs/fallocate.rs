@@ -4,14 +4,13 @@
 
 use core::ops::Range;
 
-use kernel::prelude::*;
-
 use super::{attr, ioctl, mapping, node, File, Inode};
 use crate::engine::data;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
 use crate::ondisk::FileBlock;
 use crate::sys::file::Fallocate;
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::task;
 

@@ -4,12 +4,11 @@
 
 use core::ops::Range;
 
-use kernel::prelude::*;
-
 use super::node::{self, Mark};
 use super::{attr, direct, fallocate, inline, ioctl, mapping, File, Inode, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::sys::file::{Fallocate, FileOps};
+use crate::sys::prelude::*;
 use crate::sys::sync::{Access, Held};
 
 pub(super) type Io<'a> = crate::sys::io::Io<'a, Kinfs>;

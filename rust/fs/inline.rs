@@ -6,8 +6,6 @@
 //! `i_rwsem`, under which a writer moves the file out. A memory mapping has no such lock, so a file
 //! that has been written through one stays out.
 
-use kernel::prelude::*;
-
 use super::error::failure;
 use super::node::{self, Mark};
 use super::Inode;
@@ -15,6 +13,7 @@ use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{data, inline};
 use crate::ondisk::Block;
 use crate::runtime::Vec;
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
 fn is_candidate(inode: &Inode) -> bool {

@@ -2,8 +2,6 @@
 
 //! Finding a volume's journal, and loading it.
 
-use kernel::prelude::*;
-
 use super::Volume;
 use crate::engine::map::{self, Mapping};
 use crate::ondisk::features::Feature;
@@ -12,6 +10,7 @@ use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
 use crate::sys::device::Device;
 use crate::sys::jbd2::{Journal, Run};
+use crate::sys::prelude::*;
 
 /// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
 const MAX_RUNS: usize = 1 << 16;

@@ -6,7 +6,6 @@ use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;
 
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 use super::commits::Journal;
 use super::{chores, load, node, Inode, Kinfs, SuperBlock, Volume};
@@ -15,6 +14,7 @@ use crate::ondisk::features::{Feature, Obstacle, Verdict};
 use crate::ondisk::superblock::Superblock;
 use crate::sys::jbd2::Format;
 use crate::sys::log::SeqFile;
+use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 use crate::sys::superblock::{Statistics, SuperOps};
 

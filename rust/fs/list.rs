@@ -2,12 +2,11 @@
 
 //! Listing directories, and the readahead that a first listing starts.
 
-use kernel::prelude::*;
-
 use super::node::Mark;
 use super::{File, Kinfs};
 use crate::engine::dir::{self, Cookies, Listing};
 use crate::sys::dir::{DirOps, Emitter};
+use crate::sys::prelude::*;
 use crate::sys::task;
 
 fn cookies(file: &File) -> Cookies {

@@ -4,8 +4,6 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use kernel::prelude::*;
-
 use super::node::{self, Mark};
 use super::{Inode, InodeRef, Kinfs, SuperBlock};
 use crate::engine::family::Family;
@@ -14,6 +12,7 @@ use crate::ondisk::inode::flags;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::Arc;
 use crate::sys::inode::{Found, NewInode};
+use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
 /// Returns the inode `ino`, which has a name in the directory of `family`.

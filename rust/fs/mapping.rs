@@ -4,8 +4,6 @@
 
 use core::ops::Range;
 
-use kernel::prelude::*;
-
 use super::node::{self, Locked, Mark};
 use super::{inline, neighbours, Inode, Kinfs, Mount};
 use crate::engine;
@@ -14,6 +12,7 @@ use crate::engine::map::Conversion;
 use crate::ondisk::inode::{flags, ROOT_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span};
+use crate::sys::prelude::*;
 use crate::sys::staging::Staging;
 use crate::sys::sync::Access;
 use crate::sys::task;

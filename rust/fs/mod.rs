@@ -40,10 +40,9 @@ mod xattr;
 
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use kernel::prelude::*;
-
 use crate::runtime::Mutex;
 use crate::sys::buffer::Buffer;
+use crate::sys::prelude::*;
 use crate::sys::staging::Staging;
 use crate::sys::sysfs;
 use crate::{engine, sys};

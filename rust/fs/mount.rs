@@ -4,8 +4,6 @@
 
 use core::fmt::Arguments;
 
-use kernel::prelude::*;
-
 use super::commits::Journal;
 use super::disk::{log_error, Disk};
 use super::options::{Objection, Options, Settings};
@@ -20,6 +18,7 @@ use crate::sys::batch::Batch;
 use crate::sys::device::Device;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
+use crate::sys::prelude::*;
 use crate::sys::sysfs;
 
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.

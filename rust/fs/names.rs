@@ -4,8 +4,6 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use kernel::prelude::*;
-
 use super::node::{self, Locked};
 use super::xattr::Heritage;
 use super::{load, mapping, Inode, InodeRef, Kinfs, Transaction};
@@ -17,6 +15,7 @@ use crate::ondisk::inode::ROOT_SIZE;
 use crate::ondisk::Flaw;
 use crate::sys::inode::{NewInode, Owner};
 use crate::sys::namespace::{Contents, NamespaceOps, Rename};
+use crate::sys::prelude::*;
 use crate::sys::random;
 
 type Place<'a> = crate::sys::namespace::Place<'a, Kinfs>;

@@ -8,13 +8,12 @@
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use kernel::prelude::*;
-
 use super::{Inode, Transaction};
 use crate::engine::inode::{Record, STORE_CREDITS};
 use crate::engine::{self, Credits};
 use crate::ondisk::inode::{flags, Timestamp};
 use crate::sys::inode::{Behaviour, Status, Time};
+use crate::sys::prelude::*;
 use crate::sys::sync::{ReadGuard, RwLock, WriteGuard};
 use crate::sys::task;
 

@@ -5,13 +5,12 @@
 use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;
 
-use kernel::prelude::*;
-
 use super::disk::Disk;
 use super::Mount;
 use crate::engine::alloc::areas;
 use crate::engine::readahead;
 use crate::ondisk::superblock::{default_option, OnError, Superblock};
+use crate::sys::prelude::*;
 
 const DEFAULT_COMMIT_SECONDS: u32 = 5;
 const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;

@@ -6,7 +6,6 @@ use core::cell::RefCell;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use kernel::prelude::*;
 use kernel::time::{delay, Delta};
 
 use super::disk::Disk;
@@ -17,6 +16,7 @@ use crate::engine::resize::{Found, Host, Stage, Step, Stop};
 use crate::ondisk::{Block, BlockRange, FileBlock, Ino};
 use crate::sys::copy::Shuttle;
 use crate::sys::inode::{self, NewInode};
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::{available_memory, task};
 

@@ -2,8 +2,6 @@
 
 //! Extended attributes and POSIX ACLs, of existing inodes and of new ones.
 
-use kernel::prelude::*;
-
 use super::{node, Inode, Kinfs, Transaction};
 use crate::engine::xattr::{self, acl, namespace, Expect};
 use crate::engine::{self, Error::NotFound};
@@ -11,6 +9,7 @@ use crate::ondisk::Flaw;
 use crate::runtime::Vec;
 use crate::sys::acl::{Acl, AclOps, Entry, Kind};
 use crate::sys::inode::{NewInode, Owner};
+use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 use crate::sys::xattr::{self as vfs, Family, Name, Names, XattrOps};
 

@@ -6,9 +6,9 @@ use core::marker::PhantomData;
 use core::ptr::{null_mut, NonNull};
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 use super::inode::{Inode, NewInode};
+use super::prelude::*;
 use super::{bindings, to_errno, FileSystem, Types};
 
 /// What a list is for.

@@ -5,10 +5,10 @@
 use core::marker::PhantomData;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::inode::{Inode, Time};
+use super::prelude::*;
 use super::{acl, bindings, ioctl, iomap, xattr, FileSystem, Types};
 
 /// How a mount maps user and group ids.

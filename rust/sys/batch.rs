@@ -8,12 +8,12 @@
 use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering};
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::sync::Mutex;
 use kernel::types::Opaque;
 
 use super::buffer::Buffer;
 use super::device::Device;
+use super::prelude::*;
 use super::sync::{Access, Held};
 use super::task::{self, NoFsScope, TransactionScope};
 use super::{bindings, seconds_now};

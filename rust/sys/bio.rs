@@ -5,9 +5,8 @@
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicI32, Ordering};
 
-use kernel::prelude::*;
-
 use super::bindings;
+use super::prelude::*;
 use super::task::NoFsScope;
 
 /// The most pieces in one bio.

@@ -10,10 +10,10 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 use super::bindings;
 use super::bio::Piece;
+use super::prelude::*;
 
 /// The bit after the first private one, which ext4 uses and might have left set.
 const CONTENTS_LOCK: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;

@@ -2,10 +2,10 @@
 
 //! A volume's work in the background.
 
-use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
+use super::prelude::*;
 use super::superblock::SuperBlock;
 use super::{bindings, FileSystem};
 

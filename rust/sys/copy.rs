@@ -7,11 +7,11 @@ use core::ptr::null_mut;
 
 use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 use super::bindings;
 use super::bio::{plugged, MAX_PIECES};
 use super::device::Device;
+use super::prelude::*;
 
 /// Memory that data passes through. Only the device touches it.
 pub struct Shuttle(VVec<u8>);

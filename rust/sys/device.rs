@@ -5,11 +5,11 @@
 use core::ops::Range;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 use super::bindings;
 use super::bio::{plugged, InFlight, OrGap, Read, GFP_SPECULATIVE, MAX_PIECES};
 use super::buffer::{Buffer, Head};
+use super::prelude::*;
 use super::task::NoFsScope;
 
 /// An allocation that fails in the middle of a transaction would stop the journal.

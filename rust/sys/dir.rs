@@ -4,10 +4,10 @@
 
 use core::marker::PhantomData;
 
-use kernel::prelude::*;
 use kernel::sync::{new_mutex, Mutex};
 
 use super::file::{self, File};
+use super::prelude::*;
 use super::{bindings, to_errno, FileSystem, Types};
 
 /// Takes entries for `getdents`.

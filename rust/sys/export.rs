@@ -4,9 +4,8 @@
 
 use core::marker::PhantomData;
 
-use kernel::prelude::*;
-
 use super::inode::{Inode, InodeRef};
+use super::prelude::*;
 use super::superblock::SuperBlock;
 use super::{bindings, to_errno, FileSystem, Types};
 

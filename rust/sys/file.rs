@@ -6,11 +6,11 @@ use core::marker::PhantomData;
 use core::ops::Range;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::inode::Inode;
 use super::io::Io;
+use super::prelude::*;
 use super::sync::Access;
 use super::{bindings, ioctl, iomap, to_errno, FileSystem, Types};
 

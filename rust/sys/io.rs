@@ -6,9 +6,9 @@ use core::marker::PhantomData;
 use core::ptr::null_mut;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 use super::file::File;
+use super::prelude::*;
 use super::sync::{Access, Held};
 use super::{bindings, iomap, to_count, to_errno, FileSystem, Types};
 

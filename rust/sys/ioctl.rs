@@ -6,13 +6,13 @@ use core::marker::PhantomData;
 
 use kernel::error::to_result;
 use kernel::fs::LocalFile;
-use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 use kernel::uaccess::{UserPtr, UserSlice};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::file::File;
 use super::inode::Inode;
+use super::prelude::*;
 use super::{bindings, to_errno, FileSystem, Types};
 
 /// The caller's memory that an ioctl names. Using it may fault, so no lock may be held.

@@ -6,9 +6,8 @@ use core::marker::PhantomData;
 use core::ops::Range;
 use core::ptr::null_mut;
 
-use kernel::prelude::*;
-
 use super::inode::Inode;
+use super::prelude::*;
 use super::staging::Staging;
 use super::sync::Access;
 use super::{bindings, to_errno, writeback, FileSystem, Types};

@@ -7,11 +7,11 @@ use core::mem::ManuallyDrop;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::error::{from_err_ptr, to_result};
-use kernel::prelude::*;
 
 use super::bindings;
 use super::buffer::{Buffer, Head};
 use super::device::Device;
+use super::prelude::*;
 
 /// How many more credits are asked for when a handle has used up its own.
 const EXTRA_CREDITS: c_int = 8;

@@ -4,10 +4,10 @@
 
 use core::fmt::{self, Arguments, Write};
 
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::bindings;
+use super::prelude::*;
 
 fn print(format: &CStr, line: Arguments<'_>) {
     // SAFETY: Each format has one `%pA`, which takes a pointer to `Arguments`.

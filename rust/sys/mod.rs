@@ -12,6 +12,7 @@ mod bindings;
 mod bio;
 pub mod buffer;
 pub mod chores;
+mod compat;
 pub mod copy;
 pub mod device;
 pub mod dir;
@@ -36,7 +37,8 @@ pub mod xattr;
 
 use core::cmp::Ordering;
 
-use kernel::prelude::*;
+pub use compat::prelude;
+use prelude::*;
 
 /// The types that a filesystem attaches to the kernel's objects.
 pub trait Types: Sized + 'static {

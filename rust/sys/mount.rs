@@ -6,7 +6,6 @@ use core::marker::PhantomData;
 use core::ptr::null_mut;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
@@ -14,6 +13,7 @@ use super::chores::Chores;
 use super::device::Device;
 use super::inode::{InodeRef, Slab};
 use super::log::MountLog;
+use super::prelude::*;
 use super::staging::Staging;
 use super::superblock::{self, Attached, SuperBlock};
 use super::writeback::Completions;

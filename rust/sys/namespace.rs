@@ -5,11 +5,10 @@
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 
-use kernel::prelude::*;
-
 use super::attr::{self, IdMap};
 use super::inode::{split_device, Inode, InodeRef, Owner};
-use super::{bindings, to_errno, FileSystem, Types};
+use super::prelude::*;
+use super::{bindings, compat, to_errno, FileSystem, Types};
 
 /// What a new inode holds, where its mode does not say it all.
 #[derive(Clone, Copy)]
@@ -83,7 +82,7 @@ pub(super) struct Table<T>(PhantomData<T>);
 impl<T: FileSystem> Table<T> {
     pub(super) const OPERATIONS: bindings::inode_operations = bindings::inode_operations {
         lookup: Some(Self::lookup),
-        create: Some(Self::create),
+        create: Some(compat::create::<T>),
         mknod: Some(Self::mknod),
         mkdir: Some(Self::mkdir),
         symlink: Some(Self::symlink),
@@ -173,13 +172,16 @@ impl<T: FileSystem> Table<T> {
         Ok(())
     }
 
-    unsafe extern "C" fn create(
+    /// # Safety
+    ///
+    /// As for [`Table::make`].
+    pub(super) unsafe fn create(
         idmap: *mut bindings::mnt_idmap,
         dir: *mut bindings::inode,
         dentry: *mut bindings::dentry,
         mode: u16,
     ) -> c_int {
-        // SAFETY: See `Table`.
+        // SAFETY: The caller says so.
         to_errno(unsafe { Self::make(idmap, dir, dentry, mode, Contents::Empty) })
     }
 

@@ -7,9 +7,9 @@ use core::ptr::null_mut;
 
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 
 use super::inode::Inode;
+use super::prelude::*;
 use super::sync::{Access, Held};
 use super::{bindings, iomap, FileSystem};
 

@@ -9,10 +9,10 @@ use core::ops::Range;
 
 use kernel::error::from_err_ptr;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 
 use super::bindings;
 use super::bio::{plugged, InFlight, Piece, Read, GFP_SPECULATIVE};
+use super::prelude::*;
 
 /// A cache of device pages.
 ///

@@ -7,13 +7,13 @@ use core::marker::PhantomData;
 use core::ptr::null_mut;
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::sync::Arc;
 use kernel::types::{Opaque, ScopeGuard};
 
 use super::chores::Chores;
 use super::inode::{Inode, Slab};
 use super::log::SeqFile;
+use super::prelude::*;
 use super::sync::{Access, Held};
 use super::writeback::Completions;
 use super::{bindings, to_errno, FileSystem, Types};

@@ -6,10 +6,10 @@ use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 use super::bindings;
+use super::prelude::*;
 
 /// A held semaphore. Dropping it releases the semaphore.
 ///

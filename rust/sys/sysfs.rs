@@ -4,10 +4,9 @@
 
 use core::ptr::{null, NonNull};
 
-use kernel::prelude::*;
-
 use super::bindings;
 use super::device::Device;
+use super::prelude::*;
 
 /// A filesystem driver that cannot be unloaded while this lives.
 ///

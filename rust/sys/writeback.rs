@@ -10,12 +10,11 @@ use core::mem::offset_of;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
-use kernel::prelude::*;
-
 use super::inode::{Inode, Slot};
 use super::iomap::{self, Purpose};
+use super::prelude::*;
 use super::task::NoFsScope;
-use super::{bindings, to_errno, FileSystem};
+use super::{bindings, compat, to_errno, FileSystem};
 
 /// A volume's queue for finishing writes. It makes progress even when memory is short.
 pub(super) struct Completions(*mut bindings::workqueue_struct);
@@ -140,12 +139,13 @@ impl<T: FileSystem> Table<T> {
             let start = (*write).io_offset as u64;
             let bytes = start..start + (*write).io_size as u64;
             let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
-            if !unwritten && T::overwrites_quietly(Inode::from_raw((*write).io_inode), bytes) {
+            let needs_task = unwritten || compat::drops_its_pages(&*write);
+            if !needs_task && T::overwrites_quietly(Inode::from_raw((*write).io_inode), bytes) {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
             let bio = &raw mut (*write).io_bio;
             (*bio).bi_end_io = Some(Self::end);
-            bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
+            compat::end_at_once(bio);
             // The size is cut to the file's, and the bio's is counted down as it proceeds.
             (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
             bindings::iomap_ioend_writeback_submit(context, error)

@@ -6,9 +6,9 @@ use core::marker::PhantomData;
 use core::ptr::{null, slice_from_raw_parts, slice_from_raw_parts_mut};
 
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 use super::inode::{Inode, NewInode, Owner};
+use super::prelude::*;
 use super::{bindings, to_errno, FileSystem, Types};
 
 /// A family of attributes whose names start alike.

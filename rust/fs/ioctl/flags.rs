@@ -2,11 +2,10 @@
 
 //! The flags of `chattr`, under ext4's rules, and conversion to extents on request.
 
-use kernel::prelude::*;
-
 use crate::engine::inode::STORE_CREDITS;
 use crate::fs::{mapping, node, File, Inode};
 use crate::ondisk::inode::flags::*;
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::task::{self, Capability};
 

@@ -4,13 +4,12 @@
 
 use core::ops::ControlFlow;
 
-use kernel::prelude::*;
-
 use super::abi::{MapHead, MapRecord};
 use crate::engine::survey::{Run, Use};
 use crate::fs::Volume;
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 use crate::sys::task::pause;
 
 const FMH_OF_DEV_T: u32 = 0x1;

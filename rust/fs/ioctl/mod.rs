@@ -11,8 +11,6 @@ mod resize;
 mod rules;
 mod volume;
 
-use kernel::prelude::*;
-
 pub(super) use preference::Preference;
 
 use super::node::Mark;
@@ -21,6 +19,7 @@ use super::{File, Inode, Kinfs};
 use crate::engine::alloc::rules::Holder;
 use crate::runtime::{mutex, Mutex, Vec};
 use crate::sys::ioctl::{Argument, IoctlOps};
+use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 
 /// What the ioctls keep for a volume.

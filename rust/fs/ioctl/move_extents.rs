@@ -12,7 +12,6 @@
 use core::ops::Range;
 
 use kernel::page::PAGE_SIZE;
-use kernel::prelude::*;
 
 use super::abi;
 use crate::engine::map::{self, Extent, Mapping, Pair};
@@ -22,6 +21,7 @@ use crate::ondisk::inode::flags;
 use crate::ondisk::FileBlock;
 use crate::sys::copy::Shuttle;
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::task::pause;
 

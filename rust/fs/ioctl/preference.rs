@@ -7,8 +7,6 @@
 
 use core::ops::Range;
 
-use kernel::prelude::*;
-
 use super::{holder, rules};
 use crate::engine::alloc::preferred::{self, Offer};
 use crate::engine::alloc::rules::Rule;
@@ -17,6 +15,7 @@ use crate::fs::node::{self, Mark};
 use crate::fs::{File, Inode};
 use crate::ondisk::{BlockRange, FileBlock};
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 use crate::sys::task;
 
 /// Where one process wants one file's next blocks. An open file holds at most one.

@@ -4,7 +4,6 @@
 
 use core::sync::atomic::Ordering::Relaxed;
 
-use kernel::prelude::*;
 use kernel::types::ScopeGuard;
 
 use super::{abi, require_admin};
@@ -12,6 +11,7 @@ use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
 use crate::fs::resizer::Resizer;
 use crate::fs::File;
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 
 const DRY_RUN: u32 = 1;

@@ -4,8 +4,6 @@
 
 use core::mem::offset_of;
 
-use kernel::prelude::*;
-
 use super::{abi, holder, require_admin};
 use crate::engine;
 use crate::engine::alloc::rules::{Holder, Rule, Writers};
@@ -13,6 +11,7 @@ use crate::fs::node::Mark;
 use crate::fs::{File, Volume};
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 
 const MANDATORY: u32 = 0;
 const ADVISORY: u32 = 1;

@@ -2,8 +2,6 @@
 
 //! The ioctls about a volume as a whole: shutting down, trimming, the label and the UUID.
 
-use kernel::prelude::*;
-
 use super::{abi, require_admin};
 use crate::engine::{Credits, Store};
 use crate::fs::chores::discard_next;
@@ -12,6 +10,7 @@ use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::{Superblock, LABEL_SIZE};
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
+use crate::sys::prelude::*;
 use crate::sys::task::pause;
 
 const UUID_SIZE: u32 = 16;

@@ -8,10 +8,10 @@ use core::ptr::NonNull;
 
 use kernel::error::to_result;
 use kernel::page::PAGE_SHIFT;
-use kernel::prelude::*;
 
 use super::{set, Inode, InodeRef, Status};
 use crate::sys::attr::IdMap;
+use crate::sys::prelude::*;
 use crate::sys::superblock::SuperBlock;
 use crate::sys::{attr, bindings, dir, file, iomap, namespace, FileSystem, Types};
 

@@ -6,10 +6,9 @@ use core::marker::PhantomData;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use kernel::prelude::*;
-
+use crate::sys::prelude::*;
 use crate::sys::writeback::Pending;
-use crate::sys::{bindings, FileSystem, Types};
+use crate::sys::{bindings, compat, FileSystem, Types};
 
 /// An inode with all that goes with it.
 #[repr(C)]
@@ -68,7 +67,7 @@ impl<T: FileSystem> Slab<T> {
             if slot.is_null() {
                 return null_mut();
             }
-            if pin_init::raw_try_init(&raw mut (*slot).node, T::node()).is_err() {
+            if compat::init_in_place(&raw mut (*slot).node, T::node()).is_err() {
                 bindings::kmem_cache_free(cache, slot.cast());
                 return null_mut();
             }
