@@ -14,9 +14,11 @@ enter := scripts/enter
 kbuild := scripts/kbuild
 endif
 
-cargo := $(enter) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo cargo
+cargo := $(if $(CARGO),,$(enter)) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo $(or $(CARGO),cargo)
 
-.PHONY: debug-module crash-replay stress xfstests fuzz mutants
+PREFIX ?= /usr/local
+
+.PHONY: debug-module crash-replay stress xfstests fuzz mutants tools install uninstall deb test-packages
 .PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
@@ -28,10 +30,25 @@ debug-module: ## build build/debug/kinfs.ko, for the kernel of "scripts/vm --deb
 	+@scripts/kbuild --debug build/debug
 
 cli: ## build the command, build/kinfs
-ifneq ($(wildcard rust/cli/Cargo.toml),)
 	@$(cargo) build --release --bin kinfs
 	@ln -sf cargo/release/kinfs build/kinfs
-endif
+
+tools: build/share/.stamp ## build the command, its man pages and its shell completions
+
+# With real prerequisites, "sudo make install" after "make tools" builds nothing as root.
+build/share/.stamp: Cargo.toml Cargo.lock $(shell find rust Documentation packaging/manual -type f)
+	@$(MAKE) cli
+	@$(cargo) run --release --example manual -- $(@D)
+	@touch $@
+
+install: tools ## install the tools under DESTDIR and PREFIX; with KDIR=DIR, the built module too
+	@packaging/install install '$(DESTDIR)' '$(PREFIX)' '$(KDIR)'
+
+uninstall: ## remove what "make install" installed, given the same variables
+	@packaging/install uninstall '$(DESTDIR)' '$(PREFIX)' '$(KDIR)'
+
+deb: tools ## build the packages kinfs-dkms and kinfs-tools in build/
+	@packaging/deb
 
 toolchain: ## fetch the compilers, the kernel and the guest ahead of their first use
 	@scripts/toolchain
@@ -47,6 +64,9 @@ test: ## run the linters, the native tests and the numbered tests
 
 test-long: ## run the numbered tests that are too slow for "make test"
 	@tests/check --group long
+
+test-packages: deb ## install the packages on a clean Debian, boot it, use them and purge them
+	@tests/packages/run
 
 check: ## run the numbered tests; T="001 002" or G=quick picks some, FSTYP=ext4 tests ext4
 	@tests/check $(T) $(addprefix --group ,$(G))
@@ -89,6 +109,7 @@ clean: ## remove build/, but not the toolchain's cache
 help: ## show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
 	@echo
+	@echo "  CARGO          a cargo of the host's, to use instead of the toolchain's"
 	@echo '  KINFS_CACHE    where the toolchain is kept (~/.cache/kinfs)'
 	@echo '  KINFS_DEBUG    1 runs tests on the kernel with KASAN and lockdep'
 	@echo '  KINFS_KERNEL   the trixie-backports kernel: a series or one release (7.3)'

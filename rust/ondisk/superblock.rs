@@ -492,11 +492,6 @@ impl Superblock {
         }
     }
 
-    /// Mounts for writing since the last e2fsck.
-    pub fn mount_count(&self) -> u16 {
-        self.mnt_count.get()
-    }
-
     /// Counts a mount for writing at `now`, in seconds since 1970.
     pub fn record_mount(&mut self, now: i64) {
         self.mnt_count.set(self.mnt_count.get().saturating_add(1));

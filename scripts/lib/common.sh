@@ -2,7 +2,7 @@
 # Paths and messages that every host-side script shares.
 
 top=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
-cache=$(realpath -m "${KINFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/kinfs}")
+cache=$(realpath -m "${KINFS_CACHE:-${XDG_CACHE_HOME:-${HOME-}/.cache}/kinfs}")
 rootfs=$cache/root
 
 # A series (7.3) or one release of it (7.3.4).

@@ -167,12 +167,6 @@ impl Listing {
         self.items.is_empty()
     }
 
-    /// Forgets what was delivered. It is for a seek to another position.
-    pub fn reset(&mut self) {
-        self.clear();
-        self.listed.truncate(0);
-    }
-
     fn clear(&mut self) {
         self.items.truncate(0);
         self.names.truncate(0);

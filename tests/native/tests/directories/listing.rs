@@ -135,7 +135,7 @@ fn any_position_lists_the_entries_from_there_on() {
                 .iter()
                 .flat_map(|&(position, _)| [position, position + 1]);
             for position in near.chain([end - 1, end, end + 1, u64::MAX]) {
-                cursor.listing.reset();
+                cursor.listing = Default::default();
                 cursor.position = position;
                 let rest = all.iter().filter(|(at, _)| *at >= position);
                 let listed = cursor.read(&fs, usize::MAX).unwrap();
