@@ -38,7 +38,7 @@ tools: build/share/.stamp ## build the command, its man pages and its shell comp
 # With real prerequisites, "sudo make install" after "make tools" builds nothing as root.
 build/share/.stamp: Cargo.toml Cargo.lock $(shell find rust Documentation packaging/manual -type f)
 	@$(MAKE) cli
-	@$(cargo) run --release --example manual -- $(@D)
+	@$(cargo) run --release --bin manual -- $(@D)
 	@touch $@
 
 install: tools ## install the tools under DESTDIR and PREFIX; with KDIR=DIR, the built module too
