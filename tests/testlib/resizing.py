@@ -12,7 +12,7 @@ from .files import KIB, manifest, opened, read, write
 
 RESIZE, STATUS, EXT4_RESIZE = 0xC0286652, 0x80206653, 0x40086610
 DRY_RUN, MINIMUM = 1, 2
-# Groups of 4 MiB with 128 inodes each, the journal at the start, and few reserved descriptor blocks.
+# Groups of 4 MiB with 128 inodes, the journal at the start, and few reserved descriptor blocks.
 SMALL = ("-g1024", "-G2", "-i32768", "-Jsize=4,location=100", "-E", "resize=262144")
 # A volume of 4 GiB has only two flex groups by default, and both begin in its first 2.5 GiB.
 EIGHT_FLEX_GROUPS = "-G4"

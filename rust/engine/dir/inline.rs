@@ -34,9 +34,11 @@ impl<'v, S: Store> Inline<'v, S> {
             true => Err(Flaw::DotEntries),
             false => check_child(vol.geometry(), ino, &entry).map(drop),
         };
-        (view.verify())
-            .and_then(|()| view.entries().try_for_each(check))
-            .map_err(|flaw| vol.damaged_inode(ino, flaw))?;
+        let damaged = |flaw| vol.damaged_inode(ino, flaw);
+        view.verify().map_err(damaged)?;
+        for entry in view.entries() {
+            check(entry).map_err(damaged)?;
+        }
         Ok(Self { vol, ino, bytes })
     }
 
