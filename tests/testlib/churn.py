@@ -20,9 +20,11 @@ class Churn:
         self._random = random.Random(seed)
         self._folders = []
         self._files = {}
+        self._leaves_holes = True
 
     def run(self, steps, *, only_write=False):
-        """With only_write, contents and sizes change through write alone."""
+        """With only_write, contents and sizes change through writes that leave no hole."""
+        self._leaves_holes = not only_write
         if not self._folders:
             os.mkdir(self._top)
             self._folders.append(self._top)
@@ -83,6 +85,8 @@ class Churn:
 
     def _write(self, path):
         offset = self._random.choice([0, len(self._files[path]), self._size()])
+        if not self._leaves_holes:
+            offset = min(offset, len(self._files[path]))
         data = self._random.randbytes(self._size())
         with opened(path) as fd:
             assert os.pwrite(fd, data, offset) == len(data), f"short write to {path}"

@@ -81,7 +81,8 @@ def _take_turns(label, volume, is_inline):
     """Each driver first has to see what the other wrote.
 
     When anything but a write makes ext4 move a file out of its inode, it journals the block as
-    metadata, and later writes that copy over the file's newer data. So ext4 only writes there.
+    metadata, and later writes that copy over the file's newer data. It can also lose part of a
+    write far past such a file's end. So ext4 only writes there, and leaves no holes.
     """
     churn, written = Churn("work", seed=label), None
     # Only bytes above 127 tell the signed hashes from the unsigned ones.
