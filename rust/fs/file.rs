@@ -108,11 +108,12 @@ impl FileOps for Kinfs {
     fn fsync(file: &File, bytes: Range<u64>, data_only: bool) -> Result {
         let inode = file.inode();
         inline::try_move_in(inode);
-        let written = file.write_and_wait(bytes);
+        // A commit to a disk that has just failed would stop the journal, and so every other file.
+        file.write_and_wait(bytes)?;
         if !data_only && !inode.sb().is_read_only() {
             node::store_if_changed(inode).map_err(|_| EIO)?;
         }
-        written.and(node::make_durable(inode))
+        node::make_durable(inode)
     }
 
     fn fallocate(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
