@@ -70,6 +70,8 @@ impl AttrOps for Kinfs {
         Details {
             birth: birth.flatten(),
             nodump: inode.node().has_flag(flags::NODUMP),
+            compressed: inode.node().has_flag(flags::COMPR),
+            verity: inode.node().has_flag(flags::VERITY),
             direct_alignment: (device.memory_alignment(), device.sector_size()),
         }
     }

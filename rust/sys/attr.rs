@@ -61,6 +61,10 @@ pub struct Details {
     pub birth: Option<Time>,
     /// dump(8) skips the file.
     pub nodump: bool,
+    /// The file asks to be compressed.
+    pub compressed: bool,
+    /// fs-verity protects the file.
+    pub verity: bool,
     /// What memory and offsets must be aligned to for direct I/O.
     pub direct_alignment: (u32, u32),
 }
@@ -128,9 +132,15 @@ impl<T: FileSystem> Table<T> {
             stat.result_mask |= bindings::STATX_BTIME;
             stat.btime = birth.into();
         }
-        stat.attributes_mask |= u64::from(bindings::STATX_ATTR_NODUMP);
-        if details.nodump {
-            stat.attributes |= u64::from(bindings::STATX_ATTR_NODUMP);
+        for (attribute, is_set) in [
+            (bindings::STATX_ATTR_NODUMP, details.nodump),
+            (bindings::STATX_ATTR_COMPRESSED, details.compressed),
+            (bindings::STATX_ATTR_VERITY, details.verity),
+        ] {
+            stat.attributes_mask |= u64::from(attribute);
+            if is_set {
+                stat.attributes |= u64::from(attribute);
+            }
         }
         if wanted & bindings::STATX_DIOALIGN != 0 && inode.is_regular() {
             stat.result_mask |= bindings::STATX_DIOALIGN;

@@ -92,10 +92,20 @@ def open_handle(number, generation):
     return _call("open_by_handle_at", _AT_FDCWD, _HANDLE.pack(8, 1, number, generation), 0)
 
 
-def birth_time(path):
-    """In nanoseconds, or None."""
+def _statx(path):
     buffer = ctypes.create_string_buffer(256)
     _call("statx", _AT_FDCWD, os.fsencode(path), 0, _STATX_BTIME, buffer)
+    return buffer
+
+
+def statx_attributes(path):
+    """The bits of stx_attributes. Those that chattr sets have the same values there."""
+    return struct.unpack_from("Q", _statx(path), 8)[0]
+
+
+def birth_time(path):
+    """In nanoseconds, or None."""
+    buffer = _statx(path)
     seconds, nanoseconds = struct.unpack_from("qI", buffer, 80)
     known = struct.unpack_from("I", buffer)[0] & _STATX_BTIME
     return seconds * 10**9 + nanoseconds if known else None
