@@ -24,7 +24,8 @@ use crate::sys::sysfs;
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
 fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
     log_error(device, format_args!("cannot mount: {reason}"));
-    if log.is_private() {
+    // For a read-only device mount(8) has words of its own, which scripts look for.
+    if log.is_private() && error != EROFS {
         log.error(format_args!("kinfs: {reason}"));
     }
     error
