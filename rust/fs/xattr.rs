@@ -11,7 +11,7 @@ use crate::sys::acl::{Acl, AclOps, Entry, Kind};
 use crate::sys::inode::{NewInode, Owner};
 use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
-use crate::sys::xattr::{self as vfs, Family, Name, Names, XattrOps};
+use crate::sys::xattr::{self as vfs, Family, Name, Names, Place, XattrOps};
 
 fn namespace_of(family: Family) -> u8 {
     match family {
@@ -91,6 +91,16 @@ fn change(
 }
 
 impl XattrOps for Kinfs {
+    fn locate_xattrs(inode: &Inode) -> Result<Option<Place>> {
+        let (volume, core) = (&inode.mount().volume, inode.node().read());
+        if let Some(bytes) = xattr::slot_bytes(volume, &core)? {
+            return Ok(Some(Place::Inode(bytes)));
+        }
+        let bits = inode.block_bits();
+        let block = core.record.xattr_block.map(|block| block.0 << bits);
+        Ok(block.map(|start| Place::Block(start..start.saturating_add(1 << bits))))
+    }
+
     fn xattr(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<usize> {
         // A security module that is labelling a child asks again for a directory's label that it
         // could not read before. The task holds that directory's lock.

@@ -10,7 +10,7 @@ use super::inode::Inode;
 use super::prelude::*;
 use super::staging::Staging;
 use super::sync::Access;
-use super::{bindings, to_errno, writeback, FileSystem, Types};
+use super::{bindings, to_errno, writeback, xattr, FileSystem, Types};
 
 /// The address of what is not in blocks of the device.
 const NOWHERE: u64 = u64::MAX;
@@ -350,6 +350,11 @@ impl<T: FileSystem> Table<T> {
         len: u64,
     ) -> c_int {
         // SAFETY: See `Table`.
-        unsafe { bindings::iomap_fiemap(inode, out, start, len, &Self::OPERATIONS) }
+        unsafe {
+            match (*out).fi_flags & bindings::FIEMAP_FLAG_XATTR {
+                0 => bindings::iomap_fiemap(inode, out, start, len, &Self::OPERATIONS),
+                _ => to_errno(xattr::fiemap::<T>(Inode::from_raw(inode), out, start, len)),
+            }
+        }
     }
 }

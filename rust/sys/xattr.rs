@@ -3,6 +3,7 @@
 //! Extended attributes, and the labels that security modules give new inodes.
 
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::ptr::{null, slice_from_raw_parts, slice_from_raw_parts_mut};
 
 use kernel::error::to_result;
@@ -96,6 +97,47 @@ pub trait XattrOps: Types {
 
     /// Gives `out` the names that the caller may know of.
     fn list_xattrs(inode: &Inode<Self>, out: &mut Names<'_>) -> Result;
+
+    /// Where the attributes start, if there are any.
+    fn locate_xattrs(inode: &Inode<Self>) -> Result<Option<Place>>;
+}
+
+/// The bytes of the device that hold attributes.
+pub enum Place {
+    /// The end of the inode's record.
+    Inode(Range<u64>),
+    /// A block.
+    Block(Range<u64>),
+}
+
+/// Answers a FIEMAP that asks for the attributes instead of the data.
+///
+/// # Safety
+///
+/// `out` is that call's.
+pub(super) unsafe fn fiemap<T: FileSystem>(
+    inode: &Inode<T>,
+    out: *mut bindings::fiemap_extent_info,
+    start: u64,
+    mut len: u64,
+) -> Result {
+    let known = bindings::FIEMAP_FLAG_XATTR;
+    // SAFETY: By the caller's promise.
+    to_result(unsafe { bindings::fiemap_prep(inode.as_raw(), out, start, &mut len, known) })?;
+    let (bytes, flags) = match T::locate_xattrs(inode)? {
+        Some(Place::Inode(bytes)) => (bytes, bindings::FIEMAP_EXTENT_DATA_INLINE),
+        Some(Place::Block(bytes)) => (bytes, 0),
+        None => return Ok(()),
+    };
+    let (size, flags) = (
+        bytes.end - bytes.start,
+        flags | bindings::FIEMAP_EXTENT_LAST,
+    );
+    if start >= size {
+        return Ok(());
+    }
+    // SAFETY: By the caller's promise.
+    to_result(unsafe { bindings::fiemap_fill_next_extent(out, 0, bytes.start, size, flags) })
 }
 
 type Keep<'a> = &'a mut dyn FnMut(Name<'_>, &[u8]) -> Result;

@@ -70,15 +70,15 @@ def fallocate(fd, offset, length, mode=0):
     _call("fallocate", fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length))
 
 
-def fiemap(path, start=0, length=2**64 - 1, *, sync=True, batch=512):
-    """A file's extents in bytes, fetched a batch at a time."""
+def fiemap(path, start=0, length=2**64 - 1, *, sync=True, xattrs=False, batch=512):
+    """The extents of a file or of its attributes, in bytes, fetched a batch at a time."""
     extents = []
     end = start + length
     file = os.open(path, os.O_RDONLY)
     try:
         while start < end:
             request = bytearray(_FIEMAP_HEADER.size + batch * _FIEMAP_EXTENT.size)
-            _FIEMAP_HEADER.pack_into(request, 0, start, end - start, int(sync), 0, batch)
+            _FIEMAP_HEADER.pack_into(request, 0, start, end - start, sync | xattrs << 1, 0, batch)
             fcntl.ioctl(file, _FS_IOC_FIEMAP, request)
             count = _FIEMAP_HEADER.unpack_from(request)[3]
             records = request[_FIEMAP_HEADER.size :][: count * _FIEMAP_EXTENT.size]

@@ -9,9 +9,12 @@ mod block;
 mod large;
 mod relocate;
 
+use core::ops::Range;
+
 use super::inode::{slot, slot_mut};
 use super::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::features::Feature;
+use crate::ondisk::inode::BASE_SIZE;
 pub use crate::ondisk::xattr::namespace;
 use crate::ondisk::xattr::{self, Entry, Table, Value, XattrBlock};
 use crate::ondisk::{Flaw, Geometry};
@@ -108,6 +111,22 @@ pub fn list<S: Store>(
         None::<()>
     };
     search(volume, inode, visit).map(drop)
+}
+
+/// The bytes of the device that the slot's table takes, if it has an attribute.
+pub fn slot_bytes<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<Option<Range<u64>>> {
+    let (geometry, ino) = (volume.geometry(), inode.ino);
+    let is_used = in_slot(
+        geometry,
+        slot(geometry, &volume.inode_slot(ino)?.bytes(), ino),
+    )
+    .map(|table| table.is_some_and(|table| table.entries().next().is_some()));
+    let is_used = is_used.map_err(|flaw| volume.damaged_inode(ino, flaw))?;
+    Ok(volume.inode_block(ino).filter(|_| is_used).map(|block| {
+        let start = (block.0 << geometry.block_bits()) + geometry.inode_location(ino).1 as u64;
+        let fields = BASE_SIZE as u64 + u64::from(inode.record.extra_isize);
+        start + fields..start + geometry.inode_size() as u64
+    }))
 }
 
 /// A copy of one table, less the attribute that is being set.
