@@ -36,6 +36,8 @@ SETTINGS = {
     "LOGWRITES_DEV": os.environ["DISK3"],
     # fsck goes by the disk's magic number and so runs fsck.ext4, which skips a clean volume.
     "FSCK_OPTIONS": "-nf",
+    # The suite hides mke2fs's banner only from the filesystems that it knows.
+    "MKFS_OPTIONS": "-q",
     "DM_DISABLE_UDEV": "1",
     "RESULT_BASE": str(RESULTS),
     "QA_CHECK_FS": "true",

@@ -4,6 +4,7 @@ import re
 import shutil
 
 from testlib.report import run
+from testlib.volume import FSTYP
 
 # These functions know ext4 by name. For an unknown filesystem they skip a test or ask less of it.
 _LIKE_EXT4 = (
@@ -42,6 +43,8 @@ def pack(suite, tests, folder):
         shutil.copytree(suite / "tests" / family, copy / "tests" / family)
     for name in ("rc", "defrag", "log"):
         _edit(copy / "common" / name, _treat_as_ext4)
+    if FSTYP == "kinfs":
+        _edit(copy / "common/defrag", _defragment_with_kinfs)
     _edit(copy / "common/config", _look_up_without_forking)
     _edit(copy / "common/config", _wait_for_no_udev)
 
@@ -59,6 +62,12 @@ def _treat_as_ext4(text):
         return re.sub(r"^(\s*[\w|]*\bext4)(?=[\w|]*\)$)", r"\1|kinfs", function[0], flags=re.M)
 
     return re.sub(rf"^({'|'.join(_LIKE_EXT4)})\(\).*?^}}", widen, text, flags=re.M | re.S)
+
+
+def _defragment_with_kinfs(text):
+    """e4defrag refuses every mount whose type is not ext4."""
+    text = text.replace("$E4DEFRAG_PROG", "$(type -P kinfs) defrag")
+    return text.replace("$DEFRAG_PROG -v", "$DEFRAG_PROG")
 
 
 def _look_up_without_forking(text):
