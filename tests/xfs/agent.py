@@ -64,7 +64,11 @@ def set_up():
             with open(f"/etc/{name}", "a") as table:
                 print(line, file=table)
 
+    syscalls.mount("none", "/sys/fs/cgroup", "cgroup2", 0, "")
     run("modprobe", "-a", "loop", "dm-mod")
+    # With no udev to wait for, a scsi_debug disk must be there at once. The debug kernel has none.
+    for module in (["scsi_mod", "scan=sync"], ["sd_mod"]):
+        subprocess.run(["modprobe", "--quiet", *module], check=False)
     run("mkfs.kinfs", "-qF", TEST.device)
     script = ". common/exit && . common/test_names && . common/rc >&2 && env -0"
     listing = run("bash", "-c", script, env=os.environ | SETTINGS)
