@@ -6,10 +6,10 @@ import json
 import random
 from collections.abc import Callable, Iterable
 
-from testlib.files import KIB
+from testlib.files import GIB, KIB
 from testlib.report import run
 
-from .plan import EXT4, KINFS, Plan
+from .plan import EXT4, KINFS, Contender, Plan
 from .rig import Disk, Work, alternating
 from .workloads import (
     MKDIR,
@@ -39,14 +39,21 @@ def names(case: str, operations: Iterable[str]) -> list[str]:
 
 
 def files(plan: Plan) -> None:
-    _race(plan, "files", _file_operations)
+    _race(plan, "files", _file_operations, Disk.format)
 
 
 def fio(plan: Plan) -> None:
-    _race(plan, "fio", _fio_operations)
+    # The host is slow to find memory for a block of a sparse image. That would time how soon an
+    # allocator uses freed blocks again, so every block is written beforehand.
+    _race(plan, "fio", _fio_operations, lambda disk, _: disk.mkfs(size=2 * GIB, dirty=True))
 
 
-def _race(plan: Plan, case: str, operations: Callable[[Plan, int], dict[str, Work]]) -> None:
+def _race(
+    plan: Plan,
+    case: str,
+    operations: Callable[[Plan, int], dict[str, Work]],
+    make_volume: Callable[[Disk, Contender], object],
+) -> None:
     runners = [(who, Disk(plan, index)) for index, who in enumerate(plan.picked(KINFS, EXT4))]
     works = {
         f"{case}.{operation}-{jobs}": work
@@ -55,7 +62,7 @@ def _race(plan: Plan, case: str, operations: Callable[[Plan, int], dict[str, Wor
     }
     with contextlib.ExitStack() as mounts:
         for who, disk in runners:
-            disk.format(who)
+            make_volume(disk, who)
             mounts.enter_context(disk.used_by(who))
         for turn in alternating(runners, plan.repeats):
             for name, work in works.items():
