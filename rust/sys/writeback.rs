@@ -10,6 +10,7 @@ use core::mem::offset_of;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
+use super::bio::plugged;
 use super::inode::{Inode, Slot};
 use super::iomap::{self, Purpose};
 use super::prelude::*;
@@ -75,22 +76,22 @@ impl<T: FileSystem> Table<T> {
         mapping: *mut bindings::address_space,
         control: *mut bindings::writeback_control,
     ) -> c_int {
+        // Only the kernel's flusher comes here plugged. An fsync would start each write by itself.
         // SAFETY: See `Table`.
-        let (inode, error, is_sweep) = unsafe {
-            let error = bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
+        let error = plugged(|| unsafe {
+            bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
                 inode: (*mapping).host,
                 wbc: control,
                 ops: &Self::OPERATIONS,
                 ..Default::default()
-            });
+            })
+        });
+        // SAFETY: See `Table`.
+        let (inode, is_sweep) = unsafe {
             let control = &*control;
             let reasons = control.for_background() | control.for_kupdate() | control.for_sync();
             let is_whole = control.range_cyclic() | control.tagged_writepages();
-            (
-                Inode::from_raw((*mapping).host),
-                error,
-                reasons | is_whole != 0,
-            )
+            (Inode::from_raw((*mapping).host), reasons | is_whole != 0)
         };
         if is_sweep && error == 0 {
             T::swept(inode);
