@@ -23,6 +23,11 @@ use crate::sys::sysfs;
 
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
 fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
+    // The callers' reasons blame the volume.
+    let reason = match error == ENOMEM {
+        true => format_args!("out of memory"),
+        false => reason,
+    };
     log_error(device, format_args!("cannot mount: {reason}"));
     // For a read-only device mount(8) has words of its own, which scripts look for.
     if log.is_private() && error != EROFS {
