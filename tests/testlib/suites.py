@@ -1,6 +1,7 @@
 """Other people's test programs."""
 
 import subprocess
+import sys
 
 from .files import KIB, MIB, write
 
@@ -22,18 +23,30 @@ _FSX_WEIGHTS = {
 }
 # Block size, file size and largest operation: folios of many blocks, and trees of many extents.
 _FSX_SHAPES = ((4 * KIB, 256 * KIB, 32 * KIB), (KIB, MIB, 8 * KIB))
+# fsx 0.3.2 never unmaps what it maps for reading. A longer run spends its time walking those
+# mappings, and ends at vm.max_map_count.
+_FSX_RUN = 10_000
+
+
+def _run_fsx(seed):
+    command = f"fsx -f /tmp/fsx.toml -P /tmp -S {seed} -N {_FSX_RUN} file"
+    done = subprocess.run(command.split(), check=False, stdout=subprocess.PIPE, text=True)
+    if done.returncode or "A-OK" not in done.stdout:
+        sys.exit(f"{command}: exit status {done.returncode}\n{done.stdout}")
 
 
 def fsx(volume, operations):
-    """Share the operations among the shapes."""
-    for seed, (block_size, file_size, largest) in enumerate(_FSX_SHAPES, 1):
+    """Share the operations among the shapes, in runs that each have a seed of their own."""
+    seeds = range(1, operations // _FSX_RUN + 1)
+    for turn, (block_size, file_size, largest) in enumerate(_FSX_SHAPES):
         # With msync, every mapped write would be a commit, and few pages would stay dirty.
         settings = [f"flen = {file_size}", "nomsyncafterwrite = true"]
         settings += ["[opsize]", f"max = {largest}", "[weights]"]
         settings += [f"{name} = {weight}" for name, weight in _FSX_WEIGHTS.items()]
         write("/tmp/fsx.toml", "\n".join(settings).encode())
-        count = -(-operations // len(_FSX_SHAPES))
+        share = seeds[turn :: len(_FSX_SHAPES)]
         with volume.mkfs(size=64 * MIB, block_size=block_size, dirty=True).mounted():
-            command = f"fsx -f /tmp/fsx.toml -P /tmp -S {seed} -N {count} file"
-            subprocess.run(command.split(), check=True)
+            for seed in share:
+                _run_fsx(seed)
+        print(f"{len(share) * _FSX_RUN:,} operations without a mismatch")
         volume.fsck(f"with {block_size}-byte blocks", advice=False)
