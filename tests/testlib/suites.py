@@ -41,7 +41,8 @@ def fsx(volume, operations):
     for turn, (block_size, file_size, largest) in enumerate(_FSX_SHAPES):
         # With msync, every mapped write would be a commit, and few pages would stay dirty.
         settings = [f"flen = {file_size}", "nomsyncafterwrite = true"]
-        settings += ["[opsize]", f"max = {largest}", "[weights]"]
+        # fsx takes the EINVAL for an fallocate of no bytes as a failure.
+        settings += ["[opsize]", "min = 1", f"max = {largest}", "[weights]"]
         settings += [f"{name} = {weight}" for name, weight in _FSX_WEIGHTS.items()]
         write("/tmp/fsx.toml", "\n".join(settings).encode())
         share = seeds[turn :: len(_FSX_SHAPES)]
