@@ -1,10 +1,9 @@
 """Other people's test programs."""
 
-import subprocess
-import sys
-
 from .files import KIB, MIB, write
+from .report import run
 
+_FSX_SETTINGS = "/tmp/fsx.toml"
 _FSX_WEIGHTS = {
     "read": 10,
     "write": 10,
@@ -28,26 +27,30 @@ _FSX_SHAPES = ((4 * KIB, 256 * KIB, 32 * KIB), (KIB, MIB, 8 * KIB))
 _FSX_RUN = 10_000
 
 
-def _run_fsx(seed):
-    command = f"fsx -f /tmp/fsx.toml -P /tmp -S {seed} -N {_FSX_RUN} file"
-    done = subprocess.run(command.split(), check=False, stdout=subprocess.PIPE, text=True)
-    if done.returncode or "A-OK" not in done.stdout:
-        sys.exit(f"{command}: exit status {done.returncode}\n{done.stdout}")
+def configure_fsx(file_size, largest, weights):
+    # With msync, every mapped write would be a commit, and few pages would stay dirty.
+    settings = [f"flen = {file_size}", "nomsyncafterwrite = true"]
+    # fsx takes the EINVAL for an fallocate of no bytes as a failure.
+    settings += ["[opsize]", "min = 1", f"max = {largest}", "[weights]"]
+    settings += [f"{name} = {weight}" for name, weight in weights.items()]
+    write(_FSX_SETTINGS, "\n".join(settings).encode())
+
+
+def fsx_command(seed, operations):
+    """The words that run fsx on ./file, as it was last configured."""
+    return f"fsx -f {_FSX_SETTINGS} -P /tmp -S {seed} -N {operations} file".split()
 
 
 def fsx(volume, operations):
     """Share the operations among the shapes, in runs that each have a seed of their own."""
     seeds = range(1, operations // _FSX_RUN + 1)
     for turn, (block_size, file_size, largest) in enumerate(_FSX_SHAPES):
-        # With msync, every mapped write would be a commit, and few pages would stay dirty.
-        settings = [f"flen = {file_size}", "nomsyncafterwrite = true"]
-        # fsx takes the EINVAL for an fallocate of no bytes as a failure.
-        settings += ["[opsize]", "min = 1", f"max = {largest}", "[weights]"]
-        settings += [f"{name} = {weight}" for name, weight in _FSX_WEIGHTS.items()]
-        write("/tmp/fsx.toml", "\n".join(settings).encode())
+        configure_fsx(file_size, largest, _FSX_WEIGHTS)
         share = seeds[turn :: len(_FSX_SHAPES)]
         with volume.mkfs(size=64 * MIB, block_size=block_size, dirty=True).mounted():
             for seed in share:
-                _run_fsx(seed)
+                said = run(*fsx_command(seed, _FSX_RUN))
+                if "A-OK" not in said:
+                    raise RuntimeError(f"fsx did not finish with seed {seed}:\n{said}")
         print(f"{len(share) * _FSX_RUN:,} operations without a mismatch")
         volume.fsck(f"with {block_size}-byte blocks", advice=False)
