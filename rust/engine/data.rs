@@ -12,7 +12,7 @@ use super::alloc::blocks::{Contents, GROUP_CREDITS};
 use super::alloc::placement::{self, Situation};
 use super::delayed::Delayed;
 use super::inode::STORE_CREDITS;
-use super::map::{self, Extent, Mapping};
+use super::map::{self, Extent, Funds, Mapping};
 use super::space::Claim;
 use super::{inline, orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::Node;
@@ -66,6 +66,11 @@ pub fn credits<S: Store>(volume: &Volume<S>) -> Credits {
     map::step_credits(volume) + GROUP_CREDITS + STORE_CREDITS
 }
 
+/// Journal credits for [`preallocate`], which can split a leaf twice.
+pub fn preallocate_credits<S: Store>(volume: &Volume<S>) -> Credits {
+    credits(volume) + map::step_credits(volume)
+}
+
 /// What [`punch`] and [`truncate`] each take.
 pub fn remove_credits<S: Store>(volume: &Volume<S>) -> Credits {
     map::remove_credits(volume) + orphans::CREDITS + STORE_CREDITS
@@ -109,7 +114,7 @@ fn change_delayed<T>(
     value
 }
 
-/// Reserves up to `blocks` for the hole at `start`, and returns how many.
+/// Reserves up to `blocks` for the hole at `start`, and the nodes to map them, and returns how many.
 pub fn delay<S: Store>(
     volume: &Volume<S>,
     inode: &mut Inode,
@@ -119,18 +124,29 @@ pub fn delay<S: Store>(
     if !inode.has_extents() {
         return Err(Error::Unsupported);
     }
-    let got = volume.reserve(blocks, Claim::Ordinary)?;
-    change_delayed(volume.geometry(), inode, |set| {
+    let mut got = volume.reserve(inode, blocks, Claim::Ordinary)?;
+    while map::cover(volume, inode, got.into(), Claim::Delayed).is_err() {
+        volume.unreserve(inode, got.div_ceil(2).into());
+        got /= 2;
+        if got == 0 {
+            return Err(Error::NoSpace);
+        }
+    }
+    let added = change_delayed(volume.geometry(), inode, |set| {
         set.add(start..start.plus(got))
-    })
-    .inspect_err(|_| volume.space().release(got.into()))?;
-    Ok(got)
+    });
+    if added.is_err() {
+        volume.unreserve(inode, got.into());
+        map::trim_reservation(volume, inode);
+    }
+    added.map(|()| got)
 }
 
 /// Gives up the reservations in `range`. Without memory it may keep some, which is harmless.
 pub fn abandon<S: Store>(volume: &Volume<S>, inode: &mut Inode, range: Range<FileBlock>) {
     let removed = change_delayed(volume.geometry(), inode, |set| set.remove(range));
-    volume.space().release(removed.unwrap_or(0));
+    volume.unreserve(inode, removed.unwrap_or(0));
+    map::trim_reservation(volume, inode);
 }
 
 /// Gives up all that an inode holds in memory alone, before it leaves memory.
@@ -150,6 +166,7 @@ pub fn allocate<S: Store>(
     fill_holes: bool,
 ) -> Result<FileBlock> {
     let start = range.start;
+    tx.pin_inode(inode)?;
     let end = match lookup(tx, inode, start)? {
         Part::Delayed(len) => {
             let run_start = inode.delayed.from(start).map_or(start, |run| run.start);
@@ -159,18 +176,20 @@ pub fn allocate<S: Store>(
                 start
             };
             inode.delayed.make_room(first)?;
-            let end = place(tx, inode, first..start.plus(len))?;
+            let end = place(tx, inode, first..start.plus(len), Funds::Reserved)?;
             change_delayed(tx.geometry(), inode, |set| set.remove(first..end))?;
+            map::trim_reservation(tx, inode);
             end
         }
+        Part::Hole(_) if fill_holes && !inode.has_extents() => return Err(Error::Unsupported),
         Part::Hole(len) if fill_holes => {
             let wanted = len
                 .min(range.end.since(start))
                 .min(Extent::MAX_UNWRITTEN_LEN);
-            let got = tx.reserve(wanted, Claim::Ordinary)?;
-            let end = place(tx, inode, start..start.plus(got));
+            let got = tx.reserve(inode, wanted, Claim::Ordinary)?;
+            let end = place(tx, inode, start..start.plus(got), Funds::Free);
             let used = end.map_or(0, |end| end.since(start));
-            tx.space().release((got - used).into());
+            tx.unreserve(inode, (got - used).into());
             end?
         }
         other => return Ok(start.plus(other.blocks())),
@@ -183,6 +202,7 @@ fn place<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     range: Range<FileBlock>,
+    funds: Funds,
 ) -> Result<FileBlock> {
     let geometry = tx.geometry();
     let previous = match range
@@ -191,7 +211,8 @@ fn place<S: Store>(
         .checked_sub(1)
         .filter(|_| inode.record.sectors > 0)
     {
-        Some(block) => Some(map::lookup(tx, inode, FileBlock(block))?),
+        // It is only a hint, and may be in another leaf than the one that has to be readable.
+        Some(block) => map::lookup(tx, inode, FileBlock(block)).ok(),
         None => None,
     };
     let family = inode.family.clone();
@@ -217,7 +238,7 @@ fn place<S: Store>(
         Some(family) => family.set_window(grant.window),
         None => inode.window = grant.window,
     }
-    map_unwritten(tx, inode, range.start, grant.blocks).map(|extent| extent.end())
+    map_unwritten(tx, inode, range.start, grant.blocks, funds).map(|extent| extent.end())
 }
 
 /// Maps newly allocated `blocks` at `logical`. After a refusal they are only reserved again.
@@ -226,6 +247,7 @@ pub(super) fn map_unwritten<S: Store>(
     inode: &mut Inode,
     logical: FileBlock,
     blocks: BlockRange,
+    funds: Funds,
 ) -> Result<Extent> {
     let extent = Extent {
         logical,
@@ -233,12 +255,24 @@ pub(super) fn map_unwritten<S: Store>(
         len: blocks.len as u32,
         unwritten: true,
     };
-    let inserted = map::insert(tx, inode, extent);
+    let inserted = map::insert_with(tx, inode, extent, funds);
     if inserted.is_err_and(|error| !error.is_failure()) {
         tx.unallocate(inode, blocks, Contents::Data)?;
     }
     tx.store_inode(inode)?;
     inserted.map(|()| extent)
+}
+
+/// Like [`allocate`], for holes that `fallocate` fills without moving the file's end over them.
+pub fn preallocate<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+) -> Result<FileBlock> {
+    let end = allocate(tx, inode, range.clone(), true)?;
+    let kept = map::keep_spare_entry(tx, inode, range.start);
+    tx.store_inode(inode)?;
+    kept.map(|()| end)
 }
 
 /// Notes that the device has the data of `bytes`, and returns how far it got with that.
@@ -247,11 +281,44 @@ pub fn mark_written<S: Store>(
     inode: &mut Inode,
     bytes: Range<u64>,
 ) -> Result<u64> {
+    tx.pin_inode(inode)?;
     let reached = map::mark_written(tx, inode, blocks_touching(tx.geometry(), &bytes))?;
     let reached = (u64::from(reached.0) << tx.geometry().block_bits()).min(bytes.end);
     inode.record.size = inode.record.size.max(reached);
     tx.store_inode(inode)?;
     Ok(reached)
+}
+
+/// What [`zero`] has come to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zeroing {
+    /// The blocks up to this one read as zeros.
+    Reached(FileBlock),
+    /// The tree has no room to make this extent unwritten, so the caller writes zeros over it.
+    Overwrite(Extent),
+}
+
+/// Makes the first part of `range` unwritten. It has no dirty data, and no block is freed.
+pub fn zero<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+) -> Result<Zeroing> {
+    tx.pin_inode(inode)?;
+    let part = match lookup(tx, inode, range.start)? {
+        Part::Mapped(extent) if !extent.unwritten => Extent {
+            len: (extent.len.min(range.end.since(range.start))).min(Extent::MAX_UNWRITTEN_LEN),
+            unwritten: true,
+            ..extent
+        },
+        other => return Ok(Zeroing::Reached(range.start.plus(other.blocks()))),
+    };
+    match map::replace(tx, inode, part) {
+        Err(Error::NoSpace) => return Ok(Zeroing::Overwrite(part)),
+        replaced => replaced?,
+    }
+    tx.store_inode(inode)?;
+    Ok(Zeroing::Reached(part.end()))
 }
 
 /// Frees some of the blocks in `range`, and says whether none is left.
@@ -260,29 +327,57 @@ pub fn punch<S: Store>(
     inode: &mut Inode,
     range: Range<FileBlock>,
 ) -> Result<bool> {
+    tx.pin_inode(inode)?;
     abandon(tx, inode, range.clone());
     let done = map::remove(tx, inode, range);
     tx.store_inode(inode)?;
     done
 }
 
+/// Frees the first blocks of `range` if they are unwritten, and returns how far it got.
+pub fn free_unwritten<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    range: Range<FileBlock>,
+) -> Result<FileBlock> {
+    let part = lookup(tx, inode, range.start)?;
+    let end = range.start.plus(part.blocks()).min(range.end);
+    match part {
+        Part::Mapped(extent) if extent.unwritten && !punch(tx, inode, range.start..end)? => {
+            Ok(range.start)
+        }
+        _ => Ok(end),
+    }
+}
+
 /// Sets the size and frees some of the blocks beyond it, and says whether none is left.
 ///
-/// Until then the inode is an orphan, so that a crash leaves the rest to the next mount.
-pub fn truncate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, size: u64) -> Result<bool> {
+/// Until then the inode is an orphan, so that a crash leaves the rest to the next mount. After a
+/// refusal it is none, and has the size `old`, which covers the blocks that it has kept.
+pub fn truncate<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    (old, size): (u64, u64),
+) -> Result<bool> {
+    tx.pin_inode(inode)?;
+    orphans::pin(tx, inode)?;
     let beyond = blocks_within(tx.geometry(), &(size..u64::MAX));
     abandon(tx, inode, beyond.clone());
     tx.close_window(core::mem::take(&mut inode.window));
     let done = match inode.record.is_inline() {
-        true => inline::truncate(tx, inode, size).map(|()| true)?,
-        false => map::remove(tx, inode, beyond)?,
+        true => inline::truncate(tx, inode, size).map(|()| true),
+        false => map::remove(tx, inode, beyond),
     };
-    inode.record.size = size;
-    if !done {
+    inode.record.size = match done {
+        Ok(_) => size,
+        Err(error) if error.is_failure() => return done,
+        Err(_) => old.max(inode.record.size),
+    };
+    if done == Ok(false) {
         orphans::add(tx, inode)?;
     } else if inode.record.links > 0 {
         orphans::remove(tx, inode)?;
     }
     tx.store_inode(inode)?;
-    Ok(done)
+    done
 }

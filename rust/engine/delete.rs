@@ -28,10 +28,16 @@ pub fn step<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, now: i64) -> R
     if inode.ino == Ino::ROOT || !tx.geometry().is_ordinary_ino(inode.ino) {
         return Err(tx.damaged_inode(inode.ino, Flaw::LinkCount));
     }
-    if inode.record.maps_blocks() && !map::remove(tx, inode, FileBlock(0)..FileBlock::END)? {
-        orphans::add(tx, inode)?;
-        tx.store_inode(inode)?;
-        return Ok(false);
+    tx.pin_inode(inode)?;
+    orphans::pin(tx, inode)?;
+    xattr::pin(tx, inode)?;
+    let removed = map::remove(tx, inode, FileBlock(0)..FileBlock::END);
+    if removed != Ok(true) {
+        if !removed.is_err_and(Error::is_failure) {
+            orphans::add(tx, inode)?;
+            tx.store_inode(inode)?;
+        }
+        return removed;
     }
     xattr::release(tx, inode)?;
     orphans::remove(tx, inode)?;

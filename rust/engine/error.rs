@@ -27,6 +27,7 @@ impl fmt::Display for Damage {
         let (structure, block) = (self.structure, self.block);
         match self.flaw {
             Flaw::Checksum => write!(f, "bad checksum in {structure} at block {block}"),
+            Flaw::Unreadable => write!(f, "unreadable {structure} at block {block}"),
             flaw => write!(f, "corrupt {structure} at block {block}: {flaw}"),
         }
     }
@@ -39,6 +40,11 @@ pub enum Error {
     Damaged(Damage),
     /// The device failed.
     Io,
+    /// The device failed in a step that had changed nothing yet, which makes this a refusal.
+    ///
+    /// Only [`Transaction::attempt`](super::Transaction::attempt) makes one, and it leaves the
+    /// transaction as [`Error::Io`].
+    EarlyIo,
     /// The volume is read-only, or its journal has stopped.
     ReadOnly,
     /// Memory ran out.
@@ -83,7 +89,7 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Damaged(damage) => return damage.fmt(f),
-            Self::Io => "input/output error",
+            Self::Io | Self::EarlyIo => "input/output error",
             Self::ReadOnly => "the volume is read-only",
             Self::NoMemory => "out of memory",
             Self::NoSpace => "no space left",

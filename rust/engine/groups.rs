@@ -40,8 +40,10 @@ pub struct GroupInfo {
     /// No inode from this index on is in use.
     pub(super) inodes_opened: AtomicU32,
     pub(super) block_uninit: AtomicBool,
-    /// A bitmap is damaged, so the allocators keep out.
-    pub(super) damaged: AtomicBool,
+    /// The block bitmap is damaged or unreadable, so the group's blocks are out of use.
+    pub(super) bad_block_bitmap: AtomicBool,
+    /// The same for the inode bitmap and the group's inodes.
+    pub(super) bad_inode_bitmap: AtomicBool,
     pub(super) inode_lock: Mutex<()>,
     pub(super) block_lock: Mutex<State>,
 }
@@ -60,7 +62,8 @@ impl GroupInfo {
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(0),
             block_uninit: AtomicBool::new(true),
-            damaged: AtomicBool::new(false),
+            bad_block_bitmap: AtomicBool::new(false),
+            bad_inode_bitmap: AtomicBool::new(false),
             inode_lock: mutex!(())?,
             block_lock: mutex!(State::default())?,
         })
@@ -79,7 +82,13 @@ impl GroupInfo {
         self.inodes_opened
             .store(inodes_opened(geometry, desc), Relaxed);
         self.block_uninit.store(desc.block_uninit, Relaxed);
-        self.damaged.store(false, Relaxed);
+        self.bad_block_bitmap.store(false, Relaxed);
+        self.bad_inode_bitmap.store(false, Relaxed);
+    }
+
+    /// Whether either bitmap has been found damaged or unreadable.
+    pub fn is_damaged(&self) -> bool {
+        self.bad_block_bitmap.load(Relaxed) || self.bad_inode_bitmap.load(Relaxed)
     }
 
     /// Where the block bitmap is.
@@ -131,7 +140,12 @@ pub(super) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
 pub struct Groups(Shelf<GroupInfo>);
 
 impl Groups {
-    pub(super) fn load(store: &impl Store, geometry: &Geometry) -> Result<Self> {
+    /// Reads every descriptor, and appends the blocks that hold them to `blocks`.
+    pub(super) fn load<S: Store>(
+        store: &S,
+        geometry: &Geometry,
+        blocks: &mut Vec<S::Buffer>,
+    ) -> Result<Self> {
         let mut groups = Vec::new();
         let per_block = geometry.descs_per_block();
         let leader = |index: u32| Group(index.saturating_mul(per_block));
@@ -151,6 +165,7 @@ impl Groups {
                 info.describe(geometry, &desc);
                 groups.push(info)?;
             }
+            blocks.push(buffer)?;
         }
         // Reserving beforehand would let a damaged superblock ask for any amount of memory.
         groups.shrink_to_fit();

@@ -2,9 +2,10 @@
 
 //! Contents that lie in the inode, on a volume with `inline_data`.
 //!
-//! A file is never written there piece by piece. It moves in whole, before its first block has been
-//! allocated, and it moves out before any change but a truncation.
+//! A file moves in whole, before its first block has been allocated. It moves out before any change
+//! but a truncation, or an overwrite on a volume that has no block for it.
 
+use super::alloc::blocks::Contents;
 use super::inode::slot;
 use super::map::Extent;
 use super::{data, xattr, Error, Inode, Result, Store, Transaction, Volume};
@@ -12,7 +13,7 @@ use crate::ondisk::extent::{empty_root, Node};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inline::{tail, ATTRIBUTE};
 use crate::ondisk::inode::{flags, BASE_SIZE, ROOT_SIZE};
-use crate::ondisk::{Block, FileBlock, Geometry};
+use crate::ondisk::{Block, BlockRange, FileBlock, Geometry};
 use crate::runtime::Vec;
 
 /// Whether an inode of this volume may have room for `size` bytes. Its attributes can take some.
@@ -88,6 +89,7 @@ pub fn is_unplaced(inode: &Inode) -> bool {
 ///
 /// It takes the credits of a store, and stores the inode.
 pub fn move_in<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, contents: &[u8]) -> Result {
+    tx.pin_inode(inode)?;
     match write(tx, inode, contents) {
         Err(Error::NoSpace) => return Ok(()),
         written => written?,
@@ -105,8 +107,9 @@ pub fn move_out<S: Store>(
     inode: &mut Inode,
     write: impl FnOnce(Block, &[u8]) -> Result,
 ) -> Result {
+    tx.pin_inode(inode)?;
     let (contents, first) = (read(tx, inode)?, FileBlock(0));
-    leave(tx, inode, |inode| {
+    let left = leave(tx, inode, |inode| {
         if contents.is_empty() {
             return Ok(());
         }
@@ -114,9 +117,30 @@ pub fn move_out<S: Store>(
         let data::Part::Mapped(Extent { start, .. }) = data::lookup(tx, inode, first)? else {
             return Err(Error::Io);
         };
-        write(start, &contents)?;
+        if let Err(error) = tx.attempt(|| write(start, &contents)) {
+            tx.free_blocks(inode, BlockRange::new(start, 1), Contents::Data)?;
+            return Err(error);
+        }
         data::mark_written(tx, inode, 0..contents.len() as u64).map(drop)
-    })?;
+    });
+    tx.store_inode(inode).and(left)
+}
+
+/// Overwrites `bytes` of an inline file from `offset` on, and stores the inode.
+///
+/// [`Error::NoSpace`] means that they reach beyond what the inode holds.
+pub fn overwrite<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    offset: usize,
+    bytes: &[u8],
+) -> Result {
+    tx.pin_inode(inode)?;
+    let (mut contents, size) = (read(tx, inode)?, inode.record.size);
+    let place = contents.get_mut(offset..offset.saturating_add(bytes.len()));
+    place.ok_or(Error::NoSpace)?.copy_from_slice(bytes);
+    write(tx, inode, &contents)?;
+    inode.record.size = size;
     tx.store_inode(inode)
 }
 

@@ -9,8 +9,10 @@ use super::alloc::inodes::InodeHint;
 use super::delayed::Delayed;
 use super::error::{Error, Result};
 use super::family::Family;
+use super::in_flight::InFlight;
 use super::metadata::{Layout, Metadata};
 use super::orphans::Place;
+use super::space::Reservation;
 use super::store::{Commit, Credits, Store};
 use super::transaction::Transaction;
 use super::volume::Volume;
@@ -44,6 +46,10 @@ pub struct Inode {
     pub is_modified: bool,
     /// The blocks that are reserved for cached data and have no place yet.
     pub(super) delayed: Delayed,
+    /// The writes to its unwritten blocks that have begun and not ended.
+    pub(super) in_flight: InFlight,
+    /// What it has reserved of the volume's free blocks.
+    pub(super) reservation: Reservation,
     /// Where a directory's next children go.
     pub(super) children: InodeHint,
     /// Free blocks that other files have been steered past, for this one to grow into.
@@ -80,6 +86,16 @@ impl Inode {
     /// Whether the root is that of an extent tree.
     pub fn has_extents(&self) -> bool {
         self.record.has_flag(flags::EXTENTS)
+    }
+
+    /// What it has reserved of the volume's free blocks.
+    pub fn reservation(&self) -> &Reservation {
+        &self.reservation
+    }
+
+    /// The most extents that the writes which it has accepted can add to its tree.
+    pub(super) fn extents_to_come(&self) -> u64 {
+        self.delayed.blocks() + self.in_flight.cuts()
     }
 
     /// Whether looking for an xattr can find one.
@@ -243,6 +259,19 @@ impl<S: Store> Volume<S> {
 }
 
 impl<S: Store> Transaction<'_, S> {
+    /// Pins the slot of `inode`. An operation that will store it calls this before any change.
+    pub fn pin_inode(&self, inode: &Inode) -> Result {
+        self.pin(&self.slot_to_store(inode.ino)?)
+    }
+
+    fn slot_to_store(&self, ino: Ino) -> Result<Metadata<S, TableBlock>> {
+        let layout = TableBlock::SEALED;
+        match self.inode_block(ino).and_then(|block| self.pinned(block)) {
+            Some(buffer) => Ok(Metadata { buffer, layout }),
+            None => self.table_block(ino, layout),
+        }
+    }
+
     /// Writes an inode's record to its slot.
     pub fn store_inode(&self, inode: &mut Inode) -> Result {
         self.encode_inode(inode, Record::encode)
@@ -259,7 +288,7 @@ impl<S: Store> Transaction<'_, S> {
         encode: impl FnOnce(&Record, &Geometry, &mut [u8], Ino) -> core::result::Result<(), Flaw>,
     ) -> Result {
         let (geometry, ino) = (self.geometry(), inode.ino);
-        let block = self.table_block(ino, TableBlock::SEALED)?;
+        let block = self.slot_to_store(ino)?;
         let mut bytes = self.edit(&block)?;
         let slot = slot_mut(geometry, &mut bytes, ino);
         if inode.orphan == Some(Place::List) {

@@ -29,6 +29,7 @@ pub mod dir;
 pub mod error;
 pub mod family;
 pub mod groups;
+pub mod in_flight;
 pub mod inline;
 pub mod inode;
 pub mod map;

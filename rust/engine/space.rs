@@ -2,19 +2,20 @@
 
 //! The volume-wide counts of free blocks and inodes.
 //!
-//! A block is reserved here before any bitmap is searched for it. For delayed allocation the two
-//! steps are far apart, and the reservation is what keeps an accepted write from being lost.
+//! A block is reserved here before any bitmap is searched for it. The blocks that are available or
+//! reserved add up to those that the allocator can find, so every reservation has a place.
 
 use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::error::{Error, Result};
 use super::groups::Groups;
+use super::inode::Inode;
 use super::store::Store;
 use super::volume::Volume;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::Geometry;
 
-/// The most blocks kept back for [`Claim::Essential`]; enough to map a million extents.
+/// The most blocks in the emergency pool, which is kept from file data for extent nodes.
 const MAX_EMERGENCY_BLOCKS: u64 = 4096;
 
 /// The least that rules leave of those.
@@ -25,18 +26,59 @@ fn emergency_blocks(volume_blocks: u64) -> u64 {
 }
 
 /// How far a reservation may eat into the last free blocks.
+///
+/// The emergency pool spares a full volume slow paths and refusals. No data depends on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
-    /// As far as the caller's privilege allows.
+    /// As far as the caller's privilege allows, and not into the emergency pool.
     Ordinary,
-    /// To the last block: the extent tree must grow to hold a write that was already accepted.
+    /// Half of the pool: for the extent nodes of a delayed write, which can still be refused.
+    Delayed,
+    /// Three quarters of it: for those of a write to unwritten blocks, which can zero instead.
+    InFlight,
+    /// To the last block: for an extent node that is needed now.
     Essential,
+}
+
+/// The blocks that one inode has reserved and not allocated yet.
+#[derive(Debug, Default)]
+pub struct Reservation {
+    blocks: u64,
+    /// Those of them that are for extent nodes which its accepted writes may need.
+    nodes: u64,
+}
+
+impl Reservation {
+    /// All the blocks.
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    /// Those for extent nodes.
+    pub fn nodes(&self) -> u64 {
+        self.nodes
+    }
+
+    /// Notes that `blocks` have been allocated.
+    pub(super) fn spend(&mut self, blocks: u64) {
+        self.blocks = self.blocks.saturating_sub(blocks);
+    }
+
+    /// Undoes [`Reservation::spend`].
+    pub(super) fn restore(&mut self, blocks: u64) {
+        self.blocks += blocks;
+    }
 }
 
 /// The volume-wide counts.
 pub struct Space {
     /// Free in the bitmaps, and neither reserved nor withheld. Damage can take it below zero.
     available: AtomicI64,
+    /// The sum of every [`Reservation::nodes`]. It is a worst case that writeback mostly returns,
+    /// so `statfs` counts it as free.
+    reserved_nodes: AtomicU64,
+    /// Counts the reservations that were refused only because of those.
+    curable_refusals: AtomicU64,
     free_inodes: AtomicU64,
     emergency: AtomicU64,
     /// What the superblock last said. tune2fs changes it there, under a mounted volume.
@@ -48,7 +90,7 @@ pub struct Space {
 pub struct Usage {
     /// Blocks that files can own.
     pub blocks: u64,
-    /// Those neither owned nor reserved.
+    /// Those neither owned nor reserved for data.
     pub free_blocks: u64,
     /// Those that an unprivileged user can have.
     pub available_blocks: u64,
@@ -61,22 +103,26 @@ impl Space {
         let (clusters, inodes) = groups.free_counts();
         Self {
             available: AtomicI64::new((clusters << geometry.cluster_bits()) as i64),
+            reserved_nodes: AtomicU64::new(0),
+            curable_refusals: AtomicU64::new(0),
             free_inodes: AtomicU64::new(inodes),
             emergency: AtomicU64::new(emergency_blocks(geometry.block_count())),
             root_reserve: AtomicU64::new(superblock.reserved_blocks().min(geometry.block_count())),
         }
     }
 
-    /// Gives back `blocks` that were reserved and not used, or were freed.
-    pub fn release(&self, blocks: u64) {
+    /// Makes `blocks` available that were freed, or are no longer withheld.
+    pub(super) fn release(&self, blocks: u64) {
         self.available.fetch_add(blocks as i64, Relaxed);
     }
 
-    fn available(&self) -> u64 {
-        self.available.load(Relaxed).max(0) as u64
+    /// The blocks that are available, or only reserved for extent nodes.
+    fn free(&self) -> u64 {
+        let nodes = self.reserved_nodes.load(Relaxed) as i64;
+        self.available.load(Relaxed).saturating_add(nodes).max(0) as u64
     }
 
-    /// The blocks that only [`Claim::Essential`] can have.
+    /// The size of the emergency pool.
     pub(super) fn emergency(&self) -> u64 {
         self.emergency.load(Relaxed)
     }
@@ -102,35 +148,46 @@ impl Space {
         self.emergency.store(emergency.max(least), Relaxed);
     }
 
-    /// Whether half of the blocks that are kept back for extent trees are gone.
+    /// Whether half of the emergency pool is gone.
     pub fn is_short_of_nodes(&self) -> bool {
-        self.available() < self.emergency() / 2
+        self.free() < self.emergency() / 2
     }
 
-    /// Fails if there may be no block for the tree that a write to unwritten blocks splits.
-    pub fn check_room_to_split(&self) -> Result {
-        match self.is_short_of_nodes() {
-            true => Err(Error::NoSpace),
-            false => Ok(()),
+    /// A number that changes with each [`Error::NoSpace`] that writing out all dirty data may cure.
+    pub fn curable_refusals(&self) -> u64 {
+        self.curable_refusals.load(Relaxed)
+    }
+
+    /// The error for a reservation that is refused to a caller who has to leave `root_reserve`.
+    fn refuse(&self, root_reserve: u64) -> Error {
+        if self.reserved_nodes.load(Relaxed) > 0 && self.free() >= self.emergency() + root_reserve {
+            self.curable_refusals.fetch_add(1, Relaxed);
         }
+        Error::NoSpace
     }
 
     /// The blocks that a privileged user could have.
     pub(super) fn spare(&self) -> u64 {
-        self.available().saturating_sub(self.emergency())
+        self.free().saturating_sub(self.emergency())
     }
 
-    /// Counts the free inodes of groups that have come, or have gone if `change` is negative.
+    /// Counts `change` more inodes as free.
     pub(super) fn change_inodes(&self, change: i64) {
         self.free_inodes.fetch_add(change as u64, Relaxed);
     }
 
-    pub(super) fn inode_taken(&self) {
-        self.free_inodes.fetch_sub(1, Relaxed);
-    }
-
-    pub(super) fn inode_freed(&self) {
-        self.free_inodes.fetch_add(1, Relaxed);
+    /// What `claim` has to leave available, if `root_reserve` blocks are not for the caller.
+    fn floor(&self, claim: Claim, root_reserve: u64) -> u64 {
+        let pool = self.emergency();
+        match claim {
+            // The nodes that are reserved count as a part of the pool.
+            Claim::Ordinary => (pool + root_reserve)
+                .saturating_sub(self.reserved_nodes.load(Relaxed))
+                .max(pool / 2),
+            Claim::Delayed => pool / 2,
+            Claim::InFlight => pool / 4,
+            Claim::Essential => 0,
+        }
     }
 
     /// Reserves up to `blocks` while leaving `floor`, and returns how many.
@@ -154,31 +211,76 @@ impl<S: Store> Volume<S> {
         self.space.root_reserve.load(Relaxed)
     }
 
-    /// Reserves as many as it can of `blocks`, at least one, and returns how many.
-    pub fn reserve(&self, blocks: u32, claim: Claim) -> Result<u32> {
-        let space = &self.space;
-        let wanted = u64::from(blocks);
-        let mut got =
-            space.take_above(space.emergency() + space.root_reserve.load(Relaxed), wanted);
-        if got < wanted {
-            if claim == Claim::Essential {
-                got += space.take_above(0, wanted - got);
-            } else if self.store().may_use_reserve() {
-                got += space.take_above(space.emergency(), wanted - got);
-            } else {
-                got += space.take_above(space.emergency() + self.root_reserve(), wanted - got);
-            }
+    /// Reserves for `owner` as many as it can of `blocks`, at least one, and returns how many.
+    pub fn reserve(&self, owner: &mut Inode, blocks: u32, claim: Claim) -> Result<u32> {
+        let (space, wanted) = (&self.space, u64::from(blocks));
+        let mut root_reserve = space.root_reserve.load(Relaxed);
+        let mut got = space.take_above(space.floor(claim, root_reserve), wanted);
+        if got < wanted && claim == Claim::Ordinary {
+            // Asking for a privilege is audited, so it is done only where the answer matters.
+            root_reserve = match self.store().may_use_reserve() {
+                true => 0,
+                false => self.root_reserve(),
+            };
+            got += space.take_above(space.floor(claim, root_reserve), wanted - got);
         }
+        owner.reservation.blocks += got;
         match got {
-            0 => Err(Error::NoSpace),
+            0 => Err(space.refuse(root_reserve)),
             got => Ok(got as u32),
         }
+    }
+
+    /// Gives back `blocks` that `owner` has reserved and will not use.
+    pub fn unreserve(&self, owner: &mut Inode, blocks: u64) {
+        let blocks = blocks.min(owner.reservation.blocks);
+        if blocks > 0 {
+            owner.reservation.blocks -= blocks;
+            self.space.release(blocks);
+        }
+    }
+
+    /// Reserves what `owner` lacks of `nodes` extent nodes, or else nothing.
+    pub(super) fn reserve_nodes(&self, owner: &mut Inode, nodes: u64, claim: Claim) -> Result {
+        let more = nodes.saturating_sub(owner.reservation.nodes);
+        if more > 0 {
+            let taken = (self.space).withhold_above(self.space.floor(claim, 0), more);
+            taken.map_err(|_| self.space.refuse(0))?;
+            owner.reservation.blocks += more;
+            self.set_reserved_nodes(owner, nodes);
+        }
+        Ok(())
+    }
+
+    /// Gives back the extent nodes that `owner` has reserved beyond `nodes`.
+    pub(super) fn unreserve_nodes(&self, owner: &mut Inode, nodes: u64) {
+        let fewer = owner.reservation.nodes.saturating_sub(nodes);
+        if fewer > 0 {
+            self.set_reserved_nodes(owner, nodes);
+            self.unreserve(owner, fewer);
+        }
+    }
+
+    /// Changes how many of the blocks that `owner` has reserved are for extent nodes.
+    pub(super) fn set_reserved_nodes(&self, owner: &mut Inode, nodes: u64) {
+        let change = nodes.wrapping_sub(owner.reservation.nodes);
+        owner.reservation.nodes = nodes;
+        self.space.reserved_nodes.fetch_add(change, Relaxed);
+    }
+
+    /// The blocks that all inodes have reserved. It is exact only while the volume is idle.
+    pub fn reserved_blocks(&self) -> u64 {
+        let usable = self.groups.iter().map(|info| {
+            i64::from(info.free_blocks.load(Relaxed)) - i64::from(info.withheld.load(Relaxed))
+        });
+        let usable = usable.sum::<i64>() << self.geometry().cluster_bits();
+        usable.abs_diff(self.space.available.load(Relaxed))
     }
 
     /// The figures of `statfs`.
     pub fn usage(&self) -> Usage {
         let space = &self.space;
-        let free_blocks = space.available();
+        let free_blocks = space.free();
         let overhead = self.zones.blocks() + self.geometry().first_block().0;
         Usage {
             blocks: self.geometry().block_count().saturating_sub(overhead),

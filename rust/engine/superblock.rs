@@ -90,6 +90,16 @@ impl<S: Store> Volume<S> {
 }
 
 impl<S: Store> Transaction<'_, S> {
+    /// Marks the volume as having errors, in the commit that leaves something without an owner.
+    ///
+    /// It takes the credit of the bitmap that could not be changed.
+    pub(super) fn note_leak(&self) -> Result {
+        match self.superblock(Superblock::has_errors)? {
+            true => Ok(()),
+            false => self.edit_superblock(Superblock::mark_errors),
+        }
+    }
+
     /// Changes the superblock through the journal. It takes one credit.
     pub fn edit_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result {
         let block = self.primary()?;

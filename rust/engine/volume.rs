@@ -14,12 +14,16 @@ use super::xattr::Sharing;
 use super::zones::Zones;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Structure};
+use crate::runtime::{mutex, Mutex, Vec};
 
 /// An open volume.
 pub struct Volume<S: Store> {
-    store: S,
     geometry: Geometry,
     pub(super) groups: Groups,
+    /// The superblock and the descriptor blocks, which stay in the cache, as under ext4. No
+    /// transaction can then fail to read them, and a superblock that tune2fs is writing piece by
+    /// piece is not verified anew.
+    pub(super) resident: Mutex<Vec<S::Buffer>>,
     pub(super) zones: Zones,
     pub(super) space: Space,
     pub(super) allocator: Allocator,
@@ -28,6 +32,8 @@ pub struct Volume<S: Store> {
     pub(super) xattr_sharing: Sharing,
     /// The first block past all that the journal has, once that is protected.
     pub(super) journal_end: Option<Block>,
+    // Fields drop in order, and the buffers go before their store.
+    store: S,
 }
 
 impl<S: Store> Volume<S> {
@@ -37,7 +43,9 @@ impl<S: Store> Volume<S> {
     pub fn open(store: S, superblock: &Superblock) -> Result<Self> {
         let geometry = Geometry::try_from(superblock)
             .map_err(|flaw| report(&store, Structure::Superblock, Block(0), flaw))?;
-        let groups = Groups::load(&store, &geometry)?;
+        let mut resident = Vec::new();
+        resident.push(store.read(geometry.superblock_location().0)?)?;
+        let groups = Groups::load(&store, &geometry, &mut resident)?;
         let zones = Zones::of_groups(&geometry, &groups)?.map_err(|block| {
             report(&store, Structure::GroupDescriptor, block, Flaw::GroupLayout)
         })?;
@@ -48,6 +56,7 @@ impl<S: Store> Volume<S> {
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
             journal_end: None,
+            resident: mutex!(resident)?,
             store,
             geometry,
             groups,
@@ -93,6 +102,14 @@ impl<S: Store> Volume<S> {
     /// Reports damage and returns the error for it.
     pub fn damaged(&self, structure: Structure, block: Block, flaw: Flaw) -> Error {
         report(&self.store, structure, block, flaw)
+    }
+
+    /// Reports a failed read of this structure and block as damage. Other errors pass through.
+    pub fn unreadable(&self, (structure, block): (Structure, Block), error: Error) -> Error {
+        match error {
+            Error::Io => self.damaged(structure, block, Flaw::Unreadable),
+            error => error,
+        }
     }
 
     /// Checks that a file may own `range`: it is in the volume and clear of fixed metadata.

@@ -4,11 +4,13 @@
 
 use kernel::page::PAGE_SIZE;
 
+use super::error::failure;
 use super::node::{self, Mark};
-use super::{Inode, Kinfs};
+use super::{room, Inode, Kinfs};
 use crate::engine::inode::STORE_CREDITS;
-use crate::engine::{data, namespace};
+use crate::engine::{data, map, namespace, Store};
 use crate::ondisk::inode::flags;
+use crate::ondisk::Ino;
 use crate::sys::attr::{AttrOps, Change, Details};
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -47,6 +49,9 @@ pub(super) fn extend(inode: &Inode, size: u64) -> Result {
 /// [`extend`], and holds `invalidate_lock`.
 fn shorten(inode: &Inode, size: u64) -> Result {
     let (volume, old) = (&inode.mount().volume, inode.size());
+    // What cannot be read refuses the truncation before anything is lost.
+    let beyond = data::blocks_within(volume.geometry(), &(size..u64::MAX));
+    let _nodes = map::preload(volume, &inode.node().read(), beyond)?;
     // ext4 counts on the rest of the last block being zero.
     if !inode.node().has_flag(flags::INLINE_DATA) {
         inode.zero(size..old.min(size.next_multiple_of(1 << inode.block_bits())))?;
@@ -55,8 +60,19 @@ fn shorten(inode: &Inode, size: u64) -> Result {
     if size == 0 && old > 0 {
         inode.node().mark(Mark::Replaced);
     }
-    node::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
-        data::truncate(tx, core, size)
+    let stored = inode.node().read().record.size;
+    let truncated = room::with_data_placed(inode, || {
+        node::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
+            data::truncate(tx, core, (stored, size))
+        })
+    });
+    truncated.inspect_err(|&error| {
+        let core = inode.node().read();
+        inode.set_size(core.record.size.max(size));
+        if core.is_orphan() && core.record.links > 0 {
+            // It has blocks past its end, which only the next mount can free.
+            volume.store().abort(failure(error));
+        }
     })
 }
 
@@ -86,6 +102,7 @@ impl AttrOps for Kinfs {
             // In memory only once the journal has taken it: a failure must change nothing.
             let volume = &inode.mount().volume;
             volume.transact(STORE_CREDITS, |tx| {
+                tx.pin_inode(&inode.node().read())?;
                 change.apply();
                 tx.store_inode(&mut node::Locked::new(inode, 0))
             })?;
@@ -100,6 +117,7 @@ impl AttrOps for Kinfs {
         }
         inode.wait_for_direct_io();
         let _frozen = inode.lock_page_cache(Access::Exclusive);
+        let _slot = (inode.mount().volume).inode_slot(Ino(inode.number() as u32))?;
         change.apply();
         if size != inode.size() {
             inode.set_mtime(inode.touch());

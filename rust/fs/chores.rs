@@ -10,8 +10,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::commits::Journal;
 use super::Volume;
-use crate::engine::alloc::block_group::BlockGroup;
-use crate::engine::alloc::fences::Reach;
+use crate::engine::alloc::discard::Discard;
 use crate::engine::store::Commit;
 use crate::engine::{Credits, Damage, Store};
 use crate::ondisk::superblock::{ErrorCode, ErrorRecord};
@@ -86,6 +85,7 @@ impl Backlog {
             time: seconds_now(),
             code: match damage.flaw {
                 Flaw::Checksum => ErrorCode::Checksum,
+                Flaw::Unreadable => ErrorCode::Io,
                 _ => ErrorCode::Corrupt,
             },
             ino: Ino(0),
@@ -170,22 +170,14 @@ pub(super) fn discard_next(
     within: BlockRange,
     least: u32,
 ) -> Result<Option<BlockRange>> {
-    // The lock keeps the run from being allocated. Busy blocks are no part of a run.
-    let Some(locked) = BlockGroup::lock_if_sound(volume, group, drop)? else {
+    let Some(discard) = Discard::next(volume, group, within, least)? else {
         return Ok(None);
     };
-    let run = locked.find(within, least, u32::MAX, Reach::Everywhere);
-    if run.len < least.into() {
-        return Ok(None);
-    }
-    let (disk, bits) = (volume.store(), volume.geometry().block_bits());
+    let (disk, run) = (volume.store(), discard.blocks);
     // A stopped journal's last frees never reach the disk.
     if disk.has_stopped() {
         return Err(EIO);
     }
-    (volume.check_owned(run))
-        .map_err(|flaw| volume.damaged(Structure::BlockBitmap, run.start, flaw))?;
-    disk.device
-        .discard(run.start.0 << bits..run.end().0 << bits)?;
+    disk.device.discard(disk.bytes_of(run))?;
     Ok(Some(run))
 }

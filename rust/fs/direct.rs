@@ -6,7 +6,7 @@ use super::file::{prepare_write, Io};
 use super::node::Mark;
 use crate::ondisk::inode::flags;
 use crate::sys::prelude::*;
-use crate::sys::sync::Access;
+use crate::sys::sync::{Access, Held};
 
 pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
     if io.bytes().is_empty() {
@@ -19,11 +19,11 @@ pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
     }
 }
 
-/// Whether the write changes the size, or has iomap zero part of a block that another may write.
+/// Whether the write moves `i_disksize`, or has iomap zero part of a block that another may write.
 fn must_run_alone(io: &Io<'_>) -> bool {
     let (inode, bytes) = (io.file().inode(), io.bytes());
     let is_aligned = (bytes.start | bytes.end).trailing_zeros() >= inode.block_bits();
-    !is_aligned || bytes.end > inode.size() || io.is_append()
+    !is_aligned || io.is_append() || bytes.end > inode.node().read().record.size
 }
 
 pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
@@ -31,7 +31,8 @@ pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     inode.node().mark(Mark::Unstaged);
     let mut locked = io.lock(Access::Shared)?;
     let mut alone = must_run_alone(io);
-    if alone || io.drops_privileges() {
+    let is_exclusive = alone || io.drops_privileges();
+    if is_exclusive {
         drop(locked);
         locked = io.lock(Access::Exclusive)?;
         alone = must_run_alone(io);
@@ -43,5 +44,34 @@ pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     if !prepare_write(io, &locked)? {
         return Ok(0);
     }
-    io.write_direct(&locked, alone)
+    let end = io.bytes().end;
+    let direct = match io.write_direct(&locked, alone) {
+        // Cached pages that could not be dropped are in the way.
+        Err(error) if error == ENOTBLK => 0,
+        // A request that has been queued is no longer ours to look at.
+        result => result?,
+    };
+    if io.bytes().start == end {
+        return Ok(direct);
+    }
+    if !is_exclusive {
+        drop(locked);
+        locked = inode.lock(Access::Exclusive);
+    }
+    match write_through_cache(io, &locked) {
+        Err(_) if direct > 0 => Ok(direct),
+        cached => Ok(direct + cached?),
+    }
+}
+
+/// Writes the rest of a direct write to the page cache, and from there to the device.
+fn write_through_cache(io: &mut Io<'_>, locked: &Held<'_>) -> Result<usize> {
+    io.may_wait()?;
+    if !prepare_write(io, locked)? {
+        return Ok(0);
+    }
+    let count = io.write_cached(locked)?;
+    let end = io.bytes().start;
+    io.file().write_and_wait(end - count as u64..end)?;
+    io.sync_if_asked(count)
 }

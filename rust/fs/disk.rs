@@ -3,6 +3,7 @@
 //! The engine's store in the kernel: the buffer cache and jbd2.
 
 use core::fmt::Arguments;
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use super::chores::Backlog;
@@ -10,13 +11,15 @@ use super::commits::{self, Journal};
 use super::error::failure;
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
-use crate::ondisk::{Block, BlockRange};
+use crate::ondisk::superblock::{self, ErrorCode, ErrorRecord, Superblock};
+use crate::ondisk::{Block, BlockRange, Ino, Structure};
 use crate::runtime::Arc;
 use crate::sys::buffer::{Buffer, Bytes};
 use crate::sys::chores::Chores;
 use crate::sys::device::Device;
 use crate::sys::log::RateLimit;
 use crate::sys::prelude::*;
+use crate::sys::seconds_now;
 use crate::sys::task::{self, Capability};
 
 /// A device, its journal, and whether they may be written.
@@ -63,6 +66,12 @@ impl Disk {
     pub(super) fn log_notice(&self, message: Arguments<'_>) {
         let name = self.device.name();
         crate::sys::log::notice(format_args!("kinfs ({name}): {message}"));
+    }
+
+    /// Where `blocks` lie on the device.
+    pub(super) fn bytes_of(&self, blocks: BlockRange) -> Range<u64> {
+        let bits = self.device.block_size().trailing_zeros();
+        blocks.start.0 << bits..blocks.end().0 << bits
     }
 
     pub(super) fn set_writable(&self, writable: bool) {
@@ -136,6 +145,42 @@ impl Disk {
         match self.writable.load(Relaxed) && self.barriers.load(Relaxed) {
             true => self.device.flush(),
             false => Ok(()),
+        }
+    }
+}
+
+impl Disk {
+    /// Records in the superblock on the device that an error has stopped the journal.
+    ///
+    /// The cached superblock may hold changes that were never committed, so it is left out of this.
+    fn record_stop(&self) -> Result {
+        let bits = self.device.block_size().trailing_zeros();
+        let block = superblock::OFFSET >> bits;
+        let (offset, block) = (superblock::OFFSET - (block << bits), block as u64);
+        let mut bytes = self.device.read_uncached(block)?;
+        let stored = bytes.get_mut(offset..).ok_or(EIO)?;
+        let stored = Superblock::from_bytes_mut(stored).map_err(|_| EIO)?;
+        stored.verify().map_err(|_| EIO)?;
+        stored.record_error(&self.backlog.take_damage().unwrap_or(ErrorRecord {
+            time: seconds_now(),
+            code: ErrorCode::Io,
+            ino: Ino(0),
+            block: Block(0),
+            origin: Structure::Journal.as_str(),
+        }));
+        stored.seal();
+        self.device.write_uncached(block, &bytes)?;
+        self.device.flush()
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        if self.has_stopped() && self.check_alive().is_ok() {
+            // Whatever else is still to be written goes first. The device may be past caring.
+            self.journal = None;
+            let _ = self.device.drop_cache();
+            let _ = self.record_stop();
         }
     }
 }

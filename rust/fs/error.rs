@@ -11,8 +11,9 @@ impl From<engine::Error> for Error {
         use engine::Error::*;
         match error {
             Damaged(damage) if damage.flaw == Flaw::Checksum => EBADMSG,
+            Damaged(damage) if damage.flaw == Flaw::Unreadable => EIO,
             Damaged(_) => EUCLEAN,
-            Io => EIO,
+            Io | EarlyIo => EIO,
             ReadOnly => EROFS,
             NoMemory => ENOMEM,
             NoSpace => ENOSPC,

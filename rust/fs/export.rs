@@ -7,6 +7,7 @@ use crate::ondisk::Ino;
 use crate::sys::export::ExportOps;
 use crate::sys::inode::Found;
 use crate::sys::prelude::*;
+use crate::sys::sync::Access;
 
 impl ExportOps for Kinfs {
     fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef> {
@@ -25,6 +26,8 @@ impl ExportOps for Kinfs {
     }
 
     fn parent(dir: &Inode) -> Result<InodeRef> {
+        // A rename or a removal of `dir` could free the parent between the two reads.
+        let _locked = dir.lock(Access::Shared);
         if dir.links() == 0 {
             return Err(ENOENT);
         }

@@ -4,11 +4,11 @@
 
 use core::ops::Range;
 
-use super::{attr, ioctl, mapping, node, File, Inode};
-use crate::engine::data;
+use super::{attr, ioctl, mapping, node, room, writeback, File, Inode, Transaction};
+use crate::engine::data::{self, Zeroing};
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
-use crate::ondisk::FileBlock;
+use crate::ondisk::{FileBlock, Ino};
 use crate::sys::file::Fallocate;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -22,14 +22,24 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     inode.wait_for_direct_io();
     let _frozen = inode.lock_page_cache(Access::Exclusive);
     check(inode, what, &bytes)?;
+    // Most modes take several transactions. What cannot be read refuses them before the first.
+    let volume = &inode.mount().volume;
+    let Range { start, mut end } = data::blocks_touching(volume.geometry(), &bytes);
+    if matches!(what, Fallocate::Collapse | Fallocate::Insert) {
+        end = FileBlock::END;
+    }
+    let _slot = volume.inode_slot(Ino(inode.number() as u32))?;
+    let before = FileBlock(start.0.saturating_sub(1));
+    let _nodes = map::preload(volume, &inode.node().read(), before..end)?;
     file.note_modified()?;
     match what {
         Fallocate::Allocate { keep_size } => allocate(inode, bytes, keep_size)?,
         Fallocate::Zero { keep_size } => {
-            punch(inode, bytes.clone())?;
-            allocate(inode, bytes, keep_size)?;
+            // Only this can run out of space, and it destroys nothing.
+            allocate(inode, bytes.clone(), keep_size)?;
+            zero(inode, zero_cache(inode, bytes)?)?;
         }
-        Fallocate::Punch => punch(inode, bytes)?,
+        Fallocate::Punch => free(inode, zero_cache(inode, bytes)?)?,
         Fallocate::Collapse => collapse(inode, bytes)?,
         Fallocate::Insert => insert(inode, bytes)?,
     }
@@ -60,10 +70,11 @@ fn allocate(inode: &Inode, bytes: Range<u64>, keep_size: bool) -> Result {
         preference.fill_holes(inode, &bytes)?;
     }
     let Range { mut start, end } = data::blocks_touching(volume.geometry(), &bytes);
-    let mut outcome = Ok(());
+    let (credits, mut outcome) = (data::preallocate_credits(volume), Ok(()));
     while start < end && outcome.is_ok() {
-        outcome = node::change(inode, data::credits(volume), |tx, core| {
-            data::allocate(tx, core, start..end, true)
+        outcome = node::grow(inode, credits, |tx, core| match keep_size {
+            true => data::preallocate(tx, core, start..end),
+            false => data::allocate(tx, core, start..end, true),
         })
         .map(|reached| start = reached);
         if task::is_killed() {
@@ -84,12 +95,33 @@ fn free(inode: &Inode, blocks: Range<FileBlock>) -> Result {
         return Ok(());
     }
     let credits = data::remove_credits(&inode.mount().volume);
-    node::change_in_steps(inode, credits, |tx, core| {
-        data::punch(tx, core, blocks.clone())
+    room::with_data_placed(inode, || {
+        node::change_in_steps(inode, credits, |tx, core| {
+            data::punch(tx, core, blocks.clone())
+        })
     })
 }
 
-fn punch(inode: &Inode, bytes: Range<u64>) -> Result {
+/// Makes `blocks`, which are not cached, read as zeros. The file keeps them.
+fn zero(inode: &Inode, mut blocks: Range<FileBlock>) -> Result {
+    let credits = data::credits(&inode.mount().volume);
+    while !blocks.is_empty() {
+        let step = |tx: &Transaction<'_>, core: &mut _| data::zero(tx, core, blocks.clone());
+        blocks.start = match node::change(inode, credits, step)? {
+            Zeroing::Reached(block) => block,
+            Zeroing::Overwrite(extent) => {
+                writeback::zero_blocks(inode, extent)?;
+                extent.end()
+            }
+        };
+        task::yield_if_due();
+    }
+    Ok(())
+}
+
+/// Zeroes the parts of blocks at the ends of `bytes`. It drops the blocks between them from the
+/// cache, and returns those.
+fn zero_cache(inode: &Inode, bytes: Range<u64>) -> Result<Range<FileBlock>> {
     // Dropping dirty pages could drop the write that would have stored the size.
     inode.write_and_wait(bytes.clone())?;
     let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
@@ -99,7 +131,7 @@ fn punch(inode: &Inode, bytes: Range<u64>) -> Result {
     inode.zero(bytes.start..whole.start.min(size))?;
     inode.zero(whole.end..bytes.end.min(size))?;
     inode.discard(whole);
-    free(inode, blocks)
+    Ok(blocks)
 }
 
 /// Empties the cache from `start` on, since what is there is about to move.

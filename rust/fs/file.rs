@@ -5,8 +5,9 @@
 use core::ops::Range;
 
 use super::node::{self, Mark};
-use super::{attr, direct, fallocate, inline, ioctl, mapping, File, Inode, Kinfs};
+use super::{attr, direct, fallocate, inline, ioctl, mapping, room, File, Kinfs};
 use crate::ondisk::inode::flags;
+use crate::sys::fault::{Fault, Outcome};
 use crate::sys::file::{Fallocate, FileOps};
 use crate::sys::prelude::*;
 use crate::sys::sync::{Access, Held};
@@ -26,7 +27,7 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
     }
     if !inode.node().has_flag(flags::EXTENTS) {
         io.may_wait()?;
-        mapping::ensure_extents(inode)?;
+        mapping::ensure_writable(inode, io.bytes())?;
     }
     if io.bytes().start > inode.size() {
         io.may_wait()?;
@@ -41,7 +42,6 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
 }
 
 fn write_cached(io: &mut Io<'_>) -> Result<usize> {
-    io.may_wait()?;
     let locked = io.lock(Access::Exclusive)?;
     if !prepare_write(io, &locked)? {
         return Ok(0);
@@ -69,14 +69,20 @@ impl FileOps for Kinfs {
         if inode.node().unmark(Mark::Replaced) && inode.links() > 0 {
             // Programs rewrite a file without fsync. No later commit may show it empty. An error
             // stays with the file, for the next fsync.
-            let _ = inode.write_and_wait_quietly();
+            inode.write_and_wait_quietly();
         }
     }
 
-    fn prepare_fault(inode: &Inode) -> Result {
+    fn page_mkwrite(fault: &Fault<'_, Self>) -> Result<Outcome> {
+        let inode = fault.inode();
+        if inode.is_immutable() {
+            return Err(EPERM);
+        }
         inode.mount().volume.store().check_writable()?;
         inline::keep_out(inode);
-        mapping::ensure_extents(inode)
+        mapping::ensure_writable(inode, fault.page())?;
+        // The page may have blocks though another in its folio can get none.
+        room::with_room(inode, || fault.dirty_folio()).or_else(|_| fault.retry_with_small_folio())
     }
 
     fn read(io: &mut Io<'_>) -> Result<usize> {
@@ -88,21 +94,16 @@ impl FileOps for Kinfs {
 
     fn write(io: &mut Io<'_>) -> Result<usize> {
         io.file().inode().mount().volume.store().check_writable()?;
-        if io.is_direct() {
-            match direct::write(io) {
-                // Cached pages that could not be dropped are in the way.
-                Err(error) if error == ENOTBLK => {}
-                result => return result,
-            }
-            let count = write_cached(io)?;
-            let end = io.bytes().start;
-            io.file().write_and_wait(end - count as u64..end)?;
-            return Ok(count);
-        } else if io.may_wait().is_err() {
-            // A write to the cache always may have to, so trying again would never help.
-            return Err(EOPNOTSUPP);
+        let written = match io.is_direct() {
+            true => direct::write(io),
+            // A write to the cache always may have to wait, so trying again would never help.
+            false if io.may_wait().is_err() => Err(EOPNOTSUPP),
+            false => write_cached(io),
+        };
+        match written {
+            Err(error) if error == ENOSPC => inline::overwrite(io),
+            written => written,
         }
-        write_cached(io)
     }
 
     fn fsync(file: &File, bytes: Range<u64>, data_only: bool) -> Result {

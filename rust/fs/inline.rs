@@ -6,11 +6,15 @@
 //! `i_rwsem`, under which a writer moves the file out. A memory mapping has no such lock, so a file
 //! that has been written through one stays out.
 
+use core::ops::Range;
+
 use super::error::failure;
+use super::file::Io;
 use super::node::{self, Mark};
 use super::Inode;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{data, inline};
+use crate::ondisk::inode::flags;
 use crate::ondisk::Block;
 use crate::runtime::Vec;
 use crate::sys::prelude::*;
@@ -62,12 +66,45 @@ pub(super) fn keep_out(inode: &Inode) {
 pub(super) fn move_out(inode: &Inode) -> Result {
     let mount = inode.mount();
     let write = |block: Block, contents: &[u8]| {
-        let written = mount.volume.store().device.write_now(block.0, contents);
+        let written = mount
+            .volume
+            .store()
+            .device
+            .write_uncached(block.0, contents);
         let start = block.0 << inode.block_bits();
         (mount.staging).forget(start..start + (1 << inode.block_bits()));
         written.map_err(failure)
     };
-    node::change(inode, data::credits(&mount.volume), |tx, core| {
+    node::grow(inode, data::credits(&mount.volume), |tx, core| {
         inline::move_out(tx, core, write)
     })
+}
+
+/// Writes in the inode itself, for a file that could not move out. Any other write is `ENOSPC`.
+pub(super) fn overwrite(io: &mut Io<'_>) -> Result<usize> {
+    let inode = io.file().inode();
+    let is_inline = || inode.node().has_flag(flags::INLINE_DATA);
+    if !is_inline() {
+        return Err(ENOSPC);
+    }
+    let locked = io.lock(Access::Exclusive)?;
+    let most = inode.mount().volume.geometry().inode_size() as u64;
+    if !io.check_write(&locked)? || io.bytes().end > inode.size().min(most) {
+        return Err(ENOSPC);
+    }
+    io.note_modified(&locked)?;
+    let Range { start, end } = io.bytes();
+    let mut bytes = Vec::filled(0, (end - start) as usize)?;
+    io.take(&mut bytes)?;
+    let frozen = inode.lock_page_cache(Access::Exclusive);
+    // A store to a memory mapping can have moved it out, once there was room.
+    if !is_inline() {
+        return Err(ENOSPC);
+    }
+    node::change(inode, STORE_CREDITS, |tx, core| {
+        inline::overwrite(tx, core, start as usize, &bytes)
+    })?;
+    inode.discard(0..u64::MAX);
+    drop((frozen, locked));
+    io.sync_if_asked(bytes.len())
 }

@@ -8,6 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use kernel::page::PAGE_SIZE;
 
 use super::commits::Journal;
+use super::error::failure;
 use super::{chores, load, node, Inode, Kinfs, SuperBlock, Volume};
 use crate::engine::{orphans, Store};
 use crate::ondisk::features::{Feature, Obstacle, Verdict};
@@ -122,9 +123,8 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
         return Ok(());
     };
     let _turn = disk.backlog.turn.lock();
-    journal.while_empty(|| {
+    let stopped = journal.while_empty(|| {
         disk.set_writable(false);
-        chores::discard_committed(volume);
         let damage = disk.backlog.take_damage();
         Ok(orphans::end_writing(volume, |superblock| {
             superblock.set_needs_recovery(false);
@@ -136,7 +136,11 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
                 superblock.record_error(&damage);
             }
         })?)
-    })
+    });
+    // The journal is of no use after a failed write of its own or of the superblock.
+    stopped.inspect_err(|&error| disk.abort(failure(error)))?;
+    chores::discard_committed(volume);
+    Ok(())
 }
 
 impl SuperOps for Kinfs {
@@ -171,11 +175,12 @@ impl SuperOps for Kinfs {
         stop_writing(&sb.mount().volume)
     }
 
-    fn thaw(sb: &SuperBlock) -> Result {
+    fn thaw(sb: &SuperBlock) {
         let volume = &sb.mount().volume;
-        match volume.store().has_stopped() {
-            true => Ok(()),
-            false => start_writing(volume, Start::Thaw),
+        if !volume.store().has_stopped() {
+            if let Err(error) = start_writing(volume, Start::Thaw) {
+                volume.store().abort(failure(error));
+            }
         }
     }
 
@@ -188,10 +193,8 @@ impl SuperOps for Kinfs {
     }
 
     fn unmount(sb: &SuperBlock) {
-        let volume = &sb.mount().volume;
-        if stop_writing(volume).is_err() {
-            volume.store().abort(crate::engine::Error::Io);
-        }
+        // A failure has been logged, and leaves the volume to be recovered.
+        let _ = stop_writing(&sb.mount().volume);
     }
 
     fn statistics(sb: &SuperBlock) -> Statistics {
@@ -235,6 +238,7 @@ impl SuperOps for Kinfs {
             ("inodes_anywhere", &counters.anywhere),
         ]
         .into_iter()
-        .try_for_each(|(name, count)| write!(out, " {name}={}", count.load(Relaxed)))
+        .try_for_each(|(name, count)| write!(out, " {name}={}", count.load(Relaxed)))?;
+        write!(out, " reserved_blocks={}", volume.reserved_blocks())
     }
 }

@@ -108,7 +108,10 @@ pub(super) fn evict(inode: &Inode) {
     let deleted = node::change_in_steps(inode, credits, |tx, core| delete::step(tx, core, now));
     if deleted.is_err() && mount.volume.store().check_writable().is_ok() {
         // It stays an orphan, for the next mount or e2fsck to finish.
-        let ino = inode.number();
+        let ino = Ino(inode.number() as u32);
         (mount.volume.store()).log_error(format_args!("cannot free the deleted inode {ino}"));
+        if deleted == Err(EIO) {
+            mount.volume.damaged_inode(ino, Flaw::Unreadable);
+        }
     }
 }

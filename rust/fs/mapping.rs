@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling iomap where a file's data is, and noting when it has arrived there.
+//! Telling iomap where a file's data is.
 
 use core::ops::Range;
 
 use super::node::{self, Locked, Mark};
-use super::{inline, neighbours, Inode, Kinfs, Mount};
+use super::{inline, neighbours, room, writeback, Inode, Kinfs, Mount};
 use crate::engine;
+use crate::engine::alloc::preferred;
 use crate::engine::data::{self, Part};
-use crate::engine::map::Conversion;
+use crate::engine::in_flight::{self, Write, Writer};
+use crate::engine::map::{self, Conversion, Extent};
 use crate::ondisk::inode::{flags, ROOT_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
-use crate::sys::iomap::{Backing, MapOps, Purpose, Span};
+use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
 use crate::sys::prelude::*;
 use crate::sys::staging::Staging;
 use crate::sys::sync::Access;
@@ -34,6 +36,25 @@ pub(super) fn ensure_extents(inode: &Inode) -> Result {
     convert(inode)
 }
 
+/// Like [`ensure_extents`], for a write to `bytes`. Without room, an overwrite does without.
+pub(super) fn ensure_writable(inode: &Inode, bytes: Range<u64>) -> Result {
+    let (node, volume) = (inode.node(), &inode.mount().volume);
+    let is_overwrite = || -> Result<bool> {
+        let blocks = data::blocks_touching(volume.geometry(), &bytes);
+        Ok(!node.has_flag(flags::INLINE_DATA)
+            && bytes.end <= inode.size()
+            && preferred::count_holes(volume, &node.read(), blocks)? == 0)
+    };
+    if node.has_flag(flags::EXTENTS) || (node.is(Mark::Unconverted) && is_overwrite()?) {
+        return Ok(());
+    }
+    match convert(inode) {
+        Err(error) if error == ENOSPC && is_overwrite()? => node.mark(Mark::Unconverted),
+        converted => converted?,
+    }
+    Ok(())
+}
+
 #[inline(never)]
 fn convert(inode: &Inode) -> Result {
     // Truncation holds this too. Every other change to the mapping comes here first.
@@ -42,6 +63,7 @@ fn convert(inode: &Inode) -> Result {
         return inline::move_out(inode);
     }
     let volume = &inode.mount().volume;
+    let _tables = map::preload(volume, &inode.node().read(), FileBlock(0)..FileBlock::END)?;
     let mut conversion = KBox::new(Conversion::new(volume, &inode.node().read())?, GFP_KERNEL)?;
     let now = inode.now().into();
     while !node::change(inode, conversion.credits(volume), |tx, core| {
@@ -78,8 +100,6 @@ fn reserve(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
         part = Part::Delayed(data::delay(volume, &mut core, blocks.start, wanted)?);
         is_new = true;
         inode.set_sectors(core.sectors(volume.geometry()));
-    } else if matches!(part, Part::Mapped(extent) if extent.unwritten) {
-        volume.space().check_room_to_split()?;
     }
     Ok(Found {
         part,
@@ -88,18 +108,58 @@ fn reserve(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
     })
 }
 
-/// Allocates blocks for the start of `blocks` if it is delayed or, with `fill_holes`, a hole.
-fn allocate(inode: &Inode, blocks: Range<FileBlock>, fill_holes: bool) -> Result<Found> {
+/// Allocates blocks for the start of `blocks` if it is delayed.
+fn allocate(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
     let credits = data::credits(&inode.mount().volume);
     loop {
         let found = look(inode, blocks.start)?;
+        if !matches!(found.part, Part::Delayed(_)) {
+            return Ok(found);
+        }
+        node::change(inode, credits, |tx, core| {
+            data::allocate(tx, core, blocks.clone(), false)
+        })?;
+    }
+}
+
+/// Gives the start of `blocks` a place, and if that is unwritten, notes the write to it.
+fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> {
+    let (volume, start) = (&inode.mount().volume, write.blocks.start);
+    loop {
+        let found = look(inode, start)?;
         match found.part {
+            Part::Mapped(Extent {
+                unwritten: true, ..
+            }) => {
+                let mut core = inode.node().write_unstored();
+                let Part::Mapped(
+                    extent @ Extent {
+                        unwritten: true, ..
+                    },
+                ) = data::lookup(volume, &core, start)?
+                else {
+                    continue;
+                };
+                write.blocks.end = write.blocks.end.min(extent.end());
+                let len = write.blocks.end.since(start);
+                // The page cache's way of writing needs no reservation.
+                let refusal = if nowait { EAGAIN } else { ENOTBLK };
+                in_flight::begin(volume, &mut core, write).map_err(|_| refusal)?;
+                let part = Part::Mapped(Extent { len, ..extent });
+                return Ok(Found { part, ..found });
+            }
             Part::Mapped(_) | Part::Inline => return Ok(found),
-            Part::Hole(_) if !fill_holes => return Ok(found),
-            Part::Hole(_) | Part::Delayed(_) => node::change(inode, credits, |tx, core| {
-                data::allocate(tx, core, blocks.clone(), fill_holes)
-            })?,
-        };
+            Part::Hole(_) | Part::Delayed(_) if nowait => return Err(EAGAIN),
+            Part::Hole(_) | Part::Delayed(_) => {}
+        }
+        node::grow(inode, data::credits(volume), |tx, core| {
+            let is_hole = matches!(data::lookup(tx, core, start)?, Part::Hole(_));
+            let end = data::allocate(tx, core, write.blocks.clone(), true)?;
+            if is_hole {
+                (write.blocks.end, write.is_new) = (end, true);
+            }
+            Ok(())
+        })?;
     }
 }
 
@@ -112,18 +172,23 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
         Purpose::Read | Purpose::DirectRead | Purpose::Inspect | Purpose::Zero => {
             look(inode, blocks.start)
         }
-        Purpose::Write => reserve(inode, blocks),
+        Purpose::Write { is_fault: true } => reserve(inode, blocks),
+        Purpose::Write { is_fault: false } => {
+            room::with_room(inode, || reserve(inode, blocks.clone()))
+        }
         Purpose::Writeback => {
             // Once the journal has stopped, the blocks may be another file's after a replay.
             disk.check_writable().map_err(|_| EIO)?;
-            allocate(inode, blocks, false)
+            allocate(inode, blocks)
         }
-        Purpose::DirectWrite { nowait: false } => allocate(inode, blocks, true),
-        Purpose::DirectWrite { nowait: true } => look(inode, blocks.start).and_then(|found| {
-            matches!(found.part, Part::Mapped(_))
-                .then_some(found)
-                .ok_or(EAGAIN)
-        }),
+        Purpose::DirectWrite { nowait, id } => {
+            let write = Write {
+                writer: Writer(id.0),
+                blocks,
+                is_new: false,
+            };
+            begin_direct(inode, write, nowait)
+        }
     }
 }
 
@@ -132,13 +197,6 @@ fn inline_backing(inode: &Inode) -> Backing {
     let block = volume.inode_block(ino).unwrap_or_default();
     let offset = volume.geometry().inode_location(ino).1 + ROOT_OFFSET;
     Backing::Inline((block.0 << inode.block_bits()) + offset as u64)
-}
-
-fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
-    node::change_in_steps(inode, data::credits(&inode.mount().volume), |tx, core| {
-        bytes.start = data::mark_written(tx, core, bytes.clone())?;
-        Ok(bytes.is_empty())
-    })
 }
 
 impl MapOps for Kinfs {
@@ -154,7 +212,7 @@ impl MapOps for Kinfs {
             version: 0,
         };
         if blocks.start == FileBlock::END {
-            let writes = matches!(purpose, Purpose::Write | Purpose::DirectWrite { .. });
+            let writes = matches!(purpose, Purpose::Write { .. } | Purpose::DirectWrite { .. });
             return if writes { Err(EFBIG) } else { Ok(span) };
         }
         let found = find(inode, blocks.clone(), purpose)?;
@@ -209,21 +267,44 @@ impl MapOps for Kinfs {
         is_quiet
     }
 
-    fn written(inode: &Inode, bytes: Range<u64>, was_unwritten: bool) -> Result {
-        if !was_unwritten && bytes.end <= inode.node().read().record.size {
-            return Ok(());
-        }
-        mark_written(inode, bytes)
+    fn begin_writeback(inode: &Inode, id: WriteId, bytes: Range<u64>) -> Result {
+        writeback::begin(inode, Writer(id.0), bytes)
     }
 
-    fn written_directly(inode: &Inode, bytes: Range<u64>) -> Result {
-        mark_written(inode, bytes.clone())?;
+    fn end_writeback(inode: &Inode, begun: Option<WriteId>, bytes: Range<u64>) -> Result {
+        if begun.is_none() && bytes.end <= inode.node().read().record.size {
+            return Ok(());
+        }
+        let marked = writeback::mark_written(inode, bytes);
+        if let Some(id) = begun {
+            writeback::end(inode, Writer(id.0));
+        }
+        marked
+    }
+
+    fn end_direct_write(inode: &Inode, id: WriteId, bytes: Result<Range<u64>>) -> Result {
+        let writer = Writer(id.0);
+        let marked = bytes.and_then(|bytes| {
+            let core = inode.node().read();
+            let changes = in_flight::has(&core, writer) || bytes.end > core.record.size;
+            drop(core);
+            match changes {
+                true => writeback::mark_written(inode, bytes),
+                false => Ok(()),
+            }
+        });
+        if marked.is_err() {
+            // The write's own error is the one to report, and the blocks only read as zeros.
+            let _ = writeback::give_back(inode, writer);
+        }
+        writeback::end(inode, writer);
         // A write that grows the file runs alone. Resizing also write-protects the page of the old
         // end, so that a store to its new blocks faults and reserves them.
-        if bytes.end > inode.size() {
-            inode.resize(bytes.end);
+        let size = inode.node().read().record.size;
+        if size > inode.size() {
+            inode.resize(size);
         }
-        Ok(())
+        marked
     }
 
     fn staging(mount: &Mount) -> &Staging {

@@ -36,12 +36,13 @@ mod neighbours;
 mod node;
 mod options;
 mod resizer;
+mod room;
+mod writeback;
 mod xattr;
 
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use crate::runtime::Mutex;
-use crate::sys::buffer::Buffer;
 use crate::sys::prelude::*;
 use crate::sys::staging::Staging;
 use crate::sys::sysfs;
@@ -67,8 +68,6 @@ pub(crate) struct Mount {
     gathering: AtomicBool,
     /// Held by a rename that locks two unrelated directories.
     moving: Mutex<()>,
-    /// tune2fs writes the superblock piece by piece, so it must not be read and verified anew.
-    _superblock: Buffer,
     /// glibc reports ext4's limit on links only for a device that has an entry in `/sys/fs/ext4`.
     _sysfs: Option<sysfs::Entry>,
     volume: Volume,

@@ -203,7 +203,6 @@ impl MountOps for Kinfs {
         }
         let device = &volume.store().device;
         let mount = Mount {
-            _superblock: device.read(primary.geometry.superblock_location().0 .0)?,
             _sysfs: sysfs::Entry::new(c"ext4", device),
             staging: setup.staging()?,
             gathering: false.into(),
@@ -215,7 +214,7 @@ impl MountOps for Kinfs {
             volume,
         };
         settings.apply(&mount);
-        // Verifying it again stamps the buffer that is now held.
+        // It is verified now, before tune2fs can be halfway through a change.
         mount.volume.superblock(|_| ())?;
         Ok(KBox::new(mount, GFP_KERNEL)?)
     }

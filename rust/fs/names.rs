@@ -95,7 +95,7 @@ impl NamespaceOps for Kinfs {
         };
         let credits = namespace::create_credits(&dir.mount().volume) + xattr::SET_CREDITS;
         let core = node::touching([name.and(Some(dir))], |now| {
-            node::change(dir, credits, |tx, dir| {
+            node::grow(dir, credits, |tx, dir| {
                 let record = new.record.clone();
                 let mut prepare = |tx: &Transaction<'_>, core: &mut _| new.prepare(tx, core);
                 namespace::create_with(tx, dir, name, record, target, now, Some(&mut prepare))
@@ -111,7 +111,7 @@ impl NamespaceOps for Kinfs {
         mapping::ensure_extents(dir)?;
         let credits = namespace::link_credits(&dir.mount().volume);
         node::touching([Some(dir), Some(inode)], |now| {
-            node::change(dir, credits, |tx, core| {
+            node::grow(dir, credits, |tx, core| {
                 namespace::link(tx, core, name, &mut Locked::new(inode, 1), now)
             })
         })?;
@@ -140,7 +140,7 @@ impl NamespaceOps for Kinfs {
         };
         if target.is_some() && inode.is_regular() {
             // Programs replace a file this way without fsync. The new data must not come later.
-            inode.write_and_wait_quietly()?;
+            inode.write_and_wait(0..u64::MAX)?;
         }
         let whiteout = whiteout.map(|owner| Newborn::new(from.dir, owner, Contents::Device(0, 0)));
         let mut whiteout = whiteout.transpose()?;
@@ -175,7 +175,7 @@ impl NamespaceOps for Kinfs {
             namespace::rename_with(tx, request, now, Some(&mut prepare))
         };
         let made = node::touching([Some(from.dir), other_dir, Some(inode), target], |now| {
-            node::change(from.dir, credits, |tx, from_dir| rename(tx, from_dir, now))
+            node::grow(from.dir, credits, |tx, from_dir| rename(tx, from_dir, now))
         });
         let made = made.map_err(|error| {
             whiteout

@@ -8,7 +8,7 @@
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use super::{Inode, Transaction};
+use super::{room, Inode, Transaction};
 use crate::engine::inode::{Record, STORE_CREDITS};
 use crate::engine::{self, Credits};
 use crate::ondisk::inode::{flags, Timestamp};
@@ -30,6 +30,8 @@ pub(super) enum Mark {
     Settled = 8,
     /// The file has been written through a memory mapping.
     Mapped = 16,
+    /// There was no room to give the file extents, so an overwrite does not try again.
+    Unconverted = 32,
     /// An open file of the inode has held a global rule or a preferred range.
     Ruled = 1 << 15,
 }
@@ -67,6 +69,11 @@ impl Node {
 
     pub(super) fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)
+    }
+
+    /// Makes every mapping that has been handed out stale. The caller holds the lock.
+    pub(super) fn invalidate(&self) {
+        self.version.fetch_add(1, Ordering::SeqCst);
     }
 
     pub(super) fn has_flag(&self, flag: u32) -> bool {
@@ -198,7 +205,7 @@ impl Drop for Locked<'_> {
             self.inode.set_ctime(ctime);
         }
         publish(self.inode, &self.core);
-        self.inode.node().version.fetch_add(1, Ordering::Release);
+        self.inode.node().invalidate();
     }
 }
 
@@ -209,7 +216,20 @@ pub(super) fn change<T>(
     mut work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
 ) -> Result<T> {
     let volume = &inode.mount().volume;
-    Ok(volume.transact_with_retry(credits, |tx| work(tx, &mut Locked::new(inode, 0)))?)
+    Ok(volume.transact_with_retry(credits, |tx| {
+        let mut core = Locked::new(inode, 0);
+        tx.pin_inode(&core)?;
+        work(tx, &mut core)
+    })?)
+}
+
+/// Like [`change`], for work that takes blocks. The caller holds no locked folio.
+pub(super) fn grow<T>(
+    inode: &Inode,
+    credits: Credits,
+    mut work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
+) -> Result<T> {
+    room::with_room(inode, || change(inode, credits, &mut work))
 }
 
 /// Runs `step` on `inode`, each time in a transaction of its own, until it returns true.

@@ -58,11 +58,6 @@ impl<'a> Resizer<'a> {
     fn disk(&self) -> &Disk {
         self.volume().store()
     }
-
-    fn bytes_of(&self, blocks: BlockRange) -> Range<u64> {
-        let bits = self.volume().geometry().block_bits();
-        blocks.start.0 << bits..blocks.end().0 << bits
-    }
 }
 
 impl From<Error> for Stop<Error> {
@@ -158,7 +153,7 @@ impl Host for Resizer<'_> {
     }
 
     fn evict(&self, inode: InodeRef) -> Step<Self> {
-        inode.write_and_wait_quietly()?;
+        inode.write_and_wait(0..u64::MAX)?;
         node::store_if_changed(&inode)?;
         inode.uncache();
         Ok(())
@@ -194,7 +189,7 @@ impl Host for Resizer<'_> {
     ) -> Step<Self> {
         let byte = |block: FileBlock| u64::from(block.0) << inode.block_bits();
         inode.wait_for_direct_io();
-        let forget = |written| inode.mount().staging.forget(self.bytes_of(written));
+        let forget = |written| inode.mount().staging.forget(self.disk().bytes_of(written));
         let bytes = byte(blocks.start)..byte(blocks.end);
         Ok(inode.while_still(bytes, || Ok(work().map(forget)))??)
     }
@@ -207,8 +202,8 @@ impl Host for Resizer<'_> {
         // Once the journal has stopped, the blocks may be another file's after a replay.
         self.disk().check_writable()?;
         let (to, from) = (
-            self.bytes_of(BlockRange::new(to, from.len)),
-            self.bytes_of(from),
+            self.disk().bytes_of(BlockRange::new(to, from.len)),
+            self.disk().bytes_of(from),
         );
         let mut shuttle = self
             .shuttle

@@ -81,7 +81,7 @@ fn change(
     inode: &Inode,
     work: impl Fn(&Transaction<'_>, &mut engine::Inode) -> engine::Result,
 ) -> Result {
-    let changed = node::change(inode, xattr::SET_CREDITS, |tx, core| {
+    let changed = node::grow(inode, xattr::SET_CREDITS, |tx, core| {
         work(tx, core)?;
         core.record.ctime = inode.touch().into();
         tx.store_inode(core)

@@ -31,8 +31,9 @@ macro_rules! described {
 }
 
 described! {
-    /// A corruption. [`Flaw::Checksum`] reaches users as `EBADMSG`, the others as `EUCLEAN`.
+    /// A corruption. It reaches users as `EUCLEAN`, apart from the first two: `EIO` and `EBADMSG`.
     Flaw {
+        Unreadable => "the device cannot read it",
         Checksum => "the checksum does not match",
         Magic => "the magic number is wrong",
         Truncated => "a structure runs past the end of its space",

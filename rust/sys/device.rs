@@ -10,7 +10,7 @@ use super::bindings;
 use super::bio::{plugged, InFlight, OrGap, Read, GFP_SPECULATIVE, MAX_PIECES};
 use super::buffer::{Buffer, Head};
 use super::prelude::*;
-use super::task::NoFsScope;
+use super::task::{allocating, NoFsScope};
 
 /// An allocation that fails in the middle of a transaction would stop the journal.
 const GFP_NEEDED: bindings::gfp_t =
@@ -142,6 +142,17 @@ impl Device {
         })
     }
 
+    /// Fills `bytes` with zeros, past the cache, and waits.
+    pub fn zero(&self, bytes: Range<u64>) -> Result {
+        let first = bytes.start >> bindings::SECTOR_SHIFT;
+        let count = (bytes.end >> bindings::SECTOR_SHIFT).saturating_sub(first);
+        let (gfp, flags) = (bindings::GFP_NOFS, bindings::BLKDEV_ZERO_NOUNMAP);
+        // SAFETY: The device is open, and the block layer checks the range.
+        to_result(unsafe {
+            bindings::blkdev_issue_zeroout(self.as_raw(), first, count, gfp, flags)
+        })
+    }
+
     pub(super) fn find(&self, block: u64) -> Option<Head> {
         let size = self.block_size();
         // SAFETY: The device is open, and the call returns null or a counted head.
@@ -173,12 +184,31 @@ impl Device {
         Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt())
     }
 
-    /// Puts `contents`, and zeros after them, in `block` on stable storage.
-    pub fn write_now(&self, block: u64, contents: &[u8]) -> Result {
-        let buffer = self.adopt(block)?;
-        let padded = Iterator::chain(contents.iter(), core::iter::repeat(&0));
-        (buffer.bytes().iter_mut().zip(padded)).for_each(|(to, from)| *to = *from);
-        buffer.write_now()
+    /// Reads or writes `block`, past the cache, and waits. `memory` is as long as a block.
+    fn transfer(&self, block: u64, memory: &mut KVec<u8>, operation: bindings::req_op) -> Result {
+        let sector = block << (self.block_size().trailing_zeros() - bindings::SECTOR_SHIFT);
+        let (data, len) = (memory.as_mut_ptr().cast(), memory.len());
+        // SAFETY: The device is open, and the memory is from kmalloc and ours until the call returns.
+        to_result(unsafe { bindings::bdev_rw_virt(self.as_raw(), sector, data, len, operation) })
+    }
+
+    fn zeroed_block(&self) -> Result<KVec<u8>> {
+        let size = self.block_size() as usize;
+        Ok(allocating(size, |flags| KVec::from_elem(0, size, flags))?)
+    }
+
+    /// What the device itself holds in `block`, whatever the cache does.
+    pub fn read_uncached(&self, block: u64) -> Result<KVec<u8>> {
+        let mut memory = self.zeroed_block()?;
+        self.transfer(block, &mut memory, bindings::req_op_REQ_OP_READ)?;
+        Ok(memory)
+    }
+
+    /// Writes `contents`, and zeros after them, to `block`, past the cache, and waits.
+    pub fn write_uncached(&self, block: u64, contents: &[u8]) -> Result {
+        let mut memory = self.zeroed_block()?;
+        (memory.iter_mut().zip(contents)).for_each(|(to, from)| *to = *from);
+        self.transfer(block, &mut memory, bindings::req_op_REQ_OP_WRITE)
     }
 
     /// Returns `block` if it is cached or on its way, after waiting for it.

@@ -14,7 +14,7 @@ pub trait ExportOps: Types {
     /// The inode with this number and generation, or `ESTALE`. Both come from outside.
     fn by_handle(sb: &SuperBlock<Self>, number: u32, generation: u32) -> Result<InodeRef<Self>>;
 
-    /// The directory that holds `dir`, whose `i_rwsem` is held.
+    /// The directory that holds `dir`. The caller holds no lock.
     fn parent(dir: &Inode<Self>) -> Result<InodeRef<Self>>;
 
     /// Puts the inode, but not its data, on the disk.

@@ -8,6 +8,7 @@ use core::ops::Range;
 use kernel::error::to_result;
 use kernel::types::Opaque;
 
+use super::fault::{Fault, Outcome};
 use super::inode::Inode;
 use super::io::Io;
 use super::prelude::*;
@@ -112,8 +113,8 @@ pub trait FileOps: Types {
     /// Notes that the last descriptor of an open regular file has been closed.
     fn release(file: &File<Self>);
 
-    /// Gets ready for a write through a memory mapping. The caller holds no lock of the inode.
-    fn prepare_fault(inode: &Inode<Self>) -> Result;
+    /// Makes a page of a memory mapping writable. The caller holds no lock of the inode.
+    fn page_mkwrite(fault: &Fault<'_, Self>) -> Result<Outcome>;
 
     /// Reads, and returns the number of bytes.
     fn read(io: &mut Io<'_, Self>) -> Result<usize>;
@@ -168,7 +169,7 @@ impl<T: FileSystem> Table<T> {
     const MAPPING: bindings::vm_operations_struct = bindings::vm_operations_struct {
         fault: Some(bindings::filemap_fault),
         map_pages: Some(bindings::filemap_map_pages),
-        page_mkwrite: Some(Self::page_mkwrite),
+        page_mkwrite: Some(Fault::<T>::page_mkwrite),
         // SAFETY: The table holds only optional functions and pointers.
         ..unsafe { super::empty() }
     };
@@ -283,26 +284,5 @@ impl<T: FileSystem> Table<T> {
             (*area).vm_ops = &Self::MAPPING;
         }
         0
-    }
-
-    unsafe extern "C" fn page_mkwrite(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
-        use bindings::vm_fault_reason_VM_FAULT_SIGBUS as SIGBUS;
-        // SAFETY: The fault is in a mapping that holds an open file of `T`.
-        unsafe {
-            let file = bindings::faulting_file(fault);
-            let inode = File::<T>::from_raw(file).inode();
-            if inode.is_immutable() {
-                return SIGBUS;
-            }
-            bindings::sb_start_pagefault(inode.sb().as_raw());
-            let outcome = T::prepare_fault(inode).map_or(SIGBUS, |()| {
-                bindings::file_update_time(file);
-                let _locked = inode.lock_page_cache(Access::Shared);
-                let operations = &iomap::Table::<T>::OPERATIONS;
-                bindings::iomap_page_mkwrite(fault, operations, core::ptr::null_mut())
-            });
-            bindings::sb_end_pagefault(inode.sb().as_raw());
-            outcome
-        }
     }
 }

@@ -34,6 +34,11 @@ impl<'a, T: FileSystem> Io<'a, T> {
         bio_set: null_mut(),
     };
 
+    const AWAITED_WRITE: bindings::iomap_dio_ops = bindings::iomap_dio_ops {
+        end_io: Some(Self::end_in_task),
+        ..Self::DIRECT_WRITE
+    };
+
     /// # Safety
     ///
     /// The arguments meet the invariants.
@@ -137,9 +142,11 @@ impl<'a, T: FileSystem> Io<'a, T> {
 
     fn direct(&mut self, hooks: *const bindings::iomap_dio_ops, flags: u32) -> Result<usize> {
         let map = &iomap::Table::<T>::OPERATIONS;
+        // The request's address is the `WriteId`.
+        let id = self.request.cast();
         // SAFETY: By the invariants. The hooks are null or static.
         to_count(unsafe {
-            bindings::iomap_dio_rw(self.request, self.memory, map, hooks, flags, null_mut(), 0)
+            bindings::iomap_dio_rw(self.request, self.memory, map, hooks, flags, id, 0)
         })
     }
 
@@ -152,12 +159,22 @@ impl<'a, T: FileSystem> Io<'a, T> {
 
     /// Writes past the page cache. An asynchronous request gives `EIOCBQUEUED`, unless `wait`.
     pub fn write_direct(&mut self, _locked: &Held<'_>, wait: bool) -> Result<usize> {
-        let flags = if wait {
-            bindings::IOMAP_DIO_FORCE_WAIT
-        } else {
-            0
-        };
-        self.direct(&Self::DIRECT_WRITE, flags)
+        match wait {
+            true => self.direct(&Self::AWAITED_WRITE, bindings::IOMAP_DIO_FORCE_WAIT),
+            false => self.direct(&Self::DIRECT_WRITE, 0),
+        }
+    }
+
+    /// Fills `bytes` from the caller's memory, and moves the position on as a write of them would.
+    pub fn take(&mut self, bytes: &mut [u8]) -> Result {
+        // SAFETY: By the invariants. No more is copied than `bytes` hold.
+        unsafe {
+            let copied =
+                bindings::copy_from_iter(bytes.as_mut_ptr().cast(), bytes.len(), self.memory);
+            (copied == bytes.len()).then_some(()).ok_or(EFAULT)?;
+            (*self.request).ki_pos += copied as i64;
+        }
+        Ok(())
     }
 
     unsafe extern "C" fn end_direct_write(
@@ -166,17 +183,30 @@ impl<'a, T: FileSystem> Io<'a, T> {
         error: c_int,
         flags: c_uint,
     ) -> c_int {
+        // A plain overwrite may end in an interrupt, and needs nothing. iomap ends others in a task.
+        if error == 0 && flags & bindings::IOMAP_DIO_UNWRITTEN == 0 {
+            return 0;
+        }
+        // SAFETY: The arguments are the kernel's.
+        unsafe { Self::end_in_task(request, size, error, flags) }
+    }
+
+    unsafe extern "C" fn end_in_task(
+        request: *mut bindings::kiocb,
+        size: isize,
+        error: c_int,
+        _flags: c_uint,
+    ) -> c_int {
         // SAFETY: The request is the one that `write_direct` started, and holds its file.
         let (inode, start) = unsafe {
             let file = File::<T>::from_raw((*request).ki_filp);
             (file.inode(), (*request).ki_pos as u64)
         };
-        let bytes = start..start + size.max(0) as u64;
-        // A plain overwrite may end in an interrupt, and needs nothing.
-        let changes = flags & bindings::IOMAP_DIO_UNWRITTEN != 0 || bytes.end > inode.size();
-        if error != 0 || bytes.is_empty() || !changes {
-            return error;
-        }
-        to_errno(T::written_directly(inode, bytes))
+        let bytes = to_result(error).map(|()| start..start + size.max(0) as u64);
+        to_errno(T::end_direct_write(
+            inode,
+            iomap::WriteId(request.addr()),
+            bytes,
+        ))
     }
 }

@@ -3,6 +3,7 @@
 //! iomap: the kernel moves a file's data, and asks the filesystem only where it is.
 
 use core::marker::PhantomData;
+use core::mem::offset_of;
 use core::ops::Range;
 use core::ptr::null_mut;
 
@@ -27,15 +28,24 @@ pub enum Purpose {
     /// To zero what is there, through the page cache.
     Zero,
     /// To dirty the page cache. Holes must become [`Backing::Delayed`].
-    Write,
+    Write {
+        /// It is for a memory mapping, and the caller has locked the folio.
+        is_fault: bool,
+    },
     /// To write dirty pages out. What is delayed must get blocks.
     Writeback,
     /// To write past the page cache. Holes must get blocks.
     DirectWrite {
         /// Fail with `EAGAIN` rather than allocate.
         nowait: bool,
+        /// The write, which [`MapOps::end_direct_write`] ends. `ENOTBLK` sends its rest to the cache.
+        id: WriteId,
     },
 }
+
+/// Tells a write from the others that have not ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct WriteId(pub usize);
 
 /// What is behind part of a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +68,7 @@ pub struct Span {
     pub bytes: Range<u64>,
     /// What is behind them.
     pub backing: Backing,
-    /// This call made the reservation or allocated the blocks.
+    /// This call made the reservation.
     pub is_new: bool,
     /// [`MapOps::staging`] may have the data.
     pub is_staged: bool,
@@ -83,15 +93,22 @@ pub trait MapOps: Types {
     /// Notes that the kernel's own writeback, not a wish for this file alone, has started its writes.
     fn swept(inode: &Inode<Self>);
 
-    /// Whether overwriting `bytes` in place can end without [`MapOps::written`], and without
+    /// Whether overwriting `bytes` in place can end without [`MapOps::end_writeback`], and without
     /// dropping them from the staging area.
     fn overwrites_quietly(inode: &Inode<Self>, bytes: Range<u64>) -> bool;
 
-    /// Notes that the cache's `bytes` are now on the device.
-    fn written(inode: &Inode<Self>, bytes: Range<u64>, was_unwritten: bool) -> Result;
+    /// Gets ready for the device to put the cache's `bytes` in unwritten blocks.
+    ///
+    /// The caller may hold locked folios of the file. [`MapOps::end_writeback`] follows in any case.
+    fn begin_writeback(inode: &Inode<Self>, id: WriteId, bytes: Range<u64>) -> Result;
 
-    /// Notes that a direct write has put `bytes` in unwritten blocks, or beyond the file's end.
-    fn written_directly(inode: &Inode<Self>, bytes: Range<u64>) -> Result;
+    /// Notes which of the cache's bytes are now on the device. `begun` is from the call above.
+    fn end_writeback(inode: &Inode<Self>, begun: Option<WriteId>, bytes: Range<u64>) -> Result;
+
+    /// Notes which bytes a direct write has put on the device, unless it has failed.
+    ///
+    /// It is not called for a plain overwrite that succeeds and that the caller does not wait for.
+    fn end_direct_write(inode: &Inode<Self>, id: WriteId, bytes: Result<Range<u64>>) -> Result;
 
     /// The data that has been read ahead on this volume.
     fn staging(mount: &Self::Mount) -> &Staging;
@@ -191,9 +208,16 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         let has = |flag| flags & flag != 0;
         let purpose = match (has(bindings::IOMAP_WRITE), has(bindings::IOMAP_DIRECT)) {
-            (true, false) => Purpose::Write,
+            (true, false) => Purpose::Write {
+                is_fault: has(bindings::IOMAP_FAULT),
+            },
             (true, true) => Purpose::DirectWrite {
                 nowait: has(bindings::IOMAP_NOWAIT),
+                // SAFETY: iomap lends us the mapping in its iterator.
+                id: WriteId(unsafe {
+                    let iter = out.byte_sub(offset_of!(bindings::iomap_iter, iomap));
+                    (*iter.cast::<bindings::iomap_iter>()).private.addr()
+                }),
             },
             (false, true) => Purpose::DirectRead,
             _ if flags == 0 => Purpose::Read,

@@ -17,6 +17,7 @@ pub mod copy;
 pub mod device;
 pub mod dir;
 pub mod export;
+pub mod fault;
 pub mod file;
 pub mod inode;
 pub mod io;

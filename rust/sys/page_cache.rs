@@ -33,7 +33,7 @@ impl Drop for LockedFolio {
 }
 
 impl<T: FileSystem> Inode<T> {
-    fn mapping(&self) -> *mut bindings::address_space {
+    pub(super) fn mapping(&self) -> *mut bindings::address_space {
         // SAFETY: The inode is alive.
         unsafe { &raw mut (*self.as_raw()).i_data }
     }
@@ -149,16 +149,26 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    /// Writes out all dirty data and waits. An error is still there for the next `fsync` to report.
-    pub fn write_and_wait_quietly(&self) -> Result {
+    /// Writes out all dirty data and waits. An error stays, for [`Inode::write_and_wait`] to report.
+    pub fn write_and_wait_quietly(&self) {
         // SAFETY: The mapping is alive.
         unsafe {
-            to_result(bindings::filemap_fdatawrite(self.mapping()))?;
-            to_result(bindings::filemap_fdatawait_keep_errors(self.mapping()))
+            bindings::filemap_fdatawrite(self.mapping());
+            bindings::filemap_fdatawait_keep_errors(self.mapping());
         }
     }
 
+    /// Whether the cache has a folio that holds any of `bytes`.
+    pub fn is_cached(&self, bytes: Range<u64>) -> bool {
+        let (first, last) = inclusive(bytes.clone());
+        // SAFETY: The mapping is alive.
+        !bytes.is_empty()
+            && unsafe { bindings::filemap_range_has_page(self.mapping(), first, last) }
+    }
+
     /// Writes out the dirty data in `bytes`, and waits.
+    ///
+    /// It also fails, once, for an earlier write that failed. `fsync` reports that one all the same.
     pub fn write_and_wait(&self, bytes: Range<u64>) -> Result {
         if bytes.is_empty() {
             return Ok(());

@@ -55,6 +55,7 @@ void rust_helper_folio_wait_locked(struct folio *folio) { folio_wait_locked(foli
 bool rust_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
 size_t rust_helper_folio_offset(struct folio *folio, loff_t pos) { return offset_in_folio(folio, pos); }
 loff_t rust_helper_folio_next_pos(struct folio *folio) { return folio_next_pos(folio); }
+loff_t rust_helper_folio_pos(struct folio *folio) { return folio_pos(folio); }
 void rust_helper_memcpy_folio(struct folio *to, size_t at, struct folio *from, size_t start, size_t len) { memcpy_folio(to, at, from, start, len); }
 void rust_helper_memcpy_from_folio(void *to, struct folio *from, size_t start, size_t len) { memcpy_from_folio(to, from, start, len); }
 void rust_helper_memcpy_to_folio(struct folio *to, size_t at, const void *from, size_t len) { memcpy_to_folio(to, at, from, len); }
@@ -87,6 +88,7 @@ void rust_helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 
 /* Inodes and files */
 bool rust_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
+bool rust_helper_inode_is_ready(struct inode *inode) { bool is_new = inode_state_read_once(inode) & I_NEW; smp_rmb(); return !is_new && !is_bad_inode(inode); }
 loff_t rust_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
 void rust_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t rust_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
@@ -104,7 +106,10 @@ bool rust_helper_owns_file(struct file *file) { return inode_owner_or_capable(fi
 void rust_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t rust_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t rust_helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }
+size_t rust_helper_copy_from_iter(void *to, size_t len, struct iov_iter *iter) { return copy_from_iter(to, len, iter); }
 int rust_helper_finish_open_simple(struct file *file, int error) { return finish_open_simple(file, error); }
 const struct qstr *rust_helper_dentry_name(struct dentry *dentry) { return &dentry->d_name; }
 struct dentry *rust_helper_file_own_dentry(struct file *file) { return file->f_path.dentry; }
 struct file *rust_helper_faulting_file(struct vm_fault *fault) { return fault->vma->vm_file; }
+pgoff_t rust_helper_faulting_index(struct vm_fault *fault) { return fault->pgoff; }
+struct folio *rust_helper_faulting_folio(struct vm_fault *fault) { return page_folio(fault->page); }

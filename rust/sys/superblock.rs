@@ -48,8 +48,8 @@ pub trait SuperOps: Types {
     /// Makes the device a clean volume. Nothing changes it until [`SuperOps::thaw`].
     fn freeze(sb: &SuperBlock<Self>) -> Result;
 
-    /// Gets ready for changes again.
-    fn thaw(sb: &SuperBlock<Self>) -> Result;
+    /// Gets ready for changes again. It cannot fail, since the VFS would keep writers waiting.
+    fn thaw(sb: &SuperBlock<Self>);
 
     /// Does what [`Chores::request`] was called for, in a task of its own.
     fn do_chores(sb: &SuperBlock<Self>);
@@ -124,6 +124,19 @@ impl<T: Types> SuperBlock<T> {
         unsafe {
             let _mounted = Held::take(&raw mut (*self.as_raw()).s_umount, Access::Shared, 0);
             to_result(bindings::sync_filesystem(self.as_raw()))
+        }
+    }
+
+    /// Writes all data out and waits, unless the mount is being changed.
+    ///
+    /// The caller holds no locked folio and no transaction.
+    pub fn try_write_out(&self) {
+        // SAFETY: The superblock and its semaphore are alive, and the call is made under that.
+        unsafe {
+            let mounted = Held::try_take(&raw mut (*self.as_raw()).s_umount, Access::Shared);
+            if mounted.is_some() {
+                bindings::sync_inodes_sb(self.as_raw());
+            }
         }
     }
 
@@ -238,7 +251,8 @@ impl<T: FileSystem> Table<T> {
 
     unsafe extern "C" fn unfreeze_fs(sb: *mut bindings::super_block) -> c_int {
         // SAFETY: See `Table`.
-        to_errno(T::thaw(unsafe { SuperBlock::from_raw(sb) }))
+        T::thaw(unsafe { SuperBlock::from_raw(sb) });
+        0
     }
 
     unsafe extern "C" fn shutdown(sb: *mut bindings::super_block) {

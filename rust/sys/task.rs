@@ -88,7 +88,7 @@ pub fn pause() -> Result {
 }
 
 /// Pauses before another try at an allocation that has failed.
-pub(super) fn wait_for_memory() {
+pub fn wait_for_memory() {
     // SAFETY: It has no requirements.
     unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) }
 }

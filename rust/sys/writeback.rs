@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicPtr, Ordering};
 
 use super::bio::plugged;
 use super::inode::{Inode, Slot};
-use super::iomap::{self, Purpose};
+use super::iomap::{self, Purpose, WriteId};
 use super::prelude::*;
 use super::task::NoFsScope;
 use super::{bindings, compat, to_errno, FileSystem};
@@ -140,8 +140,9 @@ impl<T: FileSystem> Table<T> {
             let start = (*write).io_offset as u64;
             let bytes = start..start + (*write).io_size as u64;
             let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+            let inode = Inode::from_raw((*write).io_inode);
             let needs_task = unwritten || compat::drops_its_pages(&*write);
-            if !needs_task && T::overwrites_quietly(Inode::from_raw((*write).io_inode), bytes) {
+            if !needs_task && T::overwrites_quietly(inode, bytes.clone()) {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
             let bio = &raw mut (*write).io_bio;
@@ -149,7 +150,13 @@ impl<T: FileSystem> Table<T> {
             compat::end_at_once(bio);
             // The size is cut to the file's, and the bio's is counted down as it proceeds.
             (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
-            bindings::iomap_ioend_writeback_submit(context, error)
+            if error != 0 || !unwritten || bytes.is_empty() {
+                return bindings::iomap_ioend_writeback_submit(context, error);
+            }
+            // A failure ends this write alone, which reports it to the file.
+            let begun = T::begin_writeback(inode, WriteId(write.addr()), bytes);
+            bindings::iomap_ioend_writeback_submit(context, to_errno(begun));
+            0
         }
     }
 
@@ -209,16 +216,12 @@ impl<T: FileSystem> Table<T> {
         T::staging(inode.mount()).forget(address..address + done.io_bio.bi_private.addr() as u64);
 
         // SAFETY: It takes any status.
-        let mut error = unsafe { bindings::blk_status_to_errno(done.io_bio.bi_status) };
-        if error == 0 && done.io_size > 0 {
-            let start = done.io_offset as u64;
-            let unwritten = u32::from(done.io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
-            error = to_errno(T::written(
-                inode,
-                start..start + done.io_size as u64,
-                unwritten,
-            ));
-        }
+        let error = unsafe { bindings::blk_status_to_errno(done.io_bio.bi_status) };
+        let start = done.io_offset as u64;
+        let written = start..start + if error == 0 { done.io_size as u64 } else { 0 };
+        let unwritten = u32::from(done.io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+        let noted = T::end_writeback(inode, unwritten.then(|| WriteId(write.addr())), written);
+        let error = if error == 0 { to_errno(noted) } else { error };
         // SAFETY: The caller says so.
         unsafe { bindings::iomap_finish_ioends(write, error) }
     }

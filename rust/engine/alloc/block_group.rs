@@ -60,8 +60,16 @@ enum Bitmap<S: Store> {
 #[derive(Default)]
 pub struct State {
     busy: Busy,
+    /// The bits of the free blocks that the device is discarding.
+    discarding: Range<u32>,
     /// The rules, if any touches the group.
     pub(super) fences: Option<Arc<Fences>>,
+}
+
+impl State {
+    pub(super) fn end_discard(&mut self) {
+        self.discarding = 0..0;
+    }
 }
 
 /// One group's block bitmap, locked.
@@ -102,20 +110,22 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         })
     }
 
-    /// Locks a group, and keeps out of one that is damaged or gone. `found` is told of new damage.
+    /// Locks a group, unless it is gone or its bitmap is bad. `found` is told if that is news.
     pub fn lock_if_sound(
         volume: &'v Volume<S>,
         group: Group,
         found: impl FnOnce(Damage),
     ) -> Result<Option<Self>> {
-        if volume.group(group)?.damaged.load(Relaxed) {
+        let info = volume.group(group)?;
+        if info.bad_block_bitmap.load(Relaxed) {
             return Ok(None);
         }
-        match Self::lock(volume, group) {
-            Ok(locked) => Ok((!locked.info.damaged.load(Relaxed)).then_some(locked)),
+        let bitmap = (Structure::BlockBitmap, info.block_bitmap());
+        match Self::lock(volume, group).map_err(|error| volume.unreadable(bitmap, error)) {
+            Ok(locked) => Ok((!info.bad_block_bitmap.load(Relaxed)).then_some(locked)),
             Err(Error::Damaged(damage)) => {
                 found(damage);
-                volume.set_aside(group);
+                volume.set_blocks_aside(group);
                 Ok(None)
             }
             Err(Error::NotFound) => Ok(None),
@@ -123,14 +133,24 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         }
     }
 
+    /// Lets go of the lock, and keeps the bitmap in the cache.
+    pub(in crate::engine) fn into_bitmap(self) -> impl Sized + use<S> {
+        self.bitmap
+    }
+
     /// Lets go of the bitmap, and keeps the lock.
     pub(super) fn into_state(self) -> MutexGuard<'v, State> {
         self.state
     }
 
-    /// Whether a commit would make more blocks usable.
+    /// Whether a commit, or the end of a discard, would make more blocks usable.
     pub(super) fn has_busy(&self) -> bool {
-        self.state.busy.bits().is_some()
+        self.state.busy.bits().is_some() || !self.state.discarding.is_empty()
+    }
+
+    /// Keeps the allocator off `run` until [`State::end_discard`].
+    pub(super) fn begin_discard(&mut self, run: BlockRange) {
+        self.state.discarding = self.bits_of(run);
     }
 
     /// How many free blocks are inside `fence`, busy ones included.
@@ -189,24 +209,26 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     }
 
     fn search(&self, within: BlockRange, fit: u32, want: u32) -> Found {
-        let bits = self.bits_of(within);
-        self.with_bitmap(|used| match self.state.busy.bits() {
-            Some(busy) => first_fit(&Union(used, busy), bits, fit, want),
-            None => first_fit(used, bits, fit, want),
-        })
+        let search = |bits| {
+            self.with_bitmap(|used| match self.state.busy.bits() {
+                Some(busy) => first_fit(&Union(used, busy), bits, fit, want),
+                None => first_fit(used, bits, fit, want),
+            })
+        };
+        let (bits, skipped) = (self.bits_of(within), &self.state.discarding);
+        if skipped.is_empty() {
+            return search(bits);
+        }
+        let before = search(bits.start..bits.end.min(skipped.start).max(bits.start));
+        before.or_else(|| search(bits.start.max(skipped.end).min(bits.end)..bits.end))
     }
 
     #[cold]
     fn search_outside(&self, fence: &Fence, within: BlockRange, fit: u32, want: u32) -> Found {
-        let mut longest = 0..0;
-        for gap in fence.outside(self.blocks_of(self.bits_of(within))) {
-            match self.search(gap, fit, want) {
-                Found::Longest(run) if run.len() > longest.len() => longest = run,
-                Found::Longest(_) => {}
-                found => return found,
-            }
-        }
-        Found::Longest(longest)
+        let gaps = fence.outside(self.blocks_of(self.bits_of(within)));
+        gaps.fold(Found::Longest(0..0), |found, gap| {
+            found.or_else(|| self.search(gap, fit, want))
+        })
     }
 
     /// The usable runs in `within`, in order.
@@ -248,11 +270,13 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         }
         let size = self.volume.geometry().block_size();
         self.state.busy.add(tx.commit(), bits.clone(), size)?;
+        tx.allocator.note_busy();
+        tx.made_busy.set(tx.made_busy.get() + 1);
         self.info.longest_run.store(u32::MAX, Relaxed);
         let free = self.descriptor.fields.free_blocks + bits.len() as u32;
         self.change(tx, free, bits, false)?;
         let withheld = match &self.state.fences {
-            _ if self.info.damaged.load(Relaxed) => run.len,
+            _ if self.info.bad_block_bitmap.load(Relaxed) => run.len,
             Some(fences) => fences.mandatory.count(run),
             None => return Ok(0),
         };

@@ -184,8 +184,14 @@ impl<S: Store> Transaction<'_, S> {
     /// The reservation of the blocks granted is used up; that of the others stays.
     pub fn allocate_data(&self, inode: &mut Inode, demand: Demand) -> Result<Grant> {
         let grant = self.place_data(self.geometry().group_of_ino(inode.ino), demand)?;
-        inode.charge(self.geometry(), grant.blocks.len);
+        self.charge(inode, grant.blocks.len);
         Ok(grant)
+    }
+
+    /// Turns `blocks` that `inode` has reserved into blocks that it owns.
+    fn charge(&self, inode: &mut Inode, blocks: u64) {
+        inode.reservation.spend(blocks);
+        inode.charge(self.geometry(), blocks);
     }
 
     /// Like [`Transaction::allocate_data`], for the first free blocks of `within`, up to `need`.
@@ -198,7 +204,7 @@ impl<S: Store> Transaction<'_, S> {
         let mut search = Search::new(self, need);
         search.reach = Reach::Advisory;
         let blocks = search.first_fit(within, 1, need)?.map(|grant| grant.blocks);
-        inode.charge(self.geometry(), blocks.map_or(0, |blocks| blocks.len));
+        self.charge(inode, blocks.map_or(0, |blocks| blocks.len));
         Ok(blocks)
     }
 
@@ -266,11 +272,18 @@ impl<S: Store> Transaction<'_, S> {
         goal: Option<Block>,
         claim: Claim,
     ) -> Result<Block> {
-        self.reserve(1, claim)?;
-        let home = self.geometry().group_of_ino(inode.ino);
-        let grant = self.place_metadata(home, goal);
-        let grant = grant.inspect_err(|_| self.space.release(1))?;
-        inode.charge(self.geometry(), 1);
+        self.reserve(inode, 1, claim)?;
+        (self.allocate_reserved(inode, goal)).inspect_err(|_| self.unreserve(inode, 1))
+    }
+
+    /// Like [`Transaction::allocate_metadata`], for a block that `inode` has reserved.
+    pub(in crate::engine) fn allocate_reserved(
+        &self,
+        inode: &mut Inode,
+        goal: Option<Block>,
+    ) -> Result<Block> {
+        let grant = self.place_metadata(self.geometry().group_of_ino(inode.ino), goal)?;
+        self.charge(inode, 1);
         Ok(grant.blocks.start)
     }
 
@@ -301,14 +314,17 @@ impl<S: Store> Transaction<'_, S> {
         Ok(())
     }
 
-    /// Like [`Transaction::free_blocks`], but the blocks stay reserved for the caller.
+    /// Like [`Transaction::free_blocks`], but the blocks stay reserved for `inode`.
     pub fn unallocate(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
         let withheld = self.give_back(inode, range, held)?;
         self.space.withhold(withheld);
+        inode.reservation.restore(range.len);
         Ok(())
     }
 
-    /// Frees `range` in the bitmaps, and returns how many of its blocks are withheld.
+    /// Frees `range` in the bitmaps, and returns how many of its blocks do not become available.
+    ///
+    /// Those of a group whose bitmap is damaged or unreadable stay in use, for e2fsck to free.
     fn give_back(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result<u64> {
         let geometry = self.geometry();
         self.check_owned(range)
@@ -319,7 +335,10 @@ impl<S: Store> Transaction<'_, S> {
             .intersect(rest)
         {
             let group = geometry.group_of(part.start);
-            withheld += BlockGroup::lock(self, group)?.give_back(self, part)?;
+            withheld += match BlockGroup::lock_if_sound(self, group, drop)? {
+                Some(mut locked) => locked.give_back(self, part)?,
+                None => self.note_leak().map(|()| part.len)?,
+            };
             if let Some(region) = self.allocator.regions.of(group) {
                 region.note_freed(part.len);
             }

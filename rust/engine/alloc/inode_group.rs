@@ -10,7 +10,7 @@ use super::block_group::BlockGroup;
 use crate::engine::groups::{inodes_opened, Descriptor, GroupInfo};
 use crate::engine::inode::TableBlock;
 use crate::engine::metadata::{Layout, Metadata};
-use crate::engine::{Result, Store, Transaction, Volume};
+use crate::engine::{Error, Result, Store, Transaction, Volume};
 use crate::ondisk::bitmap;
 use crate::ondisk::group::GroupDesc;
 use crate::ondisk::{Flaw, Geometry, Group, Ino, Structure};
@@ -64,12 +64,33 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         Self::read(volume, group, info, info.inode_lock.lock())
     }
 
-    /// Like [`InodeGroup::lock`], unless somebody else has the lock.
-    pub(super) fn try_lock(volume: &'v Volume<S>, group: Group) -> Result<Option<Self>> {
-        let info = volume.group(group)?;
-        let lock = info.inode_lock.try_lock();
-        lock.map(|lock| Self::read(volume, group, info, lock))
-            .transpose()
+    /// Locks `group`, unless its bitmap is bad.
+    pub(super) fn lock_if_sound(tx: &'v Transaction<'_, S>, group: Group) -> Result<Option<Self>> {
+        Self::read_if_sound(tx, group, tx.group(group)?.inode_lock.lock())
+    }
+
+    /// Reads the bitmap of a group that is locked. If that is bad, its inodes go out of use.
+    pub(super) fn read_if_sound(
+        tx: &'v Transaction<'_, S>,
+        group: Group,
+        lock: MutexGuard<'v, ()>,
+    ) -> Result<Option<Self>> {
+        let info = tx.group(group)?;
+        if info.bad_inode_bitmap.load(Relaxed) {
+            return Ok(None);
+        }
+        let bitmap = (Structure::InodeBitmap, info.inode_bitmap());
+        match Self::read(tx, group, info, lock).map_err(|error| tx.unreadable(bitmap, error)) {
+            Err(Error::Damaged(damage)) => {
+                tx.passed_by.set(Some(damage));
+                let _locked = info.inode_lock.lock();
+                if !info.bad_inode_bitmap.swap(true, Relaxed) {
+                    (tx.space).change_inodes(-i64::from(info.free_inodes.load(Relaxed)));
+                }
+                Ok(None)
+            }
+            other => other.map(Some),
+        }
     }
 
     fn read(
@@ -144,19 +165,33 @@ impl<'v, S: Store> InodeGroup<'v, S> {
     }
 
     /// Marks the free inode at `index` as in use, and opens the table to the end of its area.
+    ///
+    /// It takes none from an uninitialised group whose block bitmap cannot be made.
     pub(super) fn take(
         &mut self,
         tx: &Transaction<'_, S>,
         index: u32,
         area_size: u32,
         is_dir: bool,
-    ) -> Result<Ino> {
+    ) -> Result<Option<Ino>> {
+        let (ino, before) = (tx.geometry().ino_at(self.group, index), self.opened());
+        let opened = before.max(areas::around(index, area_size, self.count()).end);
+        // The blocks of the table from here on are made without being read.
+        let made = before.next_multiple_of(tx.geometry().inodes_per_block());
+        if index < made {
+            tx.pin(&tx.inode_slot(ino)?)?;
+        }
+        if before < opened.min(made) {
+            tx.pin(&tx.inode_slot(tx.geometry().ino_at(self.group, before))?)?;
+        }
         if self.descriptor.fields.block_uninit {
             // ext4 expects a group that has inodes to have a block bitmap.
-            BlockGroup::lock(tx, self.group)?.initialise(tx)?;
+            let passed_by = |damage| tx.passed_by.set(Some(damage));
+            match BlockGroup::lock_if_sound(tx, self.group, passed_by)? {
+                Some(mut blocks) => blocks.initialise(tx)?,
+                None => return Ok(None),
+            }
         }
-        let before = self.opened();
-        let opened = before.max(areas::around(index, area_size, self.count()).end);
         self.zero_table(tx, before..opened)?;
         let desc = self.descriptor.fields;
         self.change(tx, index, true, |_| Counts {
@@ -164,8 +199,8 @@ impl<'v, S: Store> InodeGroup<'v, S> {
             dirs: desc.used_dirs + u32::from(is_dir),
             opened,
         })?;
-        tx.space.inode_taken();
-        Ok(tx.geometry().ino_at(self.group, index))
+        tx.space.change_inodes(-1);
+        Ok(Some(ino))
     }
 
     /// Marks the inode at `index` as free, and says whether its whole area now is.
@@ -194,7 +229,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         if area_is_free {
             self.info.first_free_area.fetch_min(area.start, Relaxed);
         }
-        tx.space.inode_freed();
+        tx.space.change_inodes(1);
         Ok(area_is_free)
     }
 

@@ -96,23 +96,15 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         if group.0 >= self.open_groups {
             return Ok(None);
         }
-        let info = self.tx.group(group)?;
-        if info.free_inodes.load(Relaxed) < free || info.damaged.load(Relaxed) {
+        if self.tx.group(group)?.free_inodes.load(Relaxed) < free {
             return Ok(None);
         }
-        match InodeGroup::lock(self.tx, group) {
-            Err(Error::Damaged(damage)) => {
-                self.tx.passed_by.set(Some(damage));
-                self.tx.set_aside(group);
-                Ok(None)
-            }
-            other => other.map(Some),
-        }
+        InodeGroup::lock_if_sound(self.tx, group)
     }
 
     fn take(&self, mut group: InodeGroup<'_, S>, index: Option<u32>) -> Result<Option<Ino>> {
         let take = |index| group.take(self.tx, index, self.area_size, self.is_dir);
-        index.map(take).transpose()
+        index.map_or(Ok(None), take)
     }
 
     fn area_of(&self, ino: Ino) -> (Group, core::ops::Range<u32>) {
@@ -213,25 +205,19 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         let own = own.ok_or(Error::Invalid)?;
         let mut crowded = false;
         for (group, position) in self.preferred() {
-            if self.tx.group(group)?.damaged.load(Relaxed) {
-                continue;
-            }
             // In a group that this CPU was given, and last used for this directory, others give way.
             let at_home = own.load(Relaxed) == group.0
                 && self.hint.last.is_none_or(|(_, slot)| slot == self.slot);
-            let taken = match InodeGroup::try_lock(self.tx, group) {
-                Ok(Some(locked)) => self.open_area(locked, position)?,
-                Ok(None) if at_home => self.open_area_in(group, position)?,
-                Ok(None) => {
+            let taken = match self.tx.group(group)?.inode_lock.try_lock() {
+                Some(lock) => match InodeGroup::read_if_sound(self.tx, group, lock)? {
+                    Some(locked) => self.open_area(locked, position)?,
+                    None => None,
+                },
+                None if at_home => self.open_area_in(group, position)?,
+                None => {
                     crowded = true;
                     break;
                 }
-                Err(Error::Damaged(damage)) => {
-                    self.tx.passed_by.set(Some(damage));
-                    self.tx.set_aside(group);
-                    None
-                }
-                Err(error) => return Err(error),
             };
             if taken.is_some() {
                 return Ok(taken);
@@ -342,13 +328,15 @@ impl<S: Store> Transaction<'_, S> {
             area_size: self.allocator.area_size.load(Relaxed),
             is_dir,
         };
-        let ino = choice.choose()?;
+        let ino = self.attempt(|| choice.choose())?;
         choice.hint.last = Some((ino, choice.slot));
         parent.children = choice.hint;
         Ok(ino)
     }
 
     /// Frees the number of an inode whose record says that it is deleted.
+    ///
+    /// If the bitmap is damaged or unreadable, the number stays in use for e2fsck to free.
     pub fn free_inode(&self, ino: Ino, is_dir: bool) -> Result {
         let geometry = self.geometry();
         if ino == Ino::ROOT || !geometry.is_ordinary_ino(ino) {
@@ -356,7 +344,10 @@ impl<S: Store> Transaction<'_, S> {
         }
         let (group, index) = geometry.ino_position(ino);
         let area_size = self.allocator.area_size.load(Relaxed);
-        if InodeGroup::lock(self, group)?.give_back(self, index, area_size, is_dir)? {
+        let Some(mut locked) = InodeGroup::lock_if_sound(self, group)? else {
+            return self.note_leak();
+        };
+        if locked.give_back(self, index, area_size, is_dir)? {
             self.allocator.supply.may_have_some();
         }
         Ok(())

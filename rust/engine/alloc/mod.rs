@@ -6,6 +6,7 @@ pub mod areas;
 pub mod block_group;
 pub mod blocks;
 pub mod busy;
+pub mod discard;
 pub mod fences;
 mod inode_group;
 pub mod inodes;
@@ -20,6 +21,7 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use super::error::Result;
 use super::groups::Groups;
 use crate::ondisk::{BlockRange, Geometry, Group};
+use crate::runtime::{mutex, Mutex};
 use areas::Supply;
 use regions::{Region, Regions};
 
@@ -30,6 +32,10 @@ const SLOTS: usize = 64;
 pub struct Allocator {
     regions: Regions,
     rules: rules::Rules,
+    /// Counts the times that free blocks became unusable for a while: freed, or being discarded.
+    made_busy: AtomicU64,
+    /// Held while the device discards a run. It comes before a transaction.
+    pub(super) discarding: Mutex<()>,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
     /// How many groups take new inodes: all but those that a shrink is emptying.
@@ -62,6 +68,8 @@ impl Allocator {
         Ok(Self {
             regions: Regions::new(geometry, groups)?,
             rules: rules::Rules::new()?,
+            made_busy: AtomicU64::new(0),
+            discarding: mutex!(())?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
             open_groups: AtomicU32::new(geometry.group_count()),
             supply: Supply::default(),
@@ -69,6 +77,19 @@ impl Allocator {
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
             counters: Counters::default(),
         })
+    }
+
+    fn note_busy(&self) {
+        self.made_busy.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn times_made_busy(&self) -> u64 {
+        self.made_busy.load(Ordering::Relaxed)
+    }
+
+    /// Waits until the device has discarded the run that it is busy with, if any.
+    pub(super) fn wait_for_discard(&self) {
+        drop(self.discarding.lock());
     }
 
     /// Moves a zone that `fixed` takes most of to just after it.

@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::block_group::BlockGroup;
 use super::fences::Reach;
 use crate::engine::data::{self, Part};
-use crate::engine::map::Extent;
+use crate::engine::map::{Extent, Funds};
 use crate::engine::space::Claim;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::{BlockRange, FileBlock};
@@ -98,12 +98,15 @@ pub fn fill<S: Store>(
         return Ok(());
     };
     let wanted = len.min(blocks.end.since(blocks.start));
-    let reserved = tx.reserve(wanted.min(Extent::MAX_UNWRITTEN_LEN), Claim::Ordinary)?;
+    tx.pin_inode(inode)?;
+    let wanted = wanted.min(Extent::MAX_UNWRITTEN_LEN);
+    let reserved = tx.reserve(inode, wanted, Claim::Ordinary)?;
     let mapped = tx
         .allocate_within(inode, *within, reserved)
-        .and_then(|run| data::map_unwritten(tx, inode, blocks.start, run.ok_or(Error::NoSpace)?));
+        .and_then(|run| run.ok_or(Error::NoSpace))
+        .and_then(|run| data::map_unwritten(tx, inode, blocks.start, run, Funds::Free));
     let used = mapped.map_or(0, |extent| extent.len);
-    tx.space().release((reserved - used).into());
+    tx.unreserve(inode, (reserved - used).into());
     let extent = mapped?;
     blocks.start = extent.end();
     *within = BlockRange::between(extent.range().end(), within.end());

@@ -39,12 +39,12 @@ pub struct Rule {
     pub holder: Option<Holder>,
 }
 
-/// Whether a new rule has to reckon with writes that are accepted and not yet stored.
+/// Whether a new rule may take the emergency pool. No rule takes a block that is reserved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Writers {
-    /// There may be some, and their extent trees may need the blocks that are kept back for that.
+    /// Files may have dirty data, which is written faster with the pool.
     Active,
-    /// There are none, so the rule may take every free block.
+    /// None has, so the rule may take every free block.
     Drained,
 }
 
@@ -173,8 +173,15 @@ impl<S: Store> Volume<S> {
         }
         let fences = fences_of(&mut rules)?;
         let changed = Fence::around(list.iter().filter_map(&cut))?;
-        for range in changed.inside(self.whole()) {
-            self.loosen(range, &fences);
+        // A rule beyond the end has left its fence in the last group, which a growth would bare.
+        let geometry = self.geometry();
+        let last = geometry.group_range(Group(geometry.group_count() - 1));
+        let reach = last.start.plus(geometry.blocks_per_group().into());
+        for range in changed.inside(BlockRange::between(Block(0), reach)) {
+            self.loosen(
+                BlockRange::between(range.start.min(last.start), range.end()),
+                &fences,
+            );
         }
         self.adopt(&mut list, rules, &fences);
         Ok(())
@@ -217,25 +224,25 @@ impl<S: Store> Volume<S> {
         let (info, own) = (self.group(group)?, self.geometry().group_range(group));
         let covered = fences.mandatory.count(own);
         // Only a group that is partly covered needs its bitmap read.
-        let is_partial = (1..own.len).contains(&covered) && !info.damaged.load(Relaxed);
-        let (mut state, counted) = match is_partial.then(|| BlockGroup::lock(self, group)) {
-            Some(Ok(locked)) => {
+        let locked = match (1..own.len).contains(&covered) {
+            true => BlockGroup::lock_if_sound(self, group, drop),
+            false => Ok(None),
+        };
+        let (mut state, counted) = match locked {
+            Ok(Some(locked)) => {
                 let free = locked.count_free(&fences.mandatory);
                 (locked.into_state(), Some(free))
             }
-            Some(Err(Error::Damaged(_))) => {
-                self.set_aside(group);
-                (info.block_lock.lock(), None)
-            }
-            Some(Err(error)) if floor.is_some() => return Err(error),
-            Some(Err(_)) | None => (info.block_lock.lock(), None),
+            Err(error) if floor.is_some() => return Err(error),
+            Ok(None) | Err(_) => (info.block_lock.lock(), None),
         };
+        let is_closed = covered == own.len || info.bad_block_bitmap.load(Relaxed);
         let before = info.withheld.load(Relaxed);
         let withheld = match counted {
-            _ if covered == own.len || info.damaged.load(Relaxed) => info.free_blocks.load(Relaxed),
+            _ if is_closed => info.free_blocks.load(Relaxed),
             Some(free) => free,
             None if covered == 0 => 0,
-            // The bitmap cannot be read. Withholding too much loses nothing.
+            // There was no memory for the bitmap. Withholding too much loses nothing.
             None => before,
         };
         match (withheld.checked_sub(before), floor) {
@@ -251,13 +258,13 @@ impl<S: Store> Volume<S> {
         Ok(())
     }
 
-    /// Keeps the allocators out of a damaged group. The caller does not hold its block lock.
-    pub(super) fn set_aside(&self, group: Group) {
+    /// Takes the blocks of a group with a bad bitmap out of use. The caller does not hold its lock.
+    pub(super) fn set_blocks_aside(&self, group: Group) {
         let Some(info) = self.groups.get(group) else {
             return;
         };
         let _locked = info.block_lock.lock();
-        info.damaged.store(true, Relaxed);
+        info.bad_block_bitmap.store(true, Relaxed);
         let free = info.free_blocks.load(Relaxed);
         let before = info.withheld.fetch_max(free, Relaxed);
         self.space.withhold(free.saturating_sub(before).into());

@@ -15,6 +15,19 @@ pub enum Found {
     Longest(Range<u32>),
 }
 
+impl Found {
+    /// This if it fits, or else the better of this and what a `later` search finds.
+    pub fn or_else(self, later: impl FnOnce() -> Self) -> Self {
+        let Self::Longest(longest) = &self else {
+            return self;
+        };
+        match later() {
+            Self::Longest(run) if run.len() <= longest.len() => self,
+            found => found,
+        }
+    }
+}
+
 /// Finds the first run of at least `fit` clear bits in `within`, and cuts it to `want`.
 pub fn first_fit(bits: &(impl Bits + ?Sized), within: Range<u32>, fit: u32, want: u32) -> Found {
     let mut longest = 0..0;

@@ -102,9 +102,23 @@ pub(super) enum Purpose {
     Scan,
 }
 
+/// A transaction, as far as a [`Reader`] has a use for one.
+trait Pins<S: Store> {
+    fn keep(&self, dir: &Inode, at: FileBlock, block: &DirBlock<S>) -> Result;
+}
+
+impl<S: Store> Pins<S> for Transaction<'_, S> {
+    fn keep(&self, dir: &Inode, at: FileBlock, block: &DirBlock<S>) -> Result {
+        self.pin(block)?;
+        map::pin_path(self, dir, at)
+    }
+}
+
 /// A directory, open for reading its blocks.
 pub(super) struct Reader<'a, S: Store> {
     pub(super) vol: &'a Volume<S>,
+    /// What pins each block that is read, and the way to it.
+    pins: Option<&'a dyn Pins<S>>,
     pub(super) dir: &'a Inode,
     /// The size in blocks; at least 1.
     pub(super) len: u32,
@@ -133,11 +147,25 @@ impl<'a, S: Store> Reader<'a, S> {
         }
         Ok(Self {
             vol,
+            pins: None,
             dir,
             len: len as u32,
             purpose,
             extent: Cell::new(None),
         })
+    }
+
+    /// A reader for a search that `tx` will repeat after its first change.
+    pub(super) fn pinning(tx: &'a Transaction<'_, S>, dir: &'a Inode) -> Result<Self> {
+        Ok(Self {
+            pins: Some(tx),
+            ..Self::new(tx, dir, Purpose::Search)?
+        })
+    }
+
+    fn kept(&self, at: FileBlock, block: DirBlock<S>) -> Result<DirBlock<S>> {
+        (self.pins).map_or(Ok(()), |pins| pins.keep(self.dir, at, &block))?;
+        Ok(block)
     }
 
     pub(super) fn geometry(&self) -> &'a Geometry {
@@ -194,7 +222,7 @@ impl<'a, S: Store> Reader<'a, S> {
     pub(super) fn unverified(&self, at: FileBlock, kind: Kind) -> Result<DirBlock<S>> {
         let layout = DirLayout::new(self.dir, kind);
         let buffer = self.vol.fetch(self.require(at)?, layout.structure())?;
-        Ok(Metadata { buffer, layout })
+        self.kept(at, Metadata { buffer, layout })
     }
 
     fn read_located(&self, at: FileBlock, block: Block, kind: Kind) -> Result<DirBlock<S>> {
@@ -202,7 +230,7 @@ impl<'a, S: Store> Reader<'a, S> {
         // Asking for the block, rather than whether it is cached, makes a hit one search.
         match self.vol.store().cached(block) {
             Some(buffer) if buffer.stamp() == layout.stamp() => {
-                return Ok(Metadata { buffer, layout })
+                return self.kept(at, Metadata { buffer, layout })
             }
             None if self.len > 1 && self.vol.would_wait_for(block) => match self.purpose {
                 Purpose::Scan => self.read_ahead_scan(at),
@@ -211,7 +239,7 @@ impl<'a, S: Store> Reader<'a, S> {
             },
             _ => {}
         }
-        self.vol.read(block, layout)
+        self.kept(at, self.vol.read(block, layout)?)
     }
 
     /// Reads the block that holds `.` and `..`.
@@ -350,7 +378,9 @@ pub(super) fn drop_last<S: Store>(
     dir: &mut Inode,
     last: FileBlock,
 ) -> Result {
-    while !map::remove(tx, dir, last..last.plus(1))? {}
+    // The index has changed already, so this is past refusing.
+    let failed = |error: Error| if error.is_failure() { error } else { Error::Io };
+    while !map::remove(tx, dir, last..last.plus(1)).map_err(failed)? {}
     set_len(tx.geometry(), dir, last);
     Ok(())
 }

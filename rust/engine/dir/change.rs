@@ -5,7 +5,7 @@
 use super::blocks::{append, change, damaged, is_hashed, DirBlock, Kind, Purpose, Reader, FIRST};
 use super::inline::{self, Inline};
 use super::path::Path;
-use super::search::Found;
+use super::search::{parent, Found};
 use super::{check_name, grow, shrink};
 use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::dirent::{capacity, record_len, Leaf, Probe};
@@ -121,38 +121,53 @@ pub fn add<S: Store>(
             return Ok(());
         }
     }
-    let geometry = tx.geometry();
     // Each round but the last adds a block, and at most one is needed for each level.
     for _ in 0..=MAX_LEVELS {
-        let place = Reader::new(tx, dir, Purpose::Search)?.place(name)?;
-        match place {
-            Place::In(block, room) => {
-                if !is_hashed(geometry, dir) {
-                    // An index from before `dir_index` was turned off is about to be wrong.
-                    dir.record.flags &= !flags::INDEX;
-                }
-                return change(tx, &block, |bytes| {
-                    let mut leaf = Leaf::new(geometry, bytes);
-                    let offset = match room {
-                        Room::At(offset) => offset,
-                        Room::Scattered => leaf.retain(|_| true)?,
-                    };
-                    leaf.insert_at(offset, name, child.ino, child.file_type)
-                        .map(drop)
-                });
-            }
-            Place::FullLeaf(path) => grow::make_room(tx, dir, &path)?,
-            Place::FullLinear if is_hashed(geometry, dir) => grow::make_index(tx, dir)?,
-            Place::FullLinear => {
-                let (_, block) = append(tx, dir, Kind::Leaf)?;
-                change(tx, &block, |bytes| Leaf::init(geometry, bytes).map(drop))?;
-            }
+        if tx.attempt(|| add_or_grow(tx, dir, name, child))? {
+            return Ok(());
         }
     }
     Err(tx.damaged_inode(dir.ino, Flaw::NodeFull))
 }
 
-/// Checks, as [`remove`] and [`retarget`] do, that there is an entry `name` and that it names `ino`.
+/// Adds an entry and returns true, or else takes one step towards room for it.
+fn add_or_grow<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &mut Inode,
+    name: &[u8],
+    child: Child,
+) -> Result<bool> {
+    let geometry = tx.geometry();
+    let place = Reader::new(tx, dir, Purpose::Search)?.place(name)?;
+    match place {
+        Place::In(block, room) => {
+            if !is_hashed(geometry, dir) {
+                // An index from before `dir_index` was turned off is about to be wrong.
+                dir.record.flags &= !flags::INDEX;
+            }
+            return change(tx, &block, |bytes| {
+                let mut leaf = Leaf::new(geometry, bytes);
+                let offset = match room {
+                    Room::At(offset) => offset,
+                    Room::Scattered => leaf.retain(|_| true)?,
+                };
+                leaf.insert_at(offset, name, child.ino, child.file_type)?;
+                Ok(true)
+            });
+        }
+        Place::FullLeaf(path) => grow::make_room(tx, dir, &path)?,
+        Place::FullLinear if is_hashed(geometry, dir) => grow::make_index(tx, dir)?,
+        Place::FullLinear => {
+            let (_, block) = append(tx, dir, Kind::Leaf)?;
+            change(tx, &block, |bytes| Leaf::init(geometry, bytes).map(drop))?;
+        }
+    }
+    Ok(false)
+}
+
+/// Checks that there is an entry `name` and that it names `ino`.
+///
+/// It pins what [`remove`] and [`retarget`] have to read.
 pub fn check_entry<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &Inode,
@@ -162,8 +177,15 @@ pub fn check_entry<S: Store>(
     if let Some(inline) = Inline::of(tx, dir)? {
         return inline.expect(name, ino).map(drop);
     }
-    let reader = Reader::new(tx, dir, Purpose::Search)?;
-    reader.expect(name, ino).map(drop)
+    Reader::pinning(tx, dir)?.expect(name, ino).map(drop)
+}
+
+/// The inode that `..` names. It pins what [`set_parent`] has to read.
+pub fn pin_parent<S: Store>(tx: &Transaction<'_, S>, dir: &Inode) -> Result<Ino> {
+    match dir.record.is_inline() {
+        true => parent(tx, dir),
+        false => Ok(Reader::pinning(tx, dir)?.dot_dot()?.2),
+    }
 }
 
 /// Removes the entry `name`, which names `ino`, and frees the blocks that this leaves unused.

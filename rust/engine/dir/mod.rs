@@ -19,7 +19,7 @@ mod relocate;
 mod search;
 mod shrink;
 
-pub use change::{add, check_entry, init, remove, retarget, set_parent, Child};
+pub use change::{add, check_entry, init, pin_parent, remove, retarget, set_parent, Child};
 pub use listing::{end, Cookies, Listed, Listing};
 pub use readahead::read_ahead;
 pub use relocate::set_own_number;

@@ -9,7 +9,7 @@
 use super::blocks::{change, copy_out, drop_last, inspect, recast, Kind, Purpose, Reader, FIRST};
 use super::grow::{extend, pack};
 use super::path::{Path, Step};
-use crate::engine::{Inode, Result, Store, Transaction};
+use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::dirent::{capacity, record_len, Leaf};
 use crate::ondisk::features::Feature;
 use crate::ondisk::hash::Hasher;
@@ -31,18 +31,29 @@ pub(super) fn trim_linear<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) ->
     // At one block the directory could get an index, and its positions would turn into hashes.
     let fewest = 1 + u32::from(tx.geometry().has(Feature::DIR_INDEX));
     for _ in 0..most_freed(tx.geometry()) {
-        let reader = Reader::new(tx, dir, Purpose::Search)?;
-        let last = FileBlock(reader.len - 1);
-        // A directory must not end in a hole.
-        if reader.len <= fewest
-            || reader.next_run(FileBlock(last.0 - 1)..last)?.is_none()
-            || (reader.next_leaf(last)?).is_some_and(|(_, block)| reader.has_names(&block))
-        {
-            break;
+        match spare_last_block(tx, dir, fewest) {
+            Ok(Some(last)) => drop_last(tx, dir, last)?,
+            // An empty block is valid, so the removal need not fail for a block that is unreadable.
+            Ok(None) | Err(Error::Io) => break,
+            Err(error) => return Err(error),
         }
-        drop_last(tx, dir, last)?;
     }
     Ok(())
+}
+
+/// The last block of a linear directory, if that is empty and may go.
+fn spare_last_block<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &Inode,
+    fewest: u32,
+) -> Result<Option<FileBlock>> {
+    let reader = Reader::pinning(tx, dir)?;
+    let last = FileBlock(reader.len - 1);
+    // A directory must not end in a hole.
+    let is_needed = reader.len <= fewest
+        || reader.next_run(FileBlock(last.0 - 1)..last)?.is_none()
+        || (reader.next_leaf(last)?).is_some_and(|(_, block)| reader.has_names(&block));
+    Ok((!is_needed).then_some(last))
 }
 
 /// Takes the empty leaf of `path` out of the index, and with it every level that is not needed.
@@ -52,11 +63,10 @@ pub(super) fn prune<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &P
         scratch: Vec::new(),
         unused: Vec::new(),
     };
-    // An empty leaf is valid, so the removal need not fail for want of memory.
-    if pruning.scratch.reserve(tx.geometry().block_size()).is_err()
-        || pruning.unused.reserve(2 * MAX_LEVELS).is_err()
-    {
-        return Ok(());
+    match pruning.prepare(dir, path) {
+        // An empty leaf is valid, so the removal need not fail for these.
+        Err(Error::NoMemory | Error::Io) => return Ok(()),
+        prepared => prepared?,
     }
     pruning.cut_branch(dir, path)?;
     for _ in path.steps() {
@@ -75,6 +85,32 @@ struct Pruning<'t, 'v, S: Store> {
 }
 
 impl<S: Store> Pruning<'_, '_, S> {
+    /// Takes the memory, and pins every block that the steps after it read.
+    fn prepare(&mut self, dir: &Inode, path: &Path) -> Result {
+        self.scratch.reserve(self.tx.geometry().block_size())?;
+        self.unused.reserve(2 * MAX_LEVELS)?;
+        let (reader, steps) = (Reader::pinning(self.tx, dir)?, path.steps());
+        for step in steps {
+            reader.read(step.node, Kind::of_node(step.node))?;
+        }
+        path.leaf(&reader)?;
+        let cut = steps.iter().rposition(|step| step.len > 1);
+        let mut freed = cut.map_or(0, |level| steps.len() - level);
+        if path.step(0).len <= 2 {
+            // Levels may go, down to the first or the second leaf, whichever stays.
+            let mut first = Path::to_hash(&reader, 0)?;
+            first.leaf(&reader)?;
+            if first.advance(&reader)? {
+                first.leaf(&reader)?;
+            }
+            freed += steps.len();
+        }
+        for last in (1..reader.len).rev().take(freed) {
+            self.find_referrer(&reader, FileBlock(last))?;
+        }
+        Ok(())
+    }
+
     /// Unlinks the leaf and the nodes that lead only to it, unless it is the only leaf.
     fn cut_branch(&mut self, dir: &Inode, path: &Path) -> Result {
         let Some(level) = path.steps().iter().rposition(|step| step.len > 1) else {
@@ -158,12 +194,8 @@ impl<S: Store> Pruning<'_, '_, S> {
 
     /// Moves the contents of `from`, and the index entry that points to it, to `to`.
     fn relocate(&mut self, reader: &Reader<'_, S>, from: FileBlock, to: FileBlock) -> Result {
-        let hint = self.hash_within(reader, from)?;
-        let (step, kind) = match referrer(reader, from, hint)? {
-            Some(found) => found,
-            None => referrer(reader, from, 0)?
-                .ok_or_else(|| self.tx.damaged_inode(reader.dir.ino, Flaw::NoSuchEntry))?,
-        };
+        let (step, kind) = (self.find_referrer(reader, from)?)
+            .ok_or_else(|| self.tx.damaged_inode(reader.dir.ino, Flaw::NoSuchEntry))?;
         copy_out(&reader.read(from, kind)?, &mut self.scratch)?;
         change(self.tx, &reader.unverified(to, kind)?, |bytes| {
             let same_size = bytes.len() == self.scratch.len();
@@ -177,6 +209,18 @@ impl<S: Store> Pruning<'_, '_, S> {
             let entry = node.get(step.position).ok_or(Flaw::NoSuchEntry)?;
             node.set(step.position, Entry { child: to, ..entry })
         })
+    }
+
+    /// The index entry that points to `child`, and the child's kind.
+    fn find_referrer(
+        &self,
+        reader: &Reader<'_, S>,
+        child: FileBlock,
+    ) -> Result<Option<(Step, Kind)>> {
+        match referrer(reader, child, self.hash_within(reader, child)?)? {
+            None => referrer(reader, child, 0),
+            found => Ok(found),
+        }
     }
 
     /// A hash that leads to the block `at` or to shortly before it; 0 if the block shows none.

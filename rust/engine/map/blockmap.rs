@@ -140,6 +140,7 @@ impl<S: Store> Table<S> {
             Some(block) => zero(&mut tx.edit(block)?),
             None => zero(&mut inode.record.root),
         }
+        tx.note_change();
         Ok(())
     }
 
@@ -182,6 +183,22 @@ pub(super) fn lookup<S: Store>(
         }
     }
     Ok(hole(u64::MAX))
+}
+
+pub(super) fn pin_path<S: Store>(tx: &Transaction<'_, S>, inode: &Inode, at: FileBlock) -> Result {
+    let steps = Path::to(tx.geometry(), at).map(Path::steps);
+    let mut table = Table::root(tx.geometry());
+    for step in steps.into_iter().flatten() {
+        if table.depth_under(step.slot) == 0 {
+            break;
+        }
+        let Some(child) = table.child(tx, inode, step.slot)? else {
+            break;
+        };
+        child.block.iter().try_for_each(|block| tx.pin(block))?;
+        table = child;
+    }
+    Ok(())
 }
 
 struct Walk<'a, 'f, S: Store> {
@@ -292,7 +309,7 @@ impl<S: Store> Cut<'_, '_, S> {
                 end = slot + 1 - part.len as usize;
                 table.clear(tx, inode, end..slot + 1)?;
                 tx.free_blocks(inode, part.range(), self.contents)?;
-            } else if let Some(child) = table.child(tx, inode, slot)? {
+            } else if let Some(child) = tx.attempt(|| table.child(tx, inode, slot))? {
                 if !self.table(inode, &child)? || self.tables_freed == FREE_TABLES {
                     return Ok(false);
                 }

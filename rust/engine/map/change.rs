@@ -4,7 +4,8 @@
 
 use core::ops::Range;
 
-use super::path::{Level, Path};
+use super::path::Path;
+use super::reserve::{admit, Funds};
 use super::splice::fold;
 use super::{around, clip, require_extents};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
@@ -13,9 +14,19 @@ use crate::ondisk::FileBlock;
 
 /// Maps `extent`, whose blocks are allocated and charged to `inode`, where there is a hole.
 ///
-/// After [`Error::NoSpace`] the tree is as it was.
+/// After a refusal the tree is as it was.
 pub fn insert<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, extent: Extent) -> Result {
-    let path = path_for(tx, inode, extent)?;
+    insert_with(tx, inode, extent, Funds::Free)
+}
+
+/// Like [`insert`], with a choice of what pays for new nodes.
+pub fn insert_with<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    extent: Extent,
+    funds: Funds,
+) -> Result {
+    let path = tx.attempt(|| path_for(tx, inode, extent))?;
     let leaf = &path.leaf;
     let before = leaf.extent_before(inode, leaf.rank);
     if before.is_some_and(|before| before.end() > extent.logical)
@@ -23,22 +34,34 @@ pub fn insert<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, extent: Exte
     {
         return Err(Error::Invalid);
     }
-    put(tx, inode, &path, leaf.rank, None, extent)
+    put(tx, inode, &path, (leaf.rank, None), extent, funds)
 }
 
 /// Points part of one extent at the blocks of `extent`, and gives it that one's state.
 ///
-/// Nothing is freed or charged. After [`Error::NoSpace`] the tree is as it was.
+/// Nothing is freed or charged. After a refusal the tree is as it was.
 pub fn replace<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, extent: Extent) -> Result {
-    let path = path_for(tx, inode, extent)?;
+    replace_with(tx, inode, extent, Funds::Free)
+}
+
+/// Like [`replace`], with a choice of what pays for new nodes.
+pub fn replace_with<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    extent: Extent,
+    funds: Funds,
+) -> Result {
+    let path = tx.attempt(|| path_for(tx, inode, extent))?;
     let old = path.leaf.extent_before(inode, path.leaf.rank);
     let old = (old.filter(|old| old.end() >= extent.end())).ok_or(Error::Invalid)?;
-    put(tx, inode, &path, path.leaf.position(), Some(old), extent)
+    let place = (path.leaf.position(), Some(old));
+    put(tx, inode, &path, place, extent, funds)
 }
 
 /// Takes one step towards having no unwritten blocks in `range`, and returns how far it got.
 ///
-/// That is past the start of any range that is not empty, and at most its end.
+/// That is past the start of any range that is not empty, and at most its end. The range is that of
+/// a write [in flight](crate::engine::in_flight), whose reservation pays for the cuts.
 pub fn mark_written<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
@@ -63,7 +86,8 @@ pub fn mark_written<S: Store>(
         unwritten: false,
         ..part
     };
-    put(tx, inode, &path, position, Some(old), written)?;
+    let place = (position, Some(old));
+    put(tx, inode, &path, place, written, Funds::Reserved)?;
     Ok(written.end())
 }
 
@@ -82,7 +106,7 @@ fn path_for<S: Store>(volume: &Volume<S>, inode: &Inode, extent: Extent) -> Resu
 }
 
 /// The two as one extent, if `second` continues `first` and the length allows.
-fn join(first: Extent, second: Extent) -> Option<Extent> {
+pub(super) fn join(first: Extent, second: Extent) -> Option<Extent> {
     let len = first.len + second.len;
     let continues = first.end() == second.logical
         && first.range().end() == second.start
@@ -95,9 +119,9 @@ pub(super) fn put<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     path: &Path<S>,
-    position: usize,
-    old: Option<Extent>,
+    (position, old): (usize, Option<Extent>),
     mut new: Extent,
+    funds: Funds,
 ) -> Result {
     let leaf = &path.leaf;
     let mut slots = position..position + usize::from(old.is_some());
@@ -114,7 +138,7 @@ pub(super) fn put<S: Store>(
             (new, slots.start) = (joined, slots.start - 1);
         }
     } else if new.logical == leaf.bounds.start && new.logical.0 > 0 {
-        let before = extent_at(tx, inode, FileBlock(new.logical.0 - 1))?;
+        let before = far_neighbour(tx, inode, FileBlock(new.logical.0 - 1))?;
         if let Some(joined) = before.and_then(|before| join(before, new)) {
             (new, far_before) = (joined, Some(joined.logical));
         }
@@ -129,7 +153,7 @@ pub(super) fn put<S: Store>(
             (new, slots.end) = (joined, slots.end + 1);
         }
     } else if new.end() == leaf.bounds.end && new.end() < FileBlock::END {
-        let after = extent_at(tx, inode, new.end())?;
+        let after = far_neighbour(tx, inode, new.end())?;
         if let Some(joined) = after.and_then(|after| join(new, after)) {
             (new, far_after) = (joined, Some(leaf.bounds.end));
         }
@@ -137,7 +161,11 @@ pub(super) fn put<S: Store>(
 
     let Some(keeper) = far_before.or(far_after) else {
         let pieces = [head, Some(new), tail];
-        let shrinks = pieces.iter().flatten().count() < slots.len();
+        let count = pieces.iter().flatten().count();
+        let shrinks = count < slots.len();
+        if count > slots.len() && funds == Funds::Free {
+            admit(tx, inode, count - slots.len())?;
+        }
         path.splice(tx, inode, slots, pieces)?;
         return if shrinks {
             fold(tx, inode).map(drop)
@@ -156,9 +184,20 @@ pub(super) fn put<S: Store>(
     fold(tx, inode).map(drop)
 }
 
-fn extent_at<S: Store>(volume: &Volume<S>, inode: &Inode, at: FileBlock) -> Result<Option<Extent>> {
-    let leaf = Level::leaf(volume, inode, at)?;
-    let nearest = leaf.extent_before(inode, leaf.rank);
+/// The extent in another leaf that holds `at`, with the way to it pinned, if it may be joined.
+///
+/// That is optional, and can free a leaf.
+fn far_neighbour<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    at: FileBlock,
+) -> Result<Option<Extent>> {
+    let path = match admit(tx, inode, 0).and_then(|()| Path::to(tx, inode, at)) {
+        Err(Error::NoSpace | Error::Io) => return Ok(None),
+        path => path?,
+    };
+    path.pin(tx)?;
+    let nearest = path.leaf.extent_before(inode, path.leaf.rank);
     Ok(nearest.filter(|extent| extent.contains(at)))
 }
 

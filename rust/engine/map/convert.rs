@@ -126,6 +126,10 @@ impl Conversion {
         inode: &mut Inode,
         now: Timestamp,
     ) -> Result<bool> {
+        tx.pin_inode(inode)?;
+        if !matches!(self.stage, Stage::Start | Stage::Done) {
+            tx.pin_inode(&self.ledger)?;
+        }
         self.stage = match self.stage {
             Stage::Start => self.start(tx, inode, now)?,
             Stage::Copy => {

@@ -5,7 +5,8 @@
 use core::ops::Range;
 
 use super::path::Path;
-use super::{around, lookup, replace, step_credits, Extent, Mapping};
+use super::reserve::admit;
+use super::{around, lookup, pin_path, replace, step_credits, Extent, Mapping};
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::FileBlock;
@@ -60,6 +61,10 @@ pub fn exchange<S: Store>(
     if tx.space().is_short_of_nodes() {
         return Err(Error::NoSpace);
     }
+    for (inode, part) in [(&*file, own), (&*donor, donated)] {
+        tx.pin_inode(inode)?;
+        pin_path(tx, inode, part.logical)?;
+    }
     let moved = Extent {
         start: donated.start,
         ..own
@@ -87,6 +92,7 @@ fn isolate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, part: Extent) -
         return Ok(());
     }
     let (head, tail) = around(whole, part.logical..part.end());
+    admit(tx, inode, 2)?;
     let slots = path.leaf.position()..path.leaf.rank;
     path.splice(tx, inode, slots, [head, Some(part), tail])
 }

@@ -14,22 +14,27 @@ mod path;
 mod read;
 mod relocate;
 mod remove;
+mod reserve;
 mod shift;
+mod spare;
 mod splice;
 
 use core::ops::{ControlFlow, Range};
 
 pub use budget::{remove_credits, step_credits};
-pub use change::{insert, mark_written, replace};
+pub use change::{insert, insert_with, mark_written, replace, replace_with};
 pub use convert::Conversion;
 pub use exchange::{exchange, exchange_credits, pairs, Pair};
 pub use relocate::{move_node, MOVE_NODE_CREDITS};
 pub use remove::remove;
+pub use reserve::{cover, trim_reservation, worst_case, Funds};
 pub use shift::{shift, Shift};
+pub use spare::{keep_spare_entry, merge_candidates};
 
-use super::{Error, Inode, Result, Store, Volume};
+use super::{Error, Inode, Result, Store, Transaction, Volume};
 pub use crate::ondisk::extent::Extent;
 use crate::ondisk::{Block, FileBlock};
+use crate::runtime::Vec;
 
 /// What a file has from some block on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,11 +95,53 @@ pub fn for_each<S: Store>(
     }
 }
 
+/// The whole of the extent that holds `block`, in an inode that has extents.
+pub fn extent_at<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    block: FileBlock,
+) -> Result<Option<Extent>> {
+    let leaf = path::Level::leaf(volume, inode, block)?;
+    let found = leaf.extent_before(inode, leaf.rank);
+    let found = found.filter(|extent| extent.contains(block));
+    found.map_or(Ok(()), |extent| {
+        leaf.check_owned(volume, inode, extent.range())
+    })?;
+    Ok(found)
+}
+
+/// Pins the nodes on the way to `block`.
+pub fn pin_path<S: Store>(tx: &Transaction<'_, S>, inode: &Inode, block: FileBlock) -> Result {
+    match inode.has_extents() {
+        true => path::Path::to(tx, inode, block)?.pin(tx),
+        false => blockmap::pin_path(tx, inode, block),
+    }
+}
+
+/// Reads the nodes above `range`, before a change to it that takes several transactions.
+///
+/// A node that cannot be read thus refuses the change whole. The result keeps some in the cache.
+pub fn preload<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    range: Range<FileBlock>,
+) -> Result<Vec<S::Buffer>> {
+    const MOST_KEPT: usize = 1024;
+    let mut nodes = Vec::new();
+    for_each(volume, inode, range, |item| {
+        if let (Item::Node(block), ..MOST_KEPT) = (item, nodes.len()) {
+            nodes.push(volume.store().read(block)?)?;
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(nodes)
+}
+
 /// The callback of [`for_each`].
 type Visitor<'a> = dyn FnMut(Item) -> Result<ControlFlow<()>> + 'a;
 
 /// The part of `extent` that lies in `range`, if any.
-fn clip(extent: Extent, range: Range<FileBlock>) -> Option<Extent> {
+pub fn clip(extent: Extent, range: Range<FileBlock>) -> Option<Extent> {
     let logical = extent.logical.max(range.start);
     let len = extent.end().min(range.end).since(logical);
     (len > 0).then(|| Extent {

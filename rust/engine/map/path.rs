@@ -185,6 +185,7 @@ impl<S: Store> Level<S> {
             Some(block) => write(Node::new(&mut tx.edit(block)?)),
             None => write(Node::new(&mut inode.record.root)),
         };
+        tx.note_change();
         written.map_err(|flaw| self.damaged(tx, inode, flaw))
     }
 
@@ -256,6 +257,12 @@ impl<S: Store> Path<S> {
     /// Every node, from the leaf up.
     pub(super) fn levels(&self) -> impl Iterator<Item = &Level<S>> {
         core::iter::once(&self.leaf).chain(self.above(0))
+    }
+
+    /// Keeps every node in the cache until `tx` ends.
+    pub(super) fn pin(&self, tx: &Transaction<'_, S>) -> Result {
+        let mut blocks = self.levels().filter_map(|level| level.block.as_ref());
+        blocks.try_for_each(|block| tx.pin(block))
     }
 
     /// Tells the ancestors of `level` that it now starts at `key`.

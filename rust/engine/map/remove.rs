@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use super::budget::{Budget, Side};
 use super::path::Path;
+use super::reserve::admit;
 use super::splice::fold;
 use super::{around, blockmap, clip};
 use crate::engine::alloc::blocks::Contents;
@@ -15,8 +16,9 @@ use crate::ondisk::FileBlock;
 
 /// Takes one step towards freeing all of `range`, from its end, and says whether that is done.
 ///
-/// Only a hole in the middle of an extent can meet [`Error::NoSpace`], and then nothing has
-/// changed. A block map can only be cut off: the range must run to [`FileBlock::END`].
+/// A refusal leaves a valid mapping, which may have lost some of the blocks. [`Error::NoSpace`] is for
+/// a hole in the middle of an extent, or for a file with writes to come on a volume without a free
+/// block. A block map can only be cut off: the range must run to [`FileBlock::END`].
 pub fn remove<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
@@ -56,12 +58,13 @@ fn remove_extents<S: Store>(
     let mut budget = Budget::new(contents);
     let mut freed_a_leaf = false;
     loop {
-        let path = Path::to(tx, inode, FileBlock(range.end.0.saturating_sub(1)))?;
+        let path = tx.attempt(|| Path::to(tx, inode, FileBlock(range.end.0.saturating_sub(1))))?;
         let leaf = &path.leaf;
         let in_block = leaf.block().is_some();
         // ext4 tolerates an empty leaf, and it hides the one before it from this search.
         if leaf.len == 0 && in_block {
             if !freed_a_leaf {
+                admit(tx, inode, 0)?;
                 path.splice(tx, inode, 0..0, [None; 3])?;
             }
             return Ok(false);
@@ -82,8 +85,15 @@ fn remove_extents<S: Store>(
             return Ok(false);
         };
         let (head, tail) = around(last, part.logical..part.end());
+        let splits = head.is_some() && tail.is_some();
+        freed_a_leaf = in_block && leaf.len == 1 && part == last;
+        if splits || freed_a_leaf {
+            admit(tx, inode, splits.into())?;
+        }
         path.splice(tx, inode, leaf.position()..leaf.rank, [head, None, tail])?;
         tx.free_blocks(inode, part.range(), contents)?;
-        freed_a_leaf = in_block && leaf.len == 1 && part == last;
+        if part == doomed && part.logical == range.start {
+            return Ok(true);
+        }
     }
 }

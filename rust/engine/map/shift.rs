@@ -8,7 +8,7 @@ use core::ops::Range;
 
 use super::change::put;
 use super::path::{Level, Path};
-use super::{around, require_extents};
+use super::{around, require_extents, Funds};
 use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::extent::Node;
 use crate::ondisk::{FileBlock, Flaw};
@@ -47,13 +47,14 @@ impl Shift {
 /// Takes one step of `shift`, and says whether it is complete.
 ///
 /// A refusal comes before anything has moved. The caller changes the size: before an insertion,
-/// and after a collapse.
+/// and after a collapse. It has written out all of the file's data.
 pub fn shift<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     shift: &mut Shift,
 ) -> Result<bool> {
     require_extents(inode)?;
+    tx.pin_inode(inode)?;
     if shift.distance == 0 || shift.pending.is_empty() {
         return Ok(true);
     }
@@ -80,7 +81,7 @@ fn step_down<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, shift: &mut S
         // The extents on either side of the hole may continue one another.
         let path = Path::to(tx, inode, start)?;
         if let Some(seam) = path.leaf.extent(inode, first) {
-            put(tx, inode, &path, first, Some(seam), seam)?;
+            put(tx, inode, &path, (first, Some(seam)), seam, Funds::Free)?;
         }
     }
     shift.pending.start = path.leaf.bounds.end;

@@ -6,6 +6,8 @@ use core::ops::Range;
 
 use super::budget::FOLD_NODES;
 use super::path::{Checked, Level, NodeBlock, Path};
+use super::reserve::admit;
+use super::spare::needs_spare_entry;
 use crate::engine::alloc::blocks::Contents;
 use crate::engine::space::Claim;
 use crate::engine::{Error, Inode, Result, Store, Transaction};
@@ -66,7 +68,8 @@ pub(super) fn free_node<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, at
 impl<S: Store> Path<S> {
     /// Puts `pieces` in the place of the leaf's extents at `slots`.
     ///
-    /// It refuses only if that makes more extents, and then leaves the tree as it was.
+    /// It refuses only if that makes more extents, and then leaves the tree as it was. The caller
+    /// has kept the [rules](super::reserve) of the inode's reservation.
     pub(super) fn splice(
         &self,
         tx: &Transaction<'_, S>,
@@ -128,20 +131,28 @@ impl<S: Store> Path<S> {
         }
         let mut blocks = Vec::new();
         blocks.reserve(count)?;
+        // With writes to come, the reservation has them all already.
+        let (before, count) = (inode.reservation().nodes(), count as u64);
+        tx.reserve_nodes(inode, count, Claim::Essential)?;
         for _ in 0..count {
             let goal = blocks.last().copied().or(self.leaf.block());
-            match tx.allocate_metadata(inode, goal, Claim::Essential) {
+            match tx.allocate_reserved(inode, goal) {
                 Ok(block) => blocks.push(block)?,
                 Err(error) => {
-                    (blocks.iter()).try_for_each(|&block| free_node(tx, inode, block))?;
+                    for &block in blocks.iter() {
+                        tx.unallocate(inode, BlockRange::new(block, 1), Contents::Metadata)?;
+                    }
+                    tx.unreserve_nodes(inode, before);
                     return Err(error);
                 }
             }
         }
+        tx.set_reserved_nodes(inode, before.saturating_sub(count));
         Ok(blocks)
     }
 
-    fn split(
+    /// Like [`Path::splice`], but divides the leaf whether or not it overflows.
+    pub(super) fn split(
         &self,
         tx: &Transaction<'_, S>,
         inode: &mut Inode,
@@ -197,7 +208,9 @@ fn divide<S: Store>(
     let keep = match level.block() {
         None => 0,
         // A file that is appended to will never fill the room left behind.
-        Some(_) if grew_at_end && level.bounds.end == FileBlock::END => level.capacity,
+        Some(_) if grew_at_end && level.bounds.end == FileBlock::END => {
+            level.capacity.min(all.len() - 1)
+        }
         Some(_) => (all.len() / 2).min(level.capacity),
     };
     let halves = all.split_at_checked(keep);
@@ -229,7 +242,8 @@ fn fill(bytes: &mut [u8], depth: u16, entries: &[Raw]) -> Checked {
 
 /// Moves the entries of the root's children into the root, for as long as they fit.
 ///
-/// Returns false if it stopped for lack of credits.
+/// Returns false if it stopped for lack of credits. The tree is valid without this, so it also stops,
+/// for good, at a child that it cannot read or may not free.
 pub(super) fn fold<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result<bool> {
     let mut freed = 0;
     loop {
@@ -240,11 +254,17 @@ pub(super) fn fold<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Resu
         let mut folded = Node::init([0; ROOT_SIZE], depth);
         let mut children = [None; ROOT_ENTRIES];
         for (position, slot) in (0..root.len).zip(&mut children) {
-            let child = root.child(tx, inode, position, FileBlock(0))?;
+            let child = match root.child(tx, inode, position, FileBlock(0)) {
+                Err(Error::Io) => return Ok(true),
+                child => child?,
+            };
             if (child.view(inode, |node| folded.extend_from(&node, 0))).is_err() {
                 return Ok(true);
             }
             *slot = child.block();
+        }
+        if needs_spare_entry(tx, inode, &folded) || admit(tx, inode, 0).is_err() {
+            return Ok(true);
         }
         freed += root.len;
         if freed > FOLD_NODES as usize {

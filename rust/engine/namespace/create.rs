@@ -52,6 +52,7 @@ pub fn create_with<S: Store>(
         return Ok(inode);
     };
     check_alive(dir)?;
+    tx.pin_inode(dir)?;
     dir::check_name(name)?;
     let dir_links;
     (record.links, dir_links) = match record.is_dir() {

@@ -86,6 +86,9 @@ pub fn link<S: Store>(
     if inode.record.links >= MAX_LINKS {
         return Err(Error::TooManyLinks);
     }
+    tx.pin_inode(dir)?;
+    tx.pin_inode(inode)?;
+    orphans::pin(tx, inode)?;
     add_entry(tx, dir, name, inode)?;
     inode.record.links += 1;
     if inode.record.links == 1 {
@@ -106,6 +109,8 @@ pub fn unlink<S: Store>(
     if inode.record.is_dir() {
         return Err(Error::Invalid);
     }
+    tx.pin_inode(dir)?;
+    tx.pin_inode(inode)?;
     check_removable(tx, inode)?;
     dir::remove(tx, dir, name, inode.ino)?;
     lose_name(tx, dir, inode, now)?;
@@ -123,6 +128,8 @@ pub fn rmdir<S: Store>(
     if !inode.record.is_dir() {
         return Err(Error::Invalid);
     }
+    tx.pin_inode(dir)?;
+    tx.pin_inode(inode)?;
     check_removable(tx, inode)?;
     let links = without_subdirectory(tx, dir)?;
     dir::remove(tx, dir, name, inode.ino)?;

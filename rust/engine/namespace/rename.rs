@@ -55,7 +55,7 @@ impl Rename<'_> {
         self.to_dir.as_deref().unwrap_or(self.from_dir)
     }
 
-    /// Checks that `name` in `dir` stands for `inode`, and that `inode` agrees.
+    /// Checks that `name` in `dir` stands for `inode`, and that `inode` agrees. It pins both.
     fn check_named<S: Store>(
         &self,
         tx: &Transaction<'_, S>,
@@ -63,11 +63,14 @@ impl Rename<'_> {
         name: &[u8],
         inode: &Inode,
     ) -> Result {
+        tx.pin_inode(dir)?;
+        tx.pin_inode(inode)?;
         dir::check_entry(tx, dir, name, inode.ino)?;
         if inode.record.links == 0 {
             return Err(tx.damaged_inode(inode.ino, Flaw::LinkCount));
         }
-        if self.to_dir.is_some() && inode.record.is_dir() && dir::parent(tx, inode)? != dir.ino {
+        if self.to_dir.is_some() && inode.record.is_dir() && dir::pin_parent(tx, inode)? != dir.ino
+        {
             return Err(tx.damaged_inode(inode.ino, Flaw::DotEntries));
         }
         Ok(())
@@ -75,6 +78,7 @@ impl Rename<'_> {
 
     fn check<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
         check_alive(self.destination())?;
+        tx.pin_inode(self.destination())?;
         dir::check_name(self.to_name)?;
         let sensible = match &self.target {
             Target::Vacant => true,

@@ -46,6 +46,10 @@ impl Layout for Page {
 }
 
 impl Page {
+    pub(super) fn block(self) -> Block {
+        self.block
+    }
+
     pub(super) fn read<S: Store>(self, volume: &Volume<S>) -> Result<Metadata<S, Self>> {
         volume.read(self.block, self)
     }
@@ -217,6 +221,10 @@ fn fill<S: Store>(tx: &Transaction<'_, S>, page: Page, ino: Ino) -> Result<Optio
     let mut slots = OrphanBlock::new(&mut *bytes);
     let index = slots.free_slot();
     Ok(index.filter(|&index| slots.set(index, Some(ino), page.seed).is_ok()))
+}
+
+pub(super) fn pin<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
+    tx.pin(&slot.page.read(tx)?)
 }
 
 /// Empties `slot`.

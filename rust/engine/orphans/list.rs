@@ -50,6 +50,14 @@ pub(super) fn add<S: Store>(tx: &Transaction<'_, S>, ino: Ino) -> Result {
     Ok(members.push(ino)?)
 }
 
+/// Pins the slot that links to `ino`. One that comes to do so later is in the running commit.
+pub(super) fn pin<S: Store>(tx: &Transaction<'_, S>, ino: Ino) -> Result {
+    let members = tx.orphans.list.0.lock();
+    let position = members.iter().rposition(|&member| member == ino);
+    let previous = position.and_then(|position| members.get(position + 1));
+    previous.map_or(Ok(()), |&previous| tx.pin(&tx.inode_slot(previous)?))
+}
+
 pub(super) fn remove<S: Store>(tx: &Transaction<'_, S>, ino: Ino) -> Result {
     let mut members = tx.orphans.list.0.lock();
     let position = members.iter().rposition(|&member| member == ino);

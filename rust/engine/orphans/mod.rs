@@ -56,6 +56,15 @@ pub fn add<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     Ok(())
 }
 
+/// Pins what [`remove`] reads, if `inode` is an orphan.
+pub fn pin<S: Store>(tx: &Transaction<'_, S>, inode: &Inode) -> Result {
+    match inode.orphan {
+        Some(Place::File(slot)) => file::pin(tx, slot),
+        Some(Place::List) => list::pin(tx, inode.ino),
+        None => Ok(()),
+    }
+}
+
 /// Undoes [`add`], if `inode` is an orphan. The caller stores it.
 pub fn remove<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     match inode.orphan {

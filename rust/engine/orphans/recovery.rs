@@ -10,7 +10,7 @@ use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{delete, map, Error, Inode, Result, Store, Volume};
 use crate::ondisk::orphan::OrphanBlock;
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{FileBlock, Flaw, Ino};
+use crate::ondisk::{Block, FileBlock, Flaw, Ino, Structure};
 use crate::runtime::Vec;
 
 /// What [`finish_all`] did.
@@ -20,7 +20,7 @@ pub struct Finished {
     pub deleted: u32,
     /// Inodes that lost their blocks past their size.
     pub truncated: u32,
-    /// Damaged entries, which were reported and left to e2fsck.
+    /// Damaged or unreadable entries, which were reported and left to e2fsck.
     pub skipped: u32,
 }
 
@@ -74,7 +74,8 @@ impl<S: Store> Recovery<'_, S> {
     }
 
     fn finish_page(&mut self, page: Page) -> Result {
-        let Some(block) = self.unless_damaged(page.read(self.volume))? else {
+        let place = (Structure::OrphanBlock, page.block());
+        let Some(block) = self.unless_damaged(place, page.read(self.volume))? else {
             return Ok(());
         };
         let mut entries = Vec::new();
@@ -90,8 +91,13 @@ impl<S: Store> Recovery<'_, S> {
         Ok(())
     }
 
-    fn unless_damaged<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
-        match result {
+    /// Leaves to e2fsck what is damaged or, at `place` or under it, unreadable.
+    fn unless_damaged<T>(
+        &mut self,
+        place: (Structure, Block),
+        result: Result<T>,
+    ) -> Result<Option<T>> {
+        match result.map_err(|error| self.volume.unreadable(place, error)) {
             Err(Error::Damaged(_)) => {
                 self.finished.skipped = self.finished.skipped.saturating_add(1);
                 Ok(None)
@@ -109,7 +115,8 @@ impl<S: Store> Recovery<'_, S> {
                 _ => self.truncate(&mut inode),
             }
         });
-        Ok(self.unless_damaged(outcome)?.is_some())
+        let block = self.volume.inode_block(ino).unwrap_or_default();
+        Ok((self.unless_damaged((Structure::Inode, block), outcome)?).is_some())
     }
 
     fn load(&self, ino: Ino) -> Result<Inode> {
@@ -138,10 +145,13 @@ impl<S: Store> Recovery<'_, S> {
         let credits = map::remove_credits(volume) + CREDITS + STORE_CREDITS;
         while inode.is_orphan() {
             volume.transact(credits, |tx| {
-                if !inode.record.maps_blocks() || map::remove(tx, inode, kept..FileBlock::END)? {
+                tx.pin_inode(inode)?;
+                super::pin(tx, inode)?;
+                let done = map::remove(tx, inode, kept..FileBlock::END);
+                if done == Ok(true) {
                     super::remove(tx, inode)?;
                 }
-                tx.store_inode(inode)
+                tx.store_inode(inode).and(done)
             })?;
         }
         self.finished.truncated = self.finished.truncated.saturating_add(1);

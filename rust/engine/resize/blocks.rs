@@ -134,6 +134,7 @@ impl<H: Host> Pass<'_, H> {
         self.volume
             .transact_with_retry(credits + STORE_CREDITS, |tx| {
                 self.host.write(inode, |inode| {
+                    tx.pin_inode(inode)?;
                     let value = work(tx, inode)?;
                     tx.store_inode(inode).map(|()| value)
                 })
@@ -158,6 +159,7 @@ impl<H: Host> Pass<'_, H> {
                 let shared = peer.map(|(_, peer)| host.read(peer, |peer| copy.share(tx, peer)));
                 let shared = shared.transpose()?.flatten();
                 host.write(inode, |inode| {
+                    tx.pin_inode(inode)?;
                     copy.give(tx, inode, shared)?;
                     tx.store_inode(inode)
                 })
@@ -290,7 +292,11 @@ impl<H: Host> Pass<'_, H> {
             .group_range(geometry.group_of(old.start))
             .end()
             .since(old.start);
-        let need = tx.reserve(old.len.min(most).min(in_group as u32), Claim::Ordinary)?;
+        let need = tx.reserve(
+            inode,
+            old.len.min(most).min(in_group as u32),
+            Claim::Ordinary,
+        )?;
         let demand = Demand {
             need,
             want: old.len,
@@ -298,8 +304,8 @@ impl<H: Host> Pass<'_, H> {
             window: inode.window,
         };
         let grant = tx.allocate_data(inode, demand);
-        tx.space
-            .release(u64::from(need) - grant.map_or(0, |grant| grant.blocks.len));
+        let used = grant.map_or(0, |grant| grant.blocks.len);
+        tx.unreserve(inode, u64::from(need) - used);
         let grant = grant?;
         inode.window = grant.window;
 

@@ -86,13 +86,16 @@ impl Cut {
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     let _turn = host.turn()?;
+    // A discard in the tail could outlast the cut, and hit whatever has that part of the device next.
+    let _no_discard = volume.allocator.discarding.lock();
     let (mut cut, share) = (Cut::new(volume, tail)?, Share::of(volume)?);
     let (zones, overhead) = (
         volume.zones.draft(&cut.remaining_zones(volume)?)?,
         volume.zones.blocks(),
     );
+    let mut bitmaps = Vec::new();
     for group in cut.changed() {
-        BlockGroup::lock(volume, group)?;
+        bitmaps.push(BlockGroup::lock(volume, group)?.into_bitmap())?;
     }
     // Nothing changes the tail or its tables any more, and the switch starts by emptying the journal.
     let leader = (geometry.superblock_location().0, Structure::Superblock);
@@ -102,6 +105,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
 
         tx.groups.truncate(geometry, tail.first_group.0);
         BlockGroup::lock(tx, last)?.resize(tx, &cut.shape.geometry)?;
+        (tx.resident.lock()).truncate(1 + geometry.desc_blocks() as usize);
         tx.zones.adopt(zones);
         tx.space
             .change_inodes(-i64::from(inodes - geometry.inode_count()));

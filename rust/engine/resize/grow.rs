@@ -107,6 +107,7 @@ fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let zones = volume.zones.draft(&zones)?;
     volume.groups.make_room(shape.geometry.group_count())?;
     volume.allocator.make_room(&shape.geometry)?;
+    volume.resident.lock().reserve(1)?;
 
     let _turn = host.turn()?;
     let leader = (
@@ -230,7 +231,11 @@ impl Added {
     fn write_descriptors<S: Store>(&self, tx: &Transaction<'_, S>, geometry: &Geometry) -> Result {
         let layout = Plain(Structure::GroupDescriptor);
         let block = match geometry.desc_location(self.first) {
-            (block, 0) => tx.blank(block, layout)?,
+            (block, 0) => {
+                let block = tx.blank(block, layout)?;
+                tx.resident.lock().push(block.buffer.clone())?;
+                block
+            }
             (block, _) => tx.read(block, layout)?,
         };
         let mut bytes = tx.edit(&block)?;

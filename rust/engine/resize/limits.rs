@@ -85,7 +85,7 @@ fn check_sound<H: Host>(host: &H) -> Step<H> {
         true => super::shape::table_of_tables(volume)?.is_some(),
         false => geometry.reserved_desc_blocks() == 0,
     };
-    let is_damaged = volume.groups.iter().any(|info| info.damaged.load(Relaxed));
+    let is_damaged = volume.groups.iter().any(|info| info.is_damaged());
     if !is_owned || is_damaged || volume.superblock(Superblock::has_errors)? {
         return Err(no_change(volume, Obstacle::Unsound).into());
     }

@@ -75,6 +75,11 @@ pub(super) fn read<S: Store>(
     volume.read(block, Attributes(block)).map(Some)
 }
 
+/// Pins the block of `inode`, if it has one.
+pub fn pin<S: Store>(tx: &Transaction<'_, S>, inode: &Inode) -> Result {
+    read(tx, inode)?.map_or(Ok(()), |block| tx.pin(&block))
+}
+
 /// Gives up the block of `inode`, if it has one, and frees it unless another inode has it too.
 pub fn release<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     let Some(block) = read(tx, inode)? else {

@@ -20,7 +20,7 @@ use crate::ondisk::xattr::{self, Entry, Table, Value, XattrBlock};
 use crate::ondisk::{Flaw, Geometry};
 use crate::runtime::{sort_by, Vec};
 pub(super) use block::Sharing;
-pub use block::{release, RELEASE_CREDITS};
+pub use block::{pin, release, RELEASE_CREDITS};
 pub use relocate::{BlockCopy, MOVE_CREDITS};
 
 /// What [`set`] takes, the superblock and the store of the inode included.
@@ -211,6 +211,8 @@ pub fn set<S: Store>(
         return Err(Error::Unsupported);
     }
 
+    tx.pin_inode(inode)?;
+    block::pin(tx, inode)?;
     let table_block = tx.inode_slot(ino)?;
     let block = block::read(tx, inode)?;
     let mut copy = Vec::new();

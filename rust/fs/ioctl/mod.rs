@@ -73,7 +73,7 @@ impl IoctlOps for Kinfs {
             abi::ALLOC_DA_BLKS if !file.is_owned_by_caller() => Err(EACCES),
             abi::ALLOC_DA_BLKS => {
                 let _writing = file.want_write()?;
-                inode.write_and_wait_quietly()
+                inode.write_and_wait(0..u64::MAX)
             }
             abi::SHUTDOWN => volume::shut_down(inode.sb(), argument),
             abi::TRIM => volume::trim(&inode.mount().volume, argument),

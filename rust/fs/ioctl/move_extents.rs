@@ -57,7 +57,8 @@ fn move_range(file: &Inode, donor: &Inode, request: &mut abi::MoveExtent) -> Res
     let bits = file.block_bits();
     file.write_and_wait(byte(blocks.start, bits)..byte(blocks.end, bits))?;
     let _sealed = donor.lock_page_cache(Access::Exclusive);
-    donor.write_and_wait(byte(donor_start, bits)..u64::MAX)?;
+    // Writing out any of it later could zero unwritten blocks that have just been copied to.
+    donor.write_and_wait(0..u64::MAX)?;
     donor.discard_clean_from(byte(donor_start, bits))?;
 
     let chunk = blocks.end.since(blocks.start).min(CHUNK_BYTES >> bits);

@@ -91,7 +91,7 @@ impl Preference {
 fn fill(inode: &Inode, mut blocks: Range<FileBlock>, mut within: BlockRange) -> Result {
     let credits = data::credits(&inode.mount().volume);
     while !blocks.is_empty() {
-        node::change(inode, credits, |tx, core| {
+        node::grow(inode, credits, |tx, core| {
             preferred::fill(tx, core, &mut blocks, &mut within)
         })?;
         task::pause()?;

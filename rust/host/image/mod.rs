@@ -60,6 +60,25 @@ struct State {
     traffic: Traffic,
     damage: Vec<Damage>,
     unreadable: BTreeSet<Block>,
+    /// How many more reads succeed before one meets this fault.
+    fault: Option<(u64, Fault)>,
+    is_forgetful: bool,
+}
+
+/// How a read fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The next try succeeds.
+    Once,
+    /// The request's first block stays unreadable.
+    ForGood,
+}
+
+impl State {
+    fn drop_caches(&mut self) {
+        let Self { cache, journal, .. } = self;
+        cache.retain(|&block, buffer| buffer.is_shared() || journal.is_dirty(block));
+    }
 }
 
 /// Opens the volume in the file or device at `path`. Its journal is not replayed.
@@ -117,9 +136,21 @@ impl Image {
         self.state().unreadable.extend(range.blocks());
     }
 
-    /// Undoes [`Image::fail_reads`].
+    /// Makes the read request fail that follows the next `spared`.
+    pub fn fail_read_after(&self, spared: u64, fault: Fault) {
+        self.state().fault = Some((spared, fault));
+    }
+
+    /// Undoes [`Image::fail_reads`] and [`Image::fail_read_after`].
     pub fn heal(&self) {
-        self.state().unreadable.clear();
+        let mut state = self.state();
+        state.unreadable.clear();
+        state.fault = None;
+    }
+
+    /// Has the cache keep no block that it is free to drop, as under the worst memory pressure.
+    pub fn set_forgetful(&self, is_forgetful: bool) {
+        self.state().is_forgetful = is_forgetful;
     }
 
     /// Sets the answer of [`Store::may_use_reserve`], which starts as yes.
@@ -129,8 +160,7 @@ impl Image {
 
     /// Forgets every block that is neither in use nor waiting for a commit.
     pub fn drop_caches(&self) {
-        let State { cache, journal, .. } = &mut *self.state();
-        cache.retain(|&block, buffer| buffer.is_shared() || journal.is_dirty(block));
+        self.state().drop_caches();
     }
 
     /// Commits, and leaves no replay anything to write.
@@ -171,6 +201,14 @@ impl Image {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn state_for_lookup(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state();
+        if state.is_forgetful {
+            state.drop_caches();
+        }
+        state
+    }
+
     fn covered(&self, start: Block, bytes: &[u8]) -> BlockRange {
         BlockRange::new(start, bytes.len().div_ceil(self.block_size) as u64)
     }
@@ -183,6 +221,11 @@ impl Image {
         state.traffic.reads += 1;
         state.traffic.bytes_read += bytes.len() as u64;
         let end = self.covered(start, bytes).end();
+        match state.fault.take() {
+            Some((0, Fault::Once)) => return Err(Error::Io),
+            Some((0, Fault::ForGood)) => drop(state.unreadable.insert(start)),
+            fault => state.fault = fault.map(|(spared, fault)| (spared - 1, fault)),
+        }
         if state.unreadable.range(start..end).next().is_some() {
             return Err(Error::Io);
         }
@@ -217,7 +260,7 @@ impl Store for Image {
     type Handle<'a> = ImageHandle<'a>;
 
     fn read(&self, block: Block) -> Result<Cached> {
-        let mut state = self.state();
+        let mut state = self.state_for_lookup();
         if !state.cache.contains_key(&block) {
             self.load(&mut state, BlockRange::new(block, 1), false)?;
         }
@@ -225,7 +268,7 @@ impl Store for Image {
     }
 
     fn cached(&self, block: Block) -> Option<Cached> {
-        self.state().cache.get(&block).cloned()
+        self.state_for_lookup().cache.get(&block).cloned()
     }
 
     fn is_cached(&self, block: Block) -> bool {

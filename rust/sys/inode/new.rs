@@ -47,10 +47,18 @@ pub struct NewInode<T: Types> {
 }
 
 impl<T: FileSystem> SuperBlock<T> {
-    /// The inode `number`, if it is in memory.
+    /// The inode `number`, if it is in memory and neither on its way in nor out. It never waits.
     pub fn cached_inode(&self, number: u64) -> Option<InodeRef<T>> {
-        // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
-        NonNull::new(unsafe { bindings::ilookup(self.as_raw(), number) }.cast()).map(InodeRef)
+        // SAFETY: The superblock is alive. RCU keeps what the search finds from being freed, and
+        // `igrab` returns null or that inode, counted.
+        let raw = unsafe {
+            let _rcu = kernel::sync::rcu::read_lock();
+            let found = NonNull::new(bindings::find_inode_by_ino_rcu(self.as_raw(), number))?;
+            bindings::igrab(found.as_ptr())
+        };
+        let inode = InodeRef(NonNull::new(raw.cast())?);
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_is_ready(raw) }.then_some(inode)
     }
 
     /// Looks for the inode `number` in memory.

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use kinfs_core::engine::{Store, Volume};
+use kinfs_core::engine::space::Claim;
+use kinfs_core::engine::{Inode, Store, Volume};
 use kinfs_core::image::{open_volume, Image};
 use kinfs_core::ondisk::Ino;
 
@@ -153,4 +154,11 @@ impl Drop for Disk {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.0);
     }
+}
+
+/// Reserves every block that `volume` has available, and returns the reservation's owner.
+pub fn hog(volume: &Volume<Image>) -> Inode {
+    let mut owner = Inode::default();
+    let _ = volume.reserve(&mut owner, u32::MAX, Claim::Essential);
+    owner
 }

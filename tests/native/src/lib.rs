@@ -6,5 +6,5 @@ mod disk;
 pub mod mutate;
 mod rng;
 
-pub use disk::Disk;
+pub use disk::{hog, Disk};
 pub use rng::Rng;

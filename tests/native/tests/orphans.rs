@@ -22,7 +22,7 @@ const WITH_LIST: &str = "-b 1024 -O ^orphan_file";
 fn fill(volume: &Volume<Image>, inode: &mut Inode, extents: u32) {
     let credits = map::step_credits(volume) + GROUP_CREDITS + STORE_CREDITS;
     for logical in (0..extents).map(|n| FileBlock(2 * n)) {
-        volume.reserve(1, Claim::Ordinary).unwrap();
+        volume.reserve(inode, 1, Claim::Ordinary).unwrap();
         let demand = Demand {
             need: 1,
             want: 1,

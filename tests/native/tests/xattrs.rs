@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::fs;
 
 use kinfs_core::engine::inode::STORE_CREDITS;
-use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::store::Buffer;
 use kinfs_core::engine::xattr::namespace::{ACL_ACCESS, SECURITY, TRUSTED, USER};
 use kinfs_core::engine::xattr::{self, acl, Expect};
@@ -241,7 +240,7 @@ fn a_full_volume_refuses_a_copy_and_changes_nothing() {
     let volume = disk.open();
     let mut inode = volume.load_inode(files[0]).unwrap();
     let before = read_all(&volume, &inode);
-    volume.reserve(u32::MAX, Claim::Essential).unwrap();
+    kinfs_tests::hog(&volume);
     let grown = set(
         &volume,
         &mut inode,

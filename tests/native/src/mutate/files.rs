@@ -87,7 +87,9 @@ pub fn change(volume: &Volume<'_>, file: &mut Inode, rng: &mut Rng) -> Result {
     let choice = rng.below(8);
     if choice == 0 {
         let size = bytes.start.min(file.record.size);
-        return in_steps(volume, file, |tx, file| data::truncate(tx, file, size));
+        return in_steps(volume, file, |tx, file| {
+            data::truncate(tx, file, (size, size))
+        });
     }
     make_changeable(volume, file)?;
     let punch = |file: &mut Inode| {

@@ -79,10 +79,10 @@ impl Model {
 
     fn data(&mut self, demand: Demand, window: &mut BlockRange) -> bool {
         let grant = self.fs.transact(GROUP_CREDITS, |tx| {
-            let need = tx.reserve(demand.need, Claim::Essential)?;
+            let need = tx.reserve(&mut self.owner, demand.need, Claim::Essential)?;
             let grant = tx.allocate_data(&mut self.owner, Demand { need, ..demand });
-            tx.space()
-                .release(u64::from(need) - grant.map_or(0, |grant| grant.blocks.len));
+            let granted = grant.map_or(0, |grant| grant.blocks.len);
+            tx.unreserve(&mut self.owner, u64::from(need) - granted);
             grant
         });
         *window = grant.map_or(*window, |grant| grant.window);

@@ -135,17 +135,20 @@ fn a_rule_that_would_break_a_reservation_changes_nothing() {
     let disk = Disk::new(SMALL_GROUPS, 16);
     let (fs, mut root) = Fs::open(&disk);
     let all = fs.usage().free_blocks;
-    assert_eq!(fs.reserve(100, Claim::Ordinary), Ok(100));
+    assert_eq!(fs.reserve(&mut root.inode, 100, Claim::Ordinary), Ok(100));
     for writers in [Writers::Active, Writers::Drained] {
         assert_eq!(fs.add_rule(mandatory(WHOLE), writers), Err(Error::NoSpace));
         assert_eq!(fs.usage().free_blocks, all - 100);
         assert!(fs.rules().unwrap().is_empty());
     }
-    fs.space().release(100);
+    fs.unreserve(&mut root.inode, 100);
     let refused = fs.add_rule(mandatory(WHOLE), Writers::Active);
     assert_eq!(refused, Err(Error::NoSpace), "trees may have to grow");
     fs.add_rule(mandatory(WHOLE), Writers::Drained).unwrap();
-    assert_eq!(fs.reserve(1, Claim::Essential), Err(Error::NoSpace));
+    assert_eq!(
+        fs.reserve(&mut root.inode, 1, Claim::Essential),
+        Err(Error::NoSpace)
+    );
     fs.clear_rules(WHOLE).unwrap();
     fill(&fs, &mut fs.file(&mut root, "file"));
     assert!(fs.usage().free_blocks <= WHOLE.len / 50);

@@ -116,10 +116,10 @@ impl Fs {
         let logical = FileBlock((inode.record.size >> bits) as u32 + gap);
         let credits = map::step_credits(self) + GROUP_CREDITS + STORE_CREDITS;
         self.transact_with_retry(credits, |tx| {
-            let need = tx.reserve(demand.need, Claim::Ordinary)?;
+            let need = tx.reserve(inode, demand.need, Claim::Ordinary)?;
             let grant = tx.allocate_data(inode, Demand { need, ..demand });
             let granted = grant.map_or(0, |grant| grant.blocks.len);
-            tx.space().release(u64::from(need) - granted);
+            tx.unreserve(inode, u64::from(need) - granted);
             let blocks = grant?.blocks;
             let extent = Extent {
                 logical,

@@ -4,11 +4,10 @@
 
 use kinfs_core::engine::alloc::blocks::GROUP_CREDITS;
 use kinfs_core::engine::map::Conversion;
-use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::{orphans, Error, Result, Store};
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::BlockRange;
-use kinfs_tests::Disk;
+use kinfs_tests::{hog, Disk};
 
 use crate::blockmaps::{directory, mapped, scattered, DOUBLE, SINGLE, TRIPLE};
 use crate::file::{File, ALL};
@@ -115,7 +114,7 @@ fn a_conversion_without_space_undoes_itself() {
     for blocks in [striped, scattered()] {
         let mut file = mapped(&blocks);
         let (record, usage) = (file.inode.record.clone(), file.volume.usage());
-        let held = file.volume.reserve(u32::MAX, Claim::Essential).unwrap();
+        let mut hog = hog(&file.volume);
         let mut spare = 0;
         while let Err(error) = convert(&mut file, |_| {}) {
             assert_eq!((error, &file.inode.record), (Error::NoSpace, &record));
@@ -125,11 +124,11 @@ fn a_conversion_without_space_undoes_itself() {
                 (spare, usage.free_inodes)
             );
             file.check();
-            file.volume.space().release(1);
+            file.volume.unreserve(&mut hog, 1);
             spare += 1;
         }
         assert!(spare >= 4);
-        file.volume.space().release(u64::from(held) - spare);
+        file.volume.unreserve(&mut hog, u64::MAX);
         file.check();
     }
 }

@@ -87,7 +87,9 @@ impl File {
     }
 
     fn allocate_at(&mut self, need: u32, goal: Option<Block>) -> Result<BlockRange> {
-        let need = self.volume.reserve(need, Claim::Essential)?;
+        let need = self
+            .volume
+            .reserve(&mut self.inode, need, Claim::Essential)?;
         let demand = Demand {
             need,
             want: need,
@@ -96,7 +98,7 @@ impl File {
         };
         let grant = self.step(GROUP_CREDITS, |tx, inode| tx.allocate_data(inode, demand));
         let granted = grant.map_or(0, |grant| grant.blocks.len);
-        self.volume.space().release(u64::from(need) - granted);
+        (self.volume).unreserve(&mut self.inode, u64::from(need) - granted);
         grant.map(|grant| grant.blocks)
     }
 

@@ -3,10 +3,9 @@
 //! Random changes, compared with the model.
 
 use kinfs_core::engine::map::Mapping;
-use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::{Error, Result, Store};
 use kinfs_core::ondisk::BlockRange;
-use kinfs_tests::Rng;
+use kinfs_tests::{hog, Rng};
 
 use crate::file::{File, ALL};
 
@@ -89,14 +88,14 @@ fn a_volume_with_almost_no_space() {
     let mut refusals = 0;
     for _ in 0..6000 {
         file.volume.store().commit_all().unwrap();
-        let held = file.volume.reserve(u32::MAX, Claim::Essential).unwrap();
+        let mut hog = hog(&file.volume);
         let spare = rng.below(8) as u32;
-        file.volume.space().release(spare.into());
+        file.volume.unreserve(&mut hog, spare.into());
         if let Err(error) = change(&mut file, &mut rng, 3000) {
             assert_eq!(error, Error::NoSpace);
             refusals += 1;
         }
-        file.volume.space().release((held - spare).into());
+        file.volume.unreserve(&mut hog, u64::MAX);
     }
     assert!(refusals > 100);
     file.check_loosely();

@@ -3,10 +3,9 @@
 //! What trees look like after common patterns of use, and at their limits.
 
 use kinfs_core::engine::map::{self, Extent, Mapping};
-use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::Error;
 use kinfs_core::ondisk::{Block, BlockRange};
-use kinfs_tests::Rng;
+use kinfs_tests::{hog, Rng};
 
 use crate::file::{part, File, ALL, LEAF};
 
@@ -152,8 +151,8 @@ fn a_split_without_space_changes_nothing() {
     let spare = file.allocate(1).unwrap();
     let before = (file.inode.record.clone(), file.items(ALL));
     // A split needs two blocks here.
-    let held = file.volume.reserve(u32::MAX, Claim::Essential).unwrap();
-    file.volume.space().release(1);
+    let mut hog = hog(&file.volume);
+    file.volume.unreserve(&mut hog, 1);
     assert_eq!(file.insert(1, spare, false), Err(Error::NoSpace));
     assert_eq!(file.replace(1005, spare, false), Err(Error::NoSpace));
     assert_eq!(file.mark_written(1004..1006), Err(Error::NoSpace));
@@ -161,7 +160,7 @@ fn a_split_without_space_changes_nothing() {
     assert_eq!(file.open_hole(1004..1006), Err(Error::NoSpace));
     assert_eq!((file.inode.record.clone(), file.items(ALL)), before);
     assert_eq!(file.volume.usage().free_blocks, 1);
-    file.volume.space().release(u64::from(held) - 1);
+    file.volume.unreserve(&mut hog, u64::MAX);
     file.free(spare);
     file.check();
 }

@@ -1,0 +1,234 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes to unwritten blocks, from just before the device gets them until they are marked written.
+//!
+//! Marking part of an extent cuts it, and the tree may need a node for that. So a write [begins](begin)
+//! by reserving nodes for a cut before and after each of its blocks.
+//!
+//! If the volume has none to give, the unwritten extent is zeroed and marked written whole, and the
+//! write becomes an overwrite. The blocks of writes that are in flight are spared: the zeroing stops
+//! at their ends, where their reservations pay for a cut. Nothing ever waits for another write.
+
+use core::ops::Range;
+
+use super::map::{self, Extent, Funds};
+use super::space::Claim;
+use super::{data, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::extent::MAX_DEPTH;
+use crate::ondisk::FileBlock;
+use crate::runtime::Vec;
+
+/// Tells a write from the others that are in flight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Writer(pub usize);
+
+/// A write, or the part of one that lies in one extent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Write {
+    /// Whose it is.
+    pub writer: Writer,
+    /// Where in the file it goes.
+    pub blocks: Range<FileBlock>,
+    /// The blocks were allocated for it, and so are to be freed if it fails.
+    pub is_new: bool,
+}
+
+impl Write {
+    fn cuts(&self) -> u64 {
+        u64::from(self.blocks.end.since(self.blocks.start)) + 1
+    }
+
+    fn overlaps(&self, blocks: &Range<FileBlock>) -> bool {
+        self.blocks.start < blocks.end && blocks.start < self.blocks.end
+    }
+}
+
+/// One inode's writes in flight.
+#[derive(Debug, Default)]
+pub struct InFlight {
+    writes: Vec<Write>,
+    cuts: u64,
+}
+
+impl InFlight {
+    /// The most times that marking them written can cut an extent.
+    pub(super) fn cuts(&self) -> u64 {
+        self.cuts
+    }
+
+    fn add(&mut self, write: Write) -> Result {
+        let cuts = write.cuts();
+        self.writes.push(write)?;
+        self.cuts += cuts;
+        Ok(())
+    }
+
+    /// The widest range around `block` that no write touches, or else where one that holds it ends.
+    fn gap_around(&self, block: FileBlock) -> core::result::Result<Range<FileBlock>, FileBlock> {
+        let mut gap = FileBlock(0)..FileBlock::END;
+        for Write { blocks, .. } in self.writes.iter() {
+            if blocks.end <= block {
+                gap.start = gap.start.max(blocks.end);
+            } else if blocks.start > block {
+                gap.end = gap.end.min(blocks.start);
+            } else {
+                return Err(blocks.end);
+            }
+        }
+        Ok(gap)
+    }
+}
+
+/// Reserves the nodes for `write` and notes that it is in flight, or changes nothing.
+pub fn begin<S: Store>(volume: &Volume<S>, inode: &mut Inode, write: Write) -> Result {
+    map::cover(volume, inode, write.cuts(), Claim::InFlight)?;
+    let added = inode.in_flight.add(write);
+    added.inspect_err(|_| map::trim_reservation(volume, inode))
+}
+
+/// Like [`begin`], but without nodes it returns blocks that have to be zeroed first.
+///
+/// The caller zeroes them before it unlocks the inode, calls [`mark_zeroed`], and asks again. The
+/// file is `size` bytes long, and the write lies within those.
+pub fn begin_or_zero<S: Store>(
+    volume: &Volume<S>,
+    inode: &mut Inode,
+    write: &Write,
+    size: u64,
+) -> Result<Option<Extent>> {
+    match begin(volume, inode, write.clone()) {
+        Err(Error::NoSpace) => {}
+        begun => return begun.map(|()| None),
+    }
+    match next_to_zero(volume, inode, write, size)? {
+        Some((part, _)) => Ok(Some(part)),
+        // What is still unwritten is in other writes, whose cuts are reserved.
+        None => inode.in_flight.add(write.clone()).map(|()| None),
+    }
+}
+
+/// The next blocks to zero for `write`, and those of their extent that lie beyond the file's end.
+fn next_to_zero<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    write: &Write,
+    size: u64,
+) -> Result<Option<(Extent, Option<Extent>)>> {
+    let eof = data::blocks_touching(volume.geometry(), &(0..size)).end;
+    let mut at = write.blocks.start;
+    while at < write.blocks.end.min(eof) {
+        at = match (
+            inode.in_flight.gap_around(at),
+            map::extent_at(volume, inode, at)?,
+        ) {
+            (Err(end), _) => end,
+            (Ok(gap), Some(extent)) if extent.unwritten => {
+                let beyond = map::clip(extent, eof..FileBlock::END).filter(|_| eof < gap.end);
+                if beyond.is_some() {
+                    let is_idle = |other: &&Extent| {
+                        let gap = inode.in_flight.gap_around(other.logical);
+                        gap.is_ok_and(|gap| other.end() <= gap.end.min(eof))
+                    };
+                    let candidates = map::merge_candidates(volume, inode, at)?;
+                    if let Some(&other) = candidates.iter().find(is_idle) {
+                        return Ok(Some((other, None)));
+                    }
+                }
+                let part = map::clip(extent, gap.start..gap.end.min(eof));
+                return Ok(part.map(|part| (part, beyond)));
+            }
+            (Ok(_), extent) => extent.map_or(at.plus(1), Extent::end),
+        };
+    }
+    Ok(None)
+}
+
+/// Journal credits for [`mark_zeroed`]: a conversion, and two removals.
+pub fn zeroed_credits<S: Store>(volume: &Volume<S>) -> Credits {
+    data::credits(volume) + map::remove_credits(volume).times(2)
+}
+
+/// Marks the blocks that [`begin_or_zero`] gave as written, and stores the inode.
+///
+/// It does nothing if other writes have changed meanwhile what has to be zeroed.
+pub fn mark_zeroed<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    write: &Write,
+    size: u64,
+    zeroed: Extent,
+) -> Result {
+    tx.pin_inode(inode)?;
+    let is_zeroed = |part: Extent| map::clip(zeroed, part.logical..part.end()) == Some(part);
+    let next = next_to_zero(tx, inode, write, size)?;
+    let Some((part, beyond)) = next.filter(|&(part, _)| is_zeroed(part)) else {
+        return Ok(());
+    };
+    let written = Extent {
+        unwritten: false,
+        ..part
+    };
+    let marked = match beyond {
+        None => map::replace_with(tx, inode, written, Funds::Reserved).map(|()| true),
+        Some(beyond) => cut_at_end(tx, inode, written, beyond),
+    };
+    if marked == Ok(true) {
+        let end = u64::from(part.end().0) << tx.geometry().block_bits();
+        inode.record.size = inode.record.size.max(end.min(size));
+    }
+    tx.store_inode(inode)?;
+    marked.map(drop)
+}
+
+/// Tries to make `written` an extent, where that leaves the blocks `beyond` the file's end another.
+///
+/// A leaf that kinfs preallocated has room for that. In any other, the last resort is to give up
+/// the last blocks of `beyond`, which become the nodes. If a rule takes those, all of them go.
+fn cut_at_end<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    written: Extent,
+    beyond: Extent,
+) -> Result<bool> {
+    let last_few = FileBlock(beyond.end().0 - beyond.len.min(MAX_DEPTH.into()));
+    for given_up in [last_few..beyond.end(), beyond.logical..last_few] {
+        match map::replace(tx, inode, written) {
+            Err(Error::NoSpace) if !tx.starved.get() => map::remove(tx, inode, given_up)?,
+            replaced => return replaced.map(|()| true),
+        };
+    }
+    Ok(false)
+}
+
+/// Takes the last range of blocks that were allocated for `writer`, and are still to be freed.
+pub fn take_new(inode: &mut Inode, writer: Writer) -> Option<Range<FileBlock>> {
+    let mut writes = inode.in_flight.writes.iter_mut();
+    let write = writes.rfind(|write| write.writer == writer && write.is_new)?;
+    write.is_new = false;
+    Some(write.blocks.clone())
+}
+
+/// Whether `writer` has a write in flight.
+pub fn has(inode: &Inode, writer: Writer) -> bool {
+    (inode.in_flight.writes.iter()).any(|write| write.writer == writer)
+}
+
+/// Whether anybody but `writer` has a write to `blocks` in flight.
+pub fn is_shared(inode: &Inode, writer: Writer, blocks: &Range<FileBlock>) -> bool {
+    let mut writes = inode.in_flight.writes.iter();
+    writes.any(|write| write.writer != writer && write.overlaps(blocks))
+}
+
+/// Notes that the writes of `writer` have been marked written, or have failed.
+pub fn end<S: Store>(volume: &Volume<S>, inode: &mut Inode, writer: Writer) {
+    let InFlight { writes, cuts } = &mut inode.in_flight;
+    writes.retain(|write| {
+        let has_ended = write.writer == writer;
+        *cuts -= if has_ended { write.cuts() } else { 0 };
+        !has_ended
+    });
+    if writes.is_empty() {
+        *writes = Vec::new();
+    }
+    map::trim_reservation(volume, inode);
+}

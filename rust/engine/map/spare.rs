@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Room in a leaf for the cut at the end of a file.
+//!
+//! A write to an unwritten extent needs no new entry if all of the extent is zeroed. But e2fsck
+//! allows no written block past the end of a file, so an extent that reaches beyond it has to be cut
+//! there. Preallocating past the end therefore leaves one entry free in each leaf. If writes have
+//! used that entry for cuts of their own, zeroing what lies between them frees it again.
+
+use super::change::join;
+use super::path::Path;
+use super::reserve::admit;
+use crate::engine::{Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::extent::{Extent, Node};
+use crate::ondisk::FileBlock;
+use crate::runtime::Vec;
+
+/// Whether `leaf` is full, and ends in an extent that a write may have to cut at the file's end.
+pub(super) fn needs_spare_entry<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    leaf: &Node<impl AsRef<[u8]>>,
+) -> bool {
+    let size = (inode.record.size).div_ceil(volume.geometry().block_size() as u64);
+    let is_beyond = |last: Extent| last.unwritten && u64::from(last.end().0) > size;
+    leaf.is_leaf() && leaf.is_full() && leaf.extents().next_back().is_some_and(is_beyond)
+}
+
+/// Divides the leaf of `block` if it needs a spare entry. It takes the credits of a step.
+pub fn keep_spare_entry<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    block: FileBlock,
+) -> Result {
+    let path = tx.attempt(|| Path::to(tx, inode, block))?;
+    let (leaf, len) = (&path.leaf, path.leaf.len);
+    if len < 2 || !leaf.view(inode, |node| needs_spare_entry(tx, inode, &node)) {
+        return Ok(());
+    }
+    // The nodes of a split before its time are no more than one entry could take.
+    admit(tx, inode, 1)?;
+    let last = leaf.extent(inode, len - 1);
+    path.split(tx, inode, len - 1..len, last.into_iter())
+}
+
+/// If the leaf of `block` is full, its unwritten extents that would join a neighbour once written.
+pub fn merge_candidates<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    block: FileBlock,
+) -> Result<Vec<Extent>> {
+    let (leaf, mut found) = (Path::to(volume, inode, block)?.leaf, Vec::new());
+    if leaf.len < leaf.capacity {
+        return Ok(found);
+    }
+    for position in 0..leaf.len {
+        let Some(extent) = leaf.extent(inode, position).filter(|it| it.unwritten) else {
+            continue;
+        };
+        let written = Extent {
+            unwritten: false,
+            ..extent
+        };
+        let before = leaf.extent_before(inode, position);
+        let after = leaf.extent(inode, position + 1);
+        if before.is_some_and(|before| join(before, written).is_some())
+            || after.is_some_and(|after| join(written, after).is_some())
+        {
+            leaf.check_owned(volume, inode, extent.range())?;
+            found.push(extent)?;
+        }
+    }
+    Ok(found)
+}

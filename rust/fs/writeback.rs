@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The start and the end of a write to the device, from the page cache or past it.
+
+use core::ops::Range;
+
+use super::node::{self, Locked};
+use super::Inode;
+use crate::engine::data;
+use crate::engine::in_flight::{self, Write, Writer};
+use crate::engine::map::Extent;
+use crate::ondisk::FileBlock;
+use crate::sys::prelude::*;
+use crate::sys::task;
+
+/// Writes zeros over the blocks of `extent`, past the page cache.
+pub(super) fn zero_blocks(inode: &Inode, extent: Extent) -> Result {
+    let (mount, disk) = (inode.mount(), inode.mount().volume.store());
+    // Once the journal has stopped, the blocks may be another file's after a replay.
+    disk.check_writable()?;
+    let bytes = disk.bytes_of(extent.range());
+    let zeroed = disk.device.zero(bytes.clone());
+    // Even a failed write may have changed the device.
+    mount.staging.forget(bytes);
+    zeroed
+}
+
+/// Makes sure that `bytes`, which the cache is about to write, can be marked written afterwards.
+pub(super) fn begin(inode: &Inode, writer: Writer, bytes: Range<u64>) -> Result {
+    let volume = &inode.mount().volume;
+    let write = Write {
+        writer,
+        blocks: data::blocks_touching(volume.geometry(), &bytes),
+        is_new: false,
+    };
+    // A truncation that has begun waits for this write, and then sets the size.
+    let size = || inode.size().max(bytes.end);
+    loop {
+        let (mut core, planned) = (inode.node().write_unstored(), size());
+        let zeroed = match in_flight::begin_or_zero(volume, &mut core, &write, planned) {
+            Ok(None) => return Ok(()),
+            Ok(Some(extent)) => extent,
+            // Writeback cannot be tried again, so a failure would lose the data.
+            Err(crate::engine::Error::NoMemory) => {
+                drop(core);
+                task::wait_for_memory();
+                continue;
+            }
+            Err(error) => return Err(error.into()),
+        };
+        // The lock keeps other writes from beginning in these blocks meanwhile.
+        zero_blocks(inode, zeroed)?;
+        drop(core);
+        node::change(inode, in_flight::zeroed_credits(volume), |tx, core| {
+            in_flight::mark_zeroed(tx, core, &write, planned.min(size()), zeroed)
+        })?;
+    }
+}
+
+/// Notes that the device has `bytes`, which were in unwritten blocks or may lie past `i_disksize`.
+pub(super) fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
+    if bytes.is_empty() {
+        return Ok(());
+    }
+    node::change_in_steps(inode, data::credits(&inode.mount().volume), |tx, core| {
+        bytes.start = data::mark_written(tx, core, bytes.clone())?;
+        Ok(bytes.is_empty())
+    })
+}
+
+/// Gives back what `writer` had reserved for marking its blocks.
+pub(super) fn end(inode: &Inode, writer: Writer) {
+    let volume = &inode.mount().volume;
+    in_flight::end(volume, &mut inode.node().write_unstored(), writer);
+}
+
+/// Frees the blocks that a direct write was given and has failed to fill.
+pub(super) fn give_back(inode: &Inode, writer: Writer) -> Result {
+    let (volume, bits) = (&inode.mount().volume, inode.block_bits());
+    let byte = |block: FileBlock| (u64::from(block.0) << bits).min(inode.size());
+    let take = || in_flight::take_new(&mut inode.node().write_unstored(), writer);
+    while let Some(mut blocks) = take() {
+        while !blocks.is_empty() {
+            blocks.start = volume.transact_with_retry(data::remove_credits(volume), |tx| {
+                let mut core = Locked::new(inode, 0);
+                // Whoever has come to these blocks since counts on them. A writer to the cache
+                // either has its folio there by now, or finds its mapping stale.
+                inode.node().invalidate();
+                match in_flight::is_shared(&core, writer, &blocks)
+                    || inode.is_cached(byte(blocks.start)..byte(blocks.end))
+                {
+                    true => Ok(blocks.end),
+                    false => data::free_unwritten(tx, &mut core, blocks.clone()),
+                }
+            })?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The first store to a page of a shared mapping.
+
+use core::marker::PhantomData;
+use core::ops::Range;
+use core::ptr::null_mut;
+
+use kernel::error::{from_err_ptr, to_result};
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+
+use super::file::File;
+use super::inode::Inode;
+use super::prelude::*;
+use super::sync::Access;
+use super::{bindings, iomap, FileSystem, Types};
+
+/// A store that waits for its page to become writable.
+///
+/// # Invariants
+///
+/// `raw` is lent to it for `'a`. It has a folio, and is in a mapping of a [`File<T>`].
+pub struct Fault<'a, T: Types> {
+    raw: *mut bindings::vm_fault,
+    _lent: PhantomData<&'a File<T>>,
+}
+
+/// What the kernel is to do about a [`Fault`]. Only a `Fault` makes one.
+pub struct Outcome(bindings::vm_fault_t);
+
+impl<'a, T: FileSystem> Fault<'a, T> {
+    /// The callback for `vm_operations_struct::page_mkwrite`.
+    ///
+    /// # Safety
+    ///
+    /// `raw` meets the invariants.
+    pub(super) unsafe extern "C" fn page_mkwrite(
+        raw: *mut bindings::vm_fault,
+    ) -> bindings::vm_fault_t {
+        let fault = Self {
+            raw,
+            _lent: PhantomData,
+        };
+        let sb = fault.inode().sb().as_raw();
+        // SAFETY: The superblock is alive.
+        unsafe { bindings::sb_start_pagefault(sb) };
+        let outcome = T::page_mkwrite(&fault);
+        // SAFETY: It was started above.
+        unsafe { bindings::sb_end_pagefault(sb) };
+        outcome.map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |it| it.0)
+    }
+
+    fn file(&self) -> *mut bindings::file {
+        // SAFETY: By the invariants.
+        unsafe { bindings::faulting_file(self.raw) }
+    }
+
+    /// The inode.
+    pub fn inode(&self) -> &'a Inode<T> {
+        // SAFETY: By the invariants.
+        unsafe { File::<T>::from_raw(self.file()) }.inode()
+    }
+
+    fn index(&self) -> usize {
+        // SAFETY: By the invariants.
+        unsafe { bindings::faulting_index(self.raw) }
+    }
+
+    /// The bytes of the file that the page has.
+    pub fn page(&self) -> Range<u64> {
+        let start = (self.index() as u64) << PAGE_SHIFT;
+        start..(start + PAGE_SIZE as u64).min(self.inode().size())
+    }
+
+    /// Updates the times, maps all of the page's folio for a write, and dirties it.
+    ///
+    /// iomap does not say why that fails, so any failure is `ENOSPC`. After a success the folio is
+    /// locked, and the caller returns the outcome at once.
+    pub fn dirty_folio(&self) -> Result<Outcome> {
+        // SAFETY: By the invariants.
+        let outcome = unsafe {
+            bindings::file_update_time(self.file());
+            let _locked = self.inode().lock_page_cache(Access::Shared);
+            bindings::iomap_page_mkwrite(self.raw, &iomap::Table::<T>::OPERATIONS, null_mut())
+        };
+        match outcome {
+            bindings::vm_fault_reason_VM_FAULT_SIGBUS => Err(ENOSPC),
+            outcome => Ok(Outcome(outcome)),
+        }
+    }
+
+    /// Puts the page in a folio of its own, and has the store try again. It fails if it had one.
+    pub fn retry_with_small_folio(&self) -> Result<Outcome> {
+        let (inode, index) = (self.inode(), self.index());
+        // SAFETY: By the invariants.
+        let whole = unsafe {
+            let folio = bindings::faulting_folio(self.raw);
+            bindings::folio_pos(folio) as u64..bindings::folio_next_pos(folio) as u64
+        };
+        if whole.end - whole.start <= (PAGE_SIZE as u64).max(1 << inode.block_bits()) {
+            return Err(ENOSPC);
+        }
+        let _frozen = inode.lock_page_cache(Access::Exclusive);
+        inode.write_and_wait(whole)?;
+        let mapping = inode.mapping();
+        // SAFETY: The mapping and the file are alive, and the folio that is read is counted.
+        unsafe {
+            to_result(bindings::invalidate_inode_pages2_range(
+                mapping, index, index,
+            ))?;
+            let folio = bindings::read_cache_folio(mapping, index, None, self.file());
+            bindings::folio_put(from_err_ptr(folio)?);
+        }
+        Ok(Outcome(bindings::vm_fault_reason_VM_FAULT_NOPAGE))
+    }
+}
