@@ -39,6 +39,8 @@ pub struct GroupInfo {
     pub(super) first_free_area: AtomicU32,
     /// No inode from this index on is in use.
     pub(super) inodes_opened: AtomicU32,
+    /// The most that that has been since the volume was opened.
+    pub(super) most_inodes_opened: AtomicU32,
     pub(super) block_uninit: AtomicBool,
     /// The block bitmap is damaged or unreadable, so the group's blocks are out of use.
     pub(super) bad_block_bitmap: AtomicBool,
@@ -61,6 +63,7 @@ impl GroupInfo {
             longest_run: AtomicU32::new(0),
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(0),
+            most_inodes_opened: AtomicU32::new(0),
             block_uninit: AtomicBool::new(true),
             bad_block_bitmap: AtomicBool::new(false),
             bad_inode_bitmap: AtomicBool::new(false),
@@ -79,8 +82,9 @@ impl GroupInfo {
         self.directories.store(desc.used_dirs, Relaxed);
         self.longest_run.store(u32::MAX, Relaxed);
         self.first_free_area.store(0, Relaxed);
-        self.inodes_opened
-            .store(inodes_opened(geometry, desc), Relaxed);
+        for opened in [&self.inodes_opened, &self.most_inodes_opened] {
+            opened.store(inodes_opened(geometry, desc), Relaxed);
+        }
         self.block_uninit.store(desc.block_uninit, Relaxed);
         self.bad_block_bitmap.store(false, Relaxed);
         self.bad_inode_bitmap.store(false, Relaxed);
@@ -315,7 +319,12 @@ impl<S: Store> Volume<S> {
         self.groups.get(group).ok_or(Error::NotFound)?;
         let location = self.geometry().desc_location(group).0;
         let block = self.read(location, DescriptorBlock)?;
-        let fields = decode(self.geometry(), &block.bytes(), group);
+        let mut fields = decode(self.geometry(), &block.bytes(), group);
+        if fields == Err(Flaw::Checksum) {
+            // tune2fs may have rewritten every descriptor, for a new UUID.
+            self.follow_superblock()?;
+            fields = decode(self.geometry(), &block.bytes(), group);
+        }
         Ok(Descriptor {
             group,
             fields: fields

@@ -17,9 +17,10 @@ use super::store::{Commit, Credits, Store};
 use super::transaction::Transaction;
 use super::volume::Volume;
 use crate::ondisk::extent::Node;
+use crate::ondisk::features::Feature;
 pub use crate::ondisk::inode::Inode as Record;
 use crate::ondisk::inode::{self, flags, FileType};
-use crate::ondisk::xattr::Table;
+use crate::ondisk::xattr::{widen_fields, Table};
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Seed, Structure};
 use crate::runtime::{share, Arc};
 
@@ -96,6 +97,11 @@ impl Inode {
     /// The most extents that the writes which it has accepted can add to its tree.
     pub(super) fn extents_to_come(&self) -> u64 {
         self.delayed.blocks() + self.in_flight.cuts()
+    }
+
+    /// Whether it has fewer fields than a new inode, as after `tune2fs -I`.
+    pub fn is_narrow(&self, geometry: &Geometry) -> bool {
+        self.record.extra_isize < geometry.extra_isize()
     }
 
     /// Whether looking for an xattr can find one.
@@ -243,7 +249,7 @@ impl<S: Store> Volume<S> {
     /// They may be any numbers at all, so a slot that is free or was never used is no damage.
     pub fn has_inode(&self, ino: Ino, generation: u32) -> Result<bool> {
         let geometry = self.geometry();
-        if !geometry.is_ordinary_ino(ino) {
+        if !geometry.is_nameable_ino(ino) {
             return Ok(false);
         }
         let (group, index) = geometry.ino_position(ino);
@@ -272,20 +278,31 @@ impl<S: Store> Transaction<'_, S> {
         }
     }
 
-    /// Writes an inode's record to its slot.
+    /// Writes an inode's record to its slot. A narrow one gets its missing fields if they fit.
     pub fn store_inode(&self, inode: &mut Inode) -> Result {
-        self.encode_inode(inode, Record::encode)
+        if inode.record.is_large_file() {
+            self.require_feature(Feature::LARGE_FILE)?;
+        }
+        let is_narrow = inode.is_narrow(self.geometry());
+        self.encode_inode(inode, |record, geometry, slot, ino| {
+            if is_narrow && widen_fields(geometry, slot, geometry.extra_isize()) {
+                record.extra_isize = geometry.extra_isize();
+            }
+            record.encode(geometry, slot, ino)
+        })
     }
 
     /// Writes a new inode's record, over whatever its slot held before.
     pub fn store_new_inode(&self, inode: &mut Inode) -> Result {
-        self.encode_inode(inode, Record::encode_new)
+        self.encode_inode(inode, |record, geometry, slot, ino| {
+            record.encode_new(geometry, slot, ino)
+        })
     }
 
     fn encode_inode(
         &self,
         inode: &mut Inode,
-        encode: impl FnOnce(&Record, &Geometry, &mut [u8], Ino) -> core::result::Result<(), Flaw>,
+        encode: impl FnOnce(&mut Record, &Geometry, &mut [u8], Ino) -> core::result::Result<(), Flaw>,
     ) -> Result {
         let (geometry, ino) = (self.geometry(), inode.ino);
         let block = self.slot_to_store(ino)?;
@@ -295,7 +312,7 @@ impl<S: Store> Transaction<'_, S> {
             // The list's other members change this link in the slot alone.
             inode.record.dtime = inode::stored_dtime(slot);
         }
-        let encoded = encode(&inode.record, geometry, slot, ino);
+        let encoded = encode(&mut inode.record, geometry, slot, ino);
         drop(bytes);
         inode.stored_in = Some(self.commit());
         inode.is_modified = false;

@@ -22,6 +22,7 @@
 )]
 
 pub mod alloc;
+mod bad_blocks;
 pub mod data;
 pub mod delayed;
 pub mod delete;

@@ -7,7 +7,7 @@
 use core::ops::{Add, DerefMut};
 
 use super::error::{Damage, Error, Result};
-use crate::ondisk::units::{Block, BlockRange};
+use crate::ondisk::units::{Block, BlockRange, Ino};
 
 /// The number of a journal commit. Numbers wrap around.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -74,6 +74,13 @@ pub trait Buffer: Clone + Send + Sync {
     /// calls nothing in the store. A damaged volume can link any block anywhere, so no order among
     /// blocks would be safe.
     fn bytes(&self) -> Self::Bytes<'_>;
+
+    /// The little-endian word at `offset`, as a hint: a store may read it without the lock.
+    fn peek(&self, offset: usize) -> u32 {
+        let bytes = self.bytes();
+        let word = bytes.get(offset..).and_then(<[u8]>::first_chunk);
+        word.copied().map_or(0, u32::from_le_bytes)
+    }
 
     /// The value last given to [`Buffer::set_stamp`] since the block entered the cache, or 0.
     fn stamp(&self) -> u32;
@@ -153,6 +160,9 @@ pub trait Store: Send + Sync + Sized {
 
     /// Tells the user about damage. The caller may hold any lock.
     fn report(&self, damage: Damage);
+
+    /// Tells the user that the index of `dir` has refused a name, since it can grow no further.
+    fn report_full_index(&self, _dir: Ino, _has_large_dir: bool) {}
 
     /// Whether the caller may take the blocks that are reserved for privileged users.
     fn may_use_reserve(&self) -> bool;

@@ -7,8 +7,9 @@ use super::metadata::{Layout, Metadata};
 use super::store::{Buffer, Store};
 use super::transaction::Transaction;
 use super::volume::Volume;
+use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{Flaw, Geometry, Structure};
+use crate::ondisk::{BlockRange, Flaw, Geometry, Structure};
 
 /// The block that holds the primary superblock.
 #[derive(Clone, Copy)]
@@ -55,6 +56,21 @@ impl<S: Store> Volume<S> {
         value.map_err(|flaw| self.damaged(Structure::Superblock, block.block(), flaw))
     }
 
+    /// Takes on what tune2fs has changed in the superblock.
+    pub fn follow_superblock(&self) -> Result {
+        self.superblock(|superblock| self.geometry().follow(superblock))
+    }
+
+    /// Like [`Volume::follow_superblock`], but it takes no lock unless a feature has changed.
+    pub(super) fn follow_features(&self) -> Result {
+        let start = self.geometry().superblock_location().1;
+        let features = Superblock::features_by(|offset| self.primary.peek(start + offset));
+        match self.geometry().lags_behind(features) {
+            true => self.follow_superblock(),
+            false => Ok(()),
+        }
+    }
+
     /// Changes the superblock, brings its free counts up to date, and writes it in place.
     ///
     /// This is for the moments when the journal is empty or has stopped.
@@ -72,9 +88,13 @@ impl<S: Store> Volume<S> {
 
     /// Changes each copy of the superblock in place. One that is not valid is left to e2fsck.
     pub fn write_backups(&self, change: impl Fn(&mut Superblock)) -> Result {
-        let geometry = self.geometry();
+        let (geometry, bad) = (self.geometry(), self.bad_blocks()?);
         for group in (geometry.groups().skip(1)).filter(|&group| geometry.has_super(group)) {
-            let buffer = self.store().read(geometry.group_range(group).start)?;
+            let block = geometry.group_range(group).start;
+            if bad.count(BlockRange::new(block, 1)) > 0 {
+                continue;
+            }
+            let buffer = self.store().read(block)?;
             let changed = Superblock::from_bytes_mut(&mut buffer.bytes()).and_then(|copy| {
                 copy.verify()?;
                 change(copy);
@@ -105,6 +125,15 @@ impl<S: Store> Transaction<'_, S> {
         let block = self.primary()?;
         if let Some(superblock) = view_mut(self.geometry(), &mut self.edit(&block)?) {
             change(superblock);
+        }
+        Ok(())
+    }
+
+    /// Turns on a feature that the volume has come to use. It takes one credit, unless that is on.
+    pub(super) fn require_feature(&self, feature: Feature) -> Result {
+        if !self.geometry().has(feature) {
+            self.edit_superblock(|superblock| superblock.set_feature(feature, true))?;
+            self.follow_superblock()?;
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ use super::error::{Damage, Error, Result};
 use super::metadata::{Edit, Layout, Metadata};
 use super::store::{Buffer, Commit, Credits, Handle, Store};
 use super::volume::Volume;
+use crate::ondisk::features::Feature;
 use crate::ondisk::units::Block;
 use crate::runtime::Vec;
 
@@ -45,6 +46,9 @@ impl<S: Store> Volume<S> {
         credits: Credits,
         work: impl FnOnce(&Transaction<'_, S>) -> Result<T>,
     ) -> Result<T> {
+        self.follow_features()?;
+        // Any store of an inode may be the first of a large file.
+        let credits = credits + Credits::blocks((!self.geometry().has(Feature::LARGE_FILE)).into());
         let tx = Transaction {
             volume: self,
             handle: self.store().begin(credits)?,

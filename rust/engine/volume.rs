@@ -13,25 +13,23 @@ use super::store::{Buffer, Store};
 use super::xattr::Sharing;
 use super::zones::Zones;
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Structure};
+use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Structure};
 use crate::runtime::{mutex, Mutex, Vec};
 
 /// An open volume.
 pub struct Volume<S: Store> {
     geometry: Geometry,
     pub(super) groups: Groups,
-    /// The superblock and the descriptor blocks, which stay in the cache, as under ext4. No
-    /// transaction can then fail to read them, and a superblock that tune2fs is writing piece by
-    /// piece is not verified anew.
-    pub(super) resident: Mutex<Vec<S::Buffer>>,
+    /// It stays in the cache, where tune2fs changes it piece by piece, and is verified only once.
+    pub(super) primary: S::Buffer,
+    /// They stay in the cache, as under ext4, so that no transaction can fail to read them.
+    pub(super) descriptor_blocks: Mutex<Vec<S::Buffer>>,
     pub(super) zones: Zones,
     pub(super) space: Space,
     pub(super) allocator: Allocator,
     pub(super) readahead: Readahead,
     pub(super) orphans: Orphans,
     pub(super) xattr_sharing: Sharing,
-    /// The first block past all that the journal has, once that is protected.
-    pub(super) journal_end: Option<Block>,
     // Fields drop in order, and the buffers go before their store.
     store: S,
 }
@@ -43,9 +41,8 @@ impl<S: Store> Volume<S> {
     pub fn open(store: S, superblock: &Superblock) -> Result<Self> {
         let geometry = Geometry::try_from(superblock)
             .map_err(|flaw| report(&store, Structure::Superblock, Block(0), flaw))?;
-        let mut resident = Vec::new();
-        resident.push(store.read(geometry.superblock_location().0)?)?;
-        let groups = Groups::load(&store, &geometry, &mut resident)?;
+        let mut descriptor_blocks = Vec::new();
+        let groups = Groups::load(&store, &geometry, &mut descriptor_blocks)?;
         let zones = Zones::of_groups(&geometry, &groups)?.map_err(|block| {
             report(&store, Structure::GroupDescriptor, block, Flaw::GroupLayout)
         })?;
@@ -55,8 +52,8 @@ impl<S: Store> Volume<S> {
             readahead: Readahead::new(&geometry),
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
-            journal_end: None,
-            resident: mutex!(resident)?,
+            primary: store.read(geometry.superblock_location().0)?,
+            descriptor_blocks: mutex!(descriptor_blocks)?,
             store,
             geometry,
             groups,
@@ -123,12 +120,19 @@ impl<S: Store> Volume<S> {
         }
     }
 
+    /// Like [`Volume::check_owned`], for `ino`. The journal is fixed metadata itself, and the list
+    /// of bad blocks may name any block.
+    pub fn check_owned_by(&self, ino: Ino, range: BlockRange) -> core::result::Result<(), Flaw> {
+        match self.check_owned(range) {
+            Err(Flaw::OverMetadata) if ino == Ino::BAD_BLOCKS || self.geometry.is_journal(ino) => {
+                Ok(())
+            }
+            verdict => verdict,
+        }
+    }
+
     /// Keeps files off `range` from now on. It is for the journal's blocks.
     pub fn protect(&mut self, range: BlockRange) -> Result {
-        // After this the journal's own mapping cannot be walked.
-        if let (None, Some(ino)) = (self.journal_end, self.superblock(Superblock::journal_ino)?) {
-            self.journal_end = Some(super::resize::end_of_hidden(self, ino)?);
-        }
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::Journal, range.start, flaw))?;
         self.allocator.avoid(range)?;

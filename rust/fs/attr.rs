@@ -98,6 +98,7 @@ impl AttrOps for Kinfs {
         if inode.is_immutable() {
             return Err(EPERM);
         }
+        node::widen(inode);
         let Some(size) = change.size() else {
             // In memory only once the journal has taken it: a failure must change nothing.
             let volume = &inode.mount().volume;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What cannot be done where the need arises: recording damage, discarding freed blocks, and the
-//! timed commits of a volume without a log.
+//! What cannot be done where the need arises: recording damage, discarding freed blocks, zeroing
+//! inode tables, and the timed commits of a volume without a log.
 //!
 //! Whoever does the chores holds [`Backlog::turn`], which comes before a transaction. A volume
 //! stops being writable only under it.
@@ -9,6 +9,7 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::commits::Journal;
+use super::lazy_init::LazyInit;
 use super::Volume;
 use crate::engine::alloc::discard::Discard;
 use crate::engine::store::Commit;
@@ -26,7 +27,7 @@ const MAX_FREED: usize = 1 << 18;
 /// The chores that wait.
 pub(super) struct Backlog {
     chores: Arc<Chores>,
-    pub(super) turn: Mutex<()>,
+    pub(super) turn: Mutex<LazyInit>,
     /// The first damage that the superblock has not been told of.
     damage: Mutex<Option<Damage>>,
     pub(super) discards: AtomicBool,
@@ -37,7 +38,7 @@ impl Backlog {
     pub(super) fn new(chores: Arc<Chores>) -> Result<Self> {
         Ok(Self {
             chores,
-            turn: mutex!(())?,
+            turn: mutex!(LazyInit::new())?,
             damage: mutex!(None)?,
             discards: AtomicBool::new(false),
             freed: mutex!(Vec::new())?,
@@ -74,9 +75,13 @@ impl Backlog {
 
     /// Sees to what had to wait while the volume was not writable.
     pub(super) fn resume(&self) {
-        if self.damage.lock().is_some() {
-            self.chores.request();
-        }
+        self.chores.request();
+    }
+
+    /// Changes what the zeroing of inode tables has to do.
+    pub(super) fn change_lazy_init(&self, change: impl FnOnce(&mut LazyInit)) {
+        change(&mut self.turn.lock());
+        self.chores.request();
     }
 
     /// Takes the damage that the superblock has not been told of.
@@ -118,7 +123,7 @@ impl Backlog {
 /// Does the chores that are due.
 pub(super) fn run(volume: &Volume) {
     let disk = volume.store();
-    let _turn = disk.backlog.turn.lock();
+    let mut lazy_init = disk.backlog.turn.lock();
     if disk.check_writable().is_err() {
         return;
     }
@@ -135,6 +140,9 @@ pub(super) fn run(volume: &Volume) {
         }
     }
     discard_committed(volume);
+    if let Some(rest) = lazy_init.work(volume) {
+        disk.backlog.chores.request_within(rest);
+    }
 }
 
 /// Discards the blocks whose freeing is on the disk. The caller has the turn.

@@ -63,6 +63,13 @@ impl Disk {
         log_error(&self.device, message);
     }
 
+    /// Logs an error that can recur, unless many have just been logged.
+    pub(super) fn warn(&self, message: Arguments<'_>) {
+        if self.log_limit.allows() {
+            self.log_error(message);
+        }
+    }
+
     pub(super) fn log_notice(&self, message: Arguments<'_>) {
         let name = self.device.name();
         crate::sys::log::notice(format_args!("kinfs ({name}): {message}"));
@@ -200,6 +207,10 @@ impl store::Buffer for Buffer {
         self.bytes()
     }
 
+    fn peek(&self, offset: usize) -> u32 {
+        self.peek(offset)
+    }
+
     fn stamp(&self) -> u32 {
         self.stamp()
     }
@@ -268,9 +279,7 @@ impl Store for Disk {
     fn read(&self, block: Block) -> engine::Result<Buffer> {
         self.check_alive()?;
         self.device.read(block.0).map_err(|error| {
-            if self.log_limit.allows() {
-                self.log_error(format_args!("cannot read block {block}"));
-            }
+            self.warn(format_args!("cannot read block {block}"));
             self.stop_if_asked(failure(error));
             failure(error)
         })
@@ -322,11 +331,17 @@ impl Store for Disk {
     }
 
     fn report(&self, damage: Damage) {
-        if self.log_limit.allows() {
-            self.log_error(format_args!("{damage}"));
-        }
+        self.warn(format_args!("{damage}"));
         self.backlog.note_damage(damage);
         self.stop_if_asked(engine::Error::Damaged(damage));
+    }
+
+    fn report_full_index(&self, dir: Ino, has_large_dir: bool) {
+        let cure = match has_large_dir {
+            true => "remove names, or compact it with 'e2fsck -D'",
+            false => "'tune2fs -O large_dir' makes room, without a remount",
+        };
+        self.warn(format_args!("directory {dir} has a full index; {cure}"));
     }
 
     fn may_use_reserve(&self) -> bool {

@@ -12,7 +12,7 @@ use crate::sys::sync::Access;
 impl ExportOps for Kinfs {
     fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef> {
         let (volume, ino) = (&sb.mount().volume, Ino(number));
-        if !volume.geometry().is_ordinary_ino(ino) {
+        if !volume.geometry().is_nameable_ino(ino) {
             return Err(ESTALE);
         }
         match sb.find_inode(number.into())? {

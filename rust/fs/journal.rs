@@ -65,7 +65,7 @@ pub(super) fn load(
                           may be using it; run e2fsck, or try norecovery";
     const FAST: &str = "the journal holds fast commits (fast_commit); run e2fsck to replay them";
 
-    if device.is_read_only() {
+    if device.is_read_only() && dirty {
         return Err((EROFS, READ_ONLY));
     }
     if dirty && superblock.features().has(Feature::MMP) {
@@ -73,6 +73,9 @@ pub(super) fn load(
     }
     let mut journal = Journal::open(device, runs, fast_commit::is_pending)
         .map_err(|error| (error, "the journal's superblock is damaged; run e2fsck"))?;
+    if device.is_read_only() && journal.has_commits() {
+        return Err((EROFS, READ_ONLY));
+    }
     let replays = dirty && journal.has_commits();
     match journal.load(dirty) {
         Ok(()) => Ok((journal, replays)),

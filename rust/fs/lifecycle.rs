@@ -25,6 +25,7 @@ pub(super) enum Unwritable {
     LargeBlocks,
     Device,
     JournalSkipped,
+    JournalRemoved,
     Stopped,
 }
 
@@ -35,6 +36,7 @@ impl fmt::Display for Unwritable {
             Self::LargeBlocks => "the volume has blocks larger than a page",
             Self::Device => "the device is read-only",
             Self::JournalSkipped => "the journal was not loaded",
+            Self::JournalRemoved => "the journal has been removed; unmount it first",
             Self::Stopped => "an error has stopped the journal; unmount it and run e2fsck",
         })
     }
@@ -42,6 +44,9 @@ impl fmt::Display for Unwritable {
 
 pub(super) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>> {
     let disk = volume.store();
+    volume.follow_superblock()?;
+    let has_log = matches!(disk.journal, Some(Journal::Logged(_)));
+    let lost_log = has_log && volume.superblock(Superblock::journal_ino)?.is_none();
     Ok(match volume.superblock(Superblock::verdict)? {
         Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
             Some(Unwritable::Format(obstacle))
@@ -49,6 +54,7 @@ pub(super) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>>
         _ if volume.geometry().block_size() > PAGE_SIZE => Some(Unwritable::LargeBlocks),
         _ if disk.device.is_read_only() => Some(Unwritable::Device),
         _ if disk.journal.is_none() => Some(Unwritable::JournalSkipped),
+        _ if lost_log => Some(Unwritable::JournalRemoved),
         _ if disk.has_stopped() => Some(Unwritable::Stopped),
         _ => None,
     })

@@ -26,6 +26,7 @@ mod file;
 mod inline;
 mod ioctl;
 mod journal;
+mod lazy_init;
 mod lifecycle;
 mod list;
 mod load;

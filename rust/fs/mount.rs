@@ -150,11 +150,15 @@ fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Pr
         let runs = journal::locate(&mut volume, ino)?;
         let dirty = superblock.needs_recovery() && !has_replayed;
         let device = &volume.store().device;
-        if no_recovery || (device.is_read_only() && !dirty) {
+        if no_recovery {
             return Ok((volume, primary));
         }
-        let (journal, replayed) = journal::load(device, runs, superblock, dirty)
-            .map_err(|(error, reason)| refuse(device, log, error, format_args!("{reason}")))?;
+        let (journal, replayed) = match journal::load(device, runs, superblock, dirty) {
+            Ok(loaded) => loaded,
+            // Reading needs no journal. It is loaded in case the device becomes writable.
+            Err(_) if device.is_read_only() && !dirty => return Ok((volume, primary)),
+            Err((error, why)) => return Err(refuse(device, log, error, format_args!("{why}"))),
+        };
         if !replayed {
             volume.store_mut().journal = Some(Journal::Logged(journal));
             return Ok((volume, primary));

@@ -10,8 +10,9 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use super::{room, Inode, Transaction};
 use crate::engine::inode::{Record, STORE_CREDITS};
-use crate::engine::{self, Credits};
+use crate::engine::{self, xattr, Credits};
 use crate::ondisk::inode::{flags, Timestamp};
+use crate::ondisk::Ino;
 use crate::sys::inode::{Behaviour, Status, Time};
 use crate::sys::prelude::*;
 use crate::sys::sync::{ReadGuard, RwLock, WriteGuard};
@@ -127,6 +128,11 @@ pub(super) fn set_status(record: &mut Record, status: &Status) {
     record.ctime = status.ctime.into();
 }
 
+/// Whether `inode` is a journal that has a name. Whatever its flags say, nobody may change it.
+pub(super) fn is_journal(inode: &Inode) -> bool {
+    (inode.mount().volume.geometry()).is_journal(Ino(inode.number() as u32))
+}
+
 /// Shows the VFS the part that the engine owns.
 fn publish(inode: &Inode, core: &engine::Inode) {
     let record = &core.record;
@@ -137,13 +143,14 @@ fn publish(inode: &Inode, core: &engine::Inode) {
     if !inode.is_regular() {
         inode.set_size(record.size);
     }
-    if inode.node().flags.load(Ordering::Relaxed) != record.flags {
+    let is_journal = is_journal(inode);
+    if inode.node().flags.load(Ordering::Relaxed) != record.flags || is_journal {
         inode.node().flags.store(record.flags, Ordering::Relaxed);
         inode.set_behaviour(Behaviour {
             sync: record.has_flag(flags::SYNC),
             dirsync: record.has_flag(flags::DIRSYNC),
             append: record.has_flag(flags::APPEND),
-            immutable: record.has_flag(flags::IMMUTABLE),
+            immutable: record.has_flag(flags::IMMUTABLE) || is_journal,
             noatime: record.has_flag(flags::NOATIME),
         });
     }
@@ -265,8 +272,18 @@ pub(super) fn touching<T, const N: usize>(
     })
 }
 
+/// Moves xattrs that keep a narrow inode from holding its times in full. Without room they stay.
+pub(super) fn widen(inode: &Inode) {
+    let core = inode.node().read();
+    if core.is_narrow(inode.mount().volume.geometry()) && core.may_have_xattrs() {
+        drop(core);
+        let _ = change(inode, xattr::SET_CREDITS, xattr::make_room_for_fields);
+    }
+}
+
 /// Journals what the VFS has changed.
 pub(super) fn store(inode: &Inode) -> Result {
+    widen(inode);
     change(inode, STORE_CREDITS, |tx, core| tx.store_inode(core))
 }
 

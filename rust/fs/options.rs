@@ -6,6 +6,7 @@ use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::disk::Disk;
+use super::lazy_init::DEFAULT_REST;
 use super::Mount;
 use crate::engine::alloc::areas;
 use crate::engine::readahead;
@@ -26,7 +27,6 @@ const IMPLIED: &[&str] = &[
     "dioread_lock",
     "dioread_nolock",
     "i_version",
-    "init_itable",
     "journal_async_commit",
     "journal_checksum",
     "no_mbcache",
@@ -34,7 +34,6 @@ const IMPLIED: &[&str] = &[
     "noauto_da_alloc",
     "noblock_validity",
     "nodioread_nolock",
-    "noinit_itable",
     "nojournal_checksum",
     "nombcache",
     "noquota",
@@ -46,7 +45,6 @@ const IMPLIED: &[&str] = &[
 /// Options of ext4 that take a number and only tune its speed.
 const TUNING: &[&str] = &[
     "auto_da_alloc",
-    "init_itable",
     "inode_readahead_blks",
     "journal_ioprio",
     "max_batch_time",
@@ -112,6 +110,7 @@ pub(crate) struct Options {
     inherits_group: Option<bool>,
     reserve_uid: Option<u32>,
     reserve_gid: Option<u32>,
+    init_itable: Option<Option<u32>>,
     /// Leave the journal alone, even if it has commits to replay.
     pub(super) no_recovery: bool,
 }
@@ -148,6 +147,9 @@ impl Options {
             ("nogrpid" | "sysvgroups", None) => self.inherits_group = Some(false),
             ("resuid", _) => self.reserve_uid = number(MAX_ID)?,
             ("resgid", _) => self.reserve_gid = number(MAX_ID)?,
+            ("init_itable", None) => self.init_itable = Some(Some(DEFAULT_REST)),
+            ("init_itable", _) => self.init_itable = Some(number(u32::MAX)?),
+            ("noinit_itable", None) => self.init_itable = Some(None),
             ("norecovery" | "noload", None) => self.no_recovery = true,
             (_, None) if IMPLIED.contains(&key) => {}
             _ if TUNING.contains(&key) => _ = number(u32::MAX)?,
@@ -200,6 +202,8 @@ pub(super) struct Settings {
     inherits_group: bool,
     reserve_uid: u32,
     reserve_gid: u32,
+    /// How long the zeroing of inode tables rests, unless it is off.
+    init_itable: Option<u32>,
     no_recovery: bool,
 }
 
@@ -217,6 +221,7 @@ impl Settings {
             inherits_group: false,
             reserve_uid: superblock.reserved_uid(),
             reserve_gid: superblock.reserved_gid(),
+            init_itable: Some(DEFAULT_REST),
             no_recovery: false,
         }
         .with(&Options::stored(disk, superblock))
@@ -237,6 +242,7 @@ impl Settings {
             inherits_group: options.inherits_group.unwrap_or(self.inherits_group),
             reserve_uid: options.reserve_uid.unwrap_or(self.reserve_uid),
             reserve_gid: options.reserve_gid.unwrap_or(self.reserve_gid),
+            init_itable: options.init_itable.unwrap_or(self.init_itable),
             no_recovery: self.no_recovery || options.no_recovery,
         }
     }
@@ -248,6 +254,7 @@ impl Settings {
             disk.log_notice(format_args!("the device does not support discard"));
         }
         (disk.backlog.discards).store(self.discards && can_discard, Relaxed);
+        (disk.backlog).change_lazy_init(|it| it.configure(self.init_itable));
         mount.inherits_group.store(self.inherits_group, Relaxed);
         let [uid, gid] = &disk.reserve_owners;
         uid.store(self.reserve_uid, Relaxed);
@@ -278,6 +285,7 @@ impl Settings {
             ("commit", self.commit, DEFAULT_COMMIT_SECONDS),
             ("resuid", self.reserve_uid, 0),
             ("resgid", self.reserve_gid, 0),
+            ("init_itable", self.init_itable.unwrap_or(DEFAULT_REST), DEFAULT_REST),
         ];
         for (name, value, _) in numbers
             .into_iter()
@@ -290,6 +298,7 @@ impl Settings {
             (",discard", self.discards),
             (",nobarrier", !self.barriers),
             (",errors=remount-ro", self.stops_on_damage),
+            (",noinit_itable", self.init_itable.is_none()),
             (",norecovery", self.no_recovery),
         ];
         let mut set = flags.into_iter().filter(|&(_, on)| on);

@@ -85,6 +85,20 @@ features! {
     CASEFOLD       = Incompat 0x20000, "casefold",           Refused;
 }
 
+impl Feature {
+    /// Those that tune2fs can change under a mount, and that then take effect at once.
+    pub const TUNABLE: [Self; 8] = [
+        Self::DIR_INDEX,
+        Self::DIR_NLINK,
+        Self::EXT_ATTR,
+        Self::EXTENTS,
+        Self::LARGE_DIR,
+        Self::LARGE_FILE,
+        Self::RESIZE_INODE,
+        Self::STABLE_INODES,
+    ];
+}
+
 /// The features of a volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
@@ -106,6 +120,13 @@ impl Features {
             Word::Incompat => self.incompat,
         };
         word & feature.mask != 0
+    }
+
+    /// A bit for each of [`Feature::TUNABLE`] that is on, by its position there.
+    #[inline]
+    pub(super) fn tunable(self) -> u32 {
+        let from_last = Feature::TUNABLE.into_iter().rev();
+        from_last.fold(0, |bits, feature| (bits << 1) | u32::from(self.has(feature)))
     }
 
     /// These features, with `feature` turned on or off.

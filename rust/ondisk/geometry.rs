@@ -18,7 +18,7 @@ const MAX_BLOCKS: u64 = 1 << 48;
 /// The first meta group of a volume without `meta_bg`.
 const NO_META_GROUPS: u32 = u32::MAX;
 
-/// A number that a resize changes under its readers.
+/// A number that a resize or tune2fs changes under its readers.
 #[derive(Debug)]
 struct Live(AtomicU64);
 
@@ -79,8 +79,13 @@ pub enum Checksums {
 /// saturating and wrapping operations below say so to the linter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Geometry {
+    /// The features at the time of mounting.
     features: Features,
+    /// Those of [`Feature::TUNABLE`] that are on now, by their positions there.
+    tuned: Live,
     checksums: Checksums,
+    /// The seed of [`Checksums::Crc16`] now. It follows from the UUID, which tune2fs can change.
+    crc16_seed: Live,
     block_bits: u32,
     cluster_bits: u32,
     block_count: Live,
@@ -128,6 +133,10 @@ fn group_size(sb: &Superblock, bitmap_bits: u32) -> Result<(NonZeroU32, u32), Fl
     Ok((NonZeroU32::new(blocks).ok_or(Flaw::GroupSize)?, bits))
 }
 
+fn crc16_seed(sb: &Superblock) -> u16 {
+    super::checksum::crc16(!0, &sb.uuid())
+}
+
 fn checksums(sb: &Superblock) -> Checksums {
     let has = |feature| sb.features().has(feature);
     if has(Feature::METADATA_CSUM) && has(Feature::CSUM_SEED) {
@@ -135,7 +144,7 @@ fn checksums(sb: &Superblock) -> Checksums {
     } else if has(Feature::METADATA_CSUM) {
         Checksums::Crc32c(Seed::INITIAL.feed(&sb.uuid()))
     } else if has(Feature::UNINIT_BG) {
-        Checksums::Crc16(super::checksum::crc16(!0, &sb.uuid()))
+        Checksums::Crc16(crc16_seed(sb))
     } else {
         Checksums::None
     }
@@ -221,7 +230,9 @@ impl TryFrom<&Superblock> for Geometry {
         let reserved = u32::from(sb.reserved_gdt_blocks.get());
         let geometry = Self {
             features,
+            tuned: Live::new(features.tunable()),
             checksums: checksums(sb),
+            crc16_seed: Live::new(crc16_seed(sb)),
             block_bits,
             cluster_bits,
             block_count: Live::new(block_count),
@@ -262,13 +273,31 @@ impl Geometry {
     /// Whether the volume has `feature`.
     #[inline]
     pub fn has(&self, feature: Feature) -> bool {
-        self.features.has(feature)
+        match Feature::TUNABLE.iter().position(|&it| it == feature) {
+            Some(position) => self.tuned.get() >> position & 1 != 0,
+            None => self.features.has(feature),
+        }
+    }
+
+    /// Whether [`Geometry::follow`] has work to do for a superblock with these features.
+    #[inline]
+    pub fn lags_behind(&self, features: Features) -> bool {
+        self.tuned.narrow() != features.tunable()
+    }
+
+    /// Takes on what tune2fs may have changed in the superblock of the mounted volume.
+    pub fn follow(&self, sb: &Superblock) {
+        self.tuned.follow(&Live::new(sb.features().tunable()));
+        self.crc16_seed.follow(&Live::new(crc16_seed(sb)));
     }
 
     /// How metadata is protected.
     #[inline]
     pub fn checksums(&self) -> Checksums {
-        self.checksums
+        match self.checksums {
+            Checksums::Crc16(_) => Checksums::Crc16(self.crc16_seed.get() as u16),
+            other => other,
+        }
     }
 
     /// The volume's checksum seed, with `metadata_csum`.
@@ -615,7 +644,21 @@ impl Geometry {
         (1..=self.inode_count()).contains(&ino.0)
     }
 
-    /// Whether a directory entry may name `ino`.
+    /// Whether `ino` holds the journal.
+    #[inline]
+    pub fn is_journal(&self, ino: Ino) -> bool {
+        let [journal, ..] = self.internal_inos;
+        ino == journal && ino != Ino(0)
+    }
+
+    /// Whether a directory entry may name `ino`. A journal that was added under a mount has a name.
+    #[inline]
+    pub fn is_nameable_ino(&self, ino: Ino) -> bool {
+        self.is_ordinary_ino(ino)
+            || (self.is_journal(ino) && ino >= self.first_ino && self.is_valid_ino(ino))
+    }
+
+    /// Whether `ino` is the root, or a number that users' files can have.
     #[inline]
     pub fn is_ordinary_ino(&self, ino: Ino) -> bool {
         let is_numbered = (self.first_ino.0..=self.inode_count()).contains(&ino.0);

@@ -478,6 +478,12 @@ impl Inode {
         self.file_type() == Some(FileType::Directory)
     }
 
+    /// Whether this is a file that only a volume with `large_file` may have.
+    #[inline]
+    pub fn is_large_file(&self) -> bool {
+        self.size >> 31 != 0 && self.file_type() == Some(FileType::Regular)
+    }
+
     /// Whether the contents are in the inode, as [`inline`](super::inline) describes.
     #[inline]
     pub fn is_inline(&self) -> bool {

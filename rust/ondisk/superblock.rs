@@ -233,6 +233,16 @@ impl Superblock {
         }
     }
 
+    /// The feature bits of the superblock in which `word` reads 32 bits at an offset.
+    #[inline]
+    pub fn features_by(word: impl Fn(usize) -> u32) -> Features {
+        Features {
+            compat: word(offset_of!(Self, feature_compat)),
+            ro_compat: word(offset_of!(Self, feature_ro_compat)),
+            incompat: word(offset_of!(Self, feature_incompat)),
+        }
+    }
+
     /// Turns a feature on or off.
     pub fn set_feature(&mut self, feature: Feature, on: bool) {
         let features = self.features().with(feature, on);

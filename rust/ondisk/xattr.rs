@@ -107,6 +107,14 @@ impl<'a> Table<'a> {
             .then_some(Self { bytes, first: 0 })
     }
 
+    /// The attributes in a block, unverified.
+    pub fn in_block(bytes: &'a [u8]) -> Self {
+        Self {
+            bytes,
+            first: HEADER,
+        }
+    }
+
     /// The entry at `offset`, or `None` at the end.
     fn raw(self, offset: usize) -> Result<Option<Record<'a>>, Flaw> {
         if at::<U32>(self.bytes, offset)?.get() == 0 {
@@ -137,6 +145,11 @@ impl<'a> Table<'a> {
 
     /// Checks that the entries and their values lie inside the table, and apart.
     pub fn verify(self, geometry: &Geometry) -> Result<(), Flaw> {
+        self.bounds(geometry).map(drop)
+    }
+
+    /// Verifies the table, and returns where its entries and their terminator end, and its values start.
+    fn bounds(self, geometry: &Geometry) -> Result<(usize, usize), Flaw> {
         let (mut offset, mut lowest_value) = (self.first, self.bytes.len());
         while let Some((raw, name, next)) = self.raw(offset)? {
             require(!name.contains(&0), Flaw::Name)?;
@@ -158,7 +171,8 @@ impl<'a> Table<'a> {
             }
             offset = next;
         }
-        require(offset.wrapping_add(WORD) <= lowest_value, Flaw::XattrValue)
+        let end = offset.wrapping_add(WORD);
+        require(end <= lowest_value, Flaw::XattrValue).map(|()| (end, lowest_value))
     }
 
     /// The attributes, in the order stored.
@@ -195,10 +209,7 @@ impl<B: AsRef<[u8]>> XattrBlock<B> {
 
     /// The attributes.
     pub fn table(&self) -> Table<'_> {
-        Table {
-            bytes: self.0.as_ref(),
-            first: HEADER,
-        }
+        Table::in_block(self.0.as_ref())
     }
 
     /// How many inodes share the block.
@@ -256,7 +267,7 @@ impl Entry<'_> {
     }
 
     /// The bytes that the entry and its value take in a table.
-    fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         let value = match self.value {
             Value::Inline(value) => value.len(),
             Value::Inode { .. } => 0,
@@ -295,6 +306,42 @@ pub fn fits_in_inode<'a>(slot: &[u8], entries: impl Iterator<Item = Entry<'a>>) 
 /// Whether [`write_block`] has room for `entries`.
 pub fn fits_in_block<'a>(geometry: &Geometry, entries: impl Iterator<Item = Entry<'a>>) -> bool {
     table_size(entries).saturating_add(HEADER) <= geometry.block_size()
+}
+
+/// Makes room in `slot` for `size` bytes of extra fields, zeroes the new ones, and says whether it did.
+///
+/// The entries move up, and their values stay. The caller then stores the size.
+pub fn widen_fields(geometry: &Geometry, slot: &mut [u8], size: u16) -> bool {
+    let old = inode::BASE_SIZE.wrapping_add(stored_extra_isize(slot).into());
+    let distance = inode::BASE_SIZE.wrapping_add(size.into()).saturating_sub(old);
+    let used = match Table::in_inode(geometry, slot).map(|table| table.bounds(geometry)) {
+        None => 0,
+        Some(Ok((end, values))) if end.saturating_add(distance) <= values => end.wrapping_add(WORD),
+        Some(_) => return false,
+    };
+    let Some(space) = slot.get_mut(old..) else {
+        return false;
+    };
+    if used == 0 {
+        space.fill(0);
+        return true;
+    }
+    let mut offset = WORD;
+    while offset < used.wrapping_sub(WORD) {
+        let Ok(entry) = at_mut::<RawEntry>(space, offset) else {
+            break;
+        };
+        // An offset counts from the first entry. An empty value has none.
+        (entry.value_offset).set(entry.value_offset.get().saturating_sub(distance as u16));
+        let name = usize::from(entry.name_len).next_multiple_of(WORD);
+        offset = offset.wrapping_add(ENTRY).wrapping_add(name);
+    }
+    let moved = space.get_mut(..used.wrapping_add(distance)).unwrap_or_default();
+    for at in (0..moved.len()).rev() {
+        let byte = at.checked_sub(distance).and_then(|from| moved.get(from).copied());
+        moved.get_mut(at).into_iter().for_each(|to| *to = byte.unwrap_or(0));
+    }
+    true
 }
 
 /// Replaces the attributes in `slot`, which is one whole slot.

@@ -199,6 +199,18 @@ impl Buffer {
         Bytes(&self.0)
     }
 
+    /// The little-endian word that holds the byte at `offset`, read without the lock; 0 past the end.
+    pub fn peek(&self, offset: usize) -> u32 {
+        let head = self.0.as_raw();
+        // SAFETY: The head is alive and mapped, and the word is aligned and inside the block.
+        unsafe {
+            match offset < (*head).b_size {
+                true => u32::from_le((*head).b_data.cast::<u32>().add(offset / 4).read_volatile()),
+                false => 0,
+            }
+        }
+    }
+
     /// The last value given to [`Buffer::set_stamp`] since the block was read, or 0.
     pub fn stamp(&self) -> u32 {
         (self.0.state().load(Ordering::Acquire) >> STAMP_SHIFT) as u32

@@ -3,6 +3,7 @@
 //! A volume's work in the background.
 
 use kernel::sync::Arc;
+use kernel::time::Delta;
 use kernel::types::Opaque;
 
 use super::prelude::*;
@@ -60,10 +61,15 @@ impl Chores {
 
     /// Asks for a call in a second, unless one is due already. The caller may hold any lock.
     pub fn request(&self) {
+        self.request_within(Delta::from_secs(1));
+    }
+
+    /// Like [`Chores::request`], but sooner if `delay` is less than a second.
+    pub fn request_within(&self, delay: Delta) {
+        let millis = delay.as_millis().clamp(0, 1000) as c_ulong;
+        let jiffies = (millis * bindings::JIFFIES_PER_SECOND as c_ulong).div_ceil(1000);
         // SAFETY: The item is initialised.
-        unsafe {
-            bindings::queue_long_work(self.work.get(), bindings::JIFFIES_PER_SECOND as c_ulong)
-        };
+        unsafe { bindings::queue_long_work(self.work.get(), jiffies) };
     }
 
     unsafe extern "C" fn run<T: FileSystem>(work: *mut bindings::work_struct) {

@@ -297,7 +297,8 @@ impl Journal {
             bindings::jbd2_journal_lock_updates(self.raw);
             to_result(bindings::jbd2_journal_flush(self.raw, 0))
         };
-        let result = flushed.and_then(|()| work());
+        // A failure to mark the log as empty only stops the journal.
+        let result = flushed.and(self.check()).and_then(|()| work());
         // SAFETY: It was locked above.
         unsafe { bindings::jbd2_journal_unlock_updates(self.raw) };
         result

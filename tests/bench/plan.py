@@ -14,10 +14,10 @@ class Contender(NamedTuple):
     written_by: str | None = None
 
 
-KINFS = Contender("kinfs", "kinfs")
-NO_RESERVE = Contender("kinfs-noreserve", "kinfs", "dir_reserve=0")
-ON_EXT4 = Contender("kinfs-on-ext4", "kinfs", written_by="ext4")
-# Left alone, ext4 zeroes inode tables and reads bitmaps during whatever is being measured.
+# Left alone, both drivers zero inode tables during whatever is being measured. ext4 reads bitmaps.
+KINFS = Contender("kinfs", "kinfs", "noinit_itable")
+NO_RESERVE = Contender("kinfs-noreserve", "kinfs", "noinit_itable,dir_reserve=0")
+ON_EXT4 = Contender("kinfs-on-ext4", "kinfs", "noinit_itable", written_by="ext4")
 EXT4 = Contender("ext4", "ext4", "noinit_itable,no_prefetch_block_bitmaps")
 XFS = Contender("xfs", "xfs")
 BTRFS = Contender("btrfs", "btrfs")

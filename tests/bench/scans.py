@@ -75,7 +75,7 @@ def reserve(plan: Plan) -> None:
     for who in plan.picked(KINFS):
         for size in (32, 64):
             disk.format(who)
-            with disk.used_by(who._replace(options=f"dir_reserve={size}")):
+            with disk.used_by(who._replace(options=f"{who.options},dir_reserve={size}")):
                 workloads.unpack(plan)()
             disk.cold(f"reserve.walk-{size}", who, workloads.walk)
             disk.check(f"reserve.e2fsck-{size}", who)

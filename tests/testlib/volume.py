@@ -64,9 +64,9 @@ class Volume:
 
     def mount(self, fstype=FSTYP, flags=0, options=""):
         os.makedirs(self.path, exist_ok=True)
-        # Left alone, ext4 zeroes inode tables and reads bitmaps behind the test's back.
-        if fstype == "ext4":
-            options += ",noinit_itable,no_prefetch_block_bitmaps"
+        # Left alone, the drivers zero inode tables, and ext4 reads bitmaps, behind the test's back.
+        if fstype in ("ext4", "kinfs"):
+            options = f"noinit_itable,no_prefetch_block_bitmaps,{options}"
         syscalls.mount(self.device, self.path, fstype, flags, options)
         os.chdir(self.path)
         return self

@@ -204,19 +204,34 @@ impl Checker<'_> {
                 range: BlockRange::default(),
                 ..claim
             });
-            if let Some(both) = earlier.range.intersect(claim.range) {
-                let other = match earlier.owner.min(claim.owner) {
+            let owners = [earlier.owner.min(claim.owner), earlier.owner.max(claim.owner)];
+            let is_fault = |&both: &BlockRange| owners != [Ino(0), Ino::BAD_BLOCKS] || self.is_vital(both);
+            if let Some(both) = earlier.range.intersect(claim.range).filter(is_fault) {
+                let other = match owners[0] {
                     Ino(0) => "the volume's metadata".into(),
                     ino => format!("inode {ino}"),
                 };
                 let message = format!("shares {} with {other}", span("block", both));
-                self.flag(Kind::SharedBlocks, earlier.owner.max(claim.owner), message);
+                self.flag(Kind::SharedBlocks, owners[1], message);
             }
             if claim.range.end() > earlier.range.end() {
                 furthest = Some(claim);
             }
         }
         Runs::new(claims.into_iter().map(|claim| claim.range).collect())
+    }
+
+    /// Whether the inode of bad blocks may not have these blocks of fixed metadata.
+    ///
+    /// A volume can do without a backup, and without the inodes in one block of a table.
+    fn is_vital(&self, blocks: BlockRange) -> bool {
+        let [superblock, descriptors, _] = self.geometry.base_parts(Group(0));
+        let mut bitmaps = (self.groups.descriptors.iter())
+            .flat_map(|desc| [desc.block_bitmap, desc.inode_bitmap]);
+        let is_list_itself = self.bad.count(blocks) < blocks.len;
+        is_list_itself
+            || blocks.overlaps(BlockRange::between(superblock.start, descriptors.end()))
+            || bitmaps.any(|bitmap| blocks.contains(bitmap))
     }
 
     fn compare(&mut self, kind: Kind, noun: &str, used: &Runs, marked: &Runs) {

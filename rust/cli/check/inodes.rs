@@ -94,9 +94,17 @@ impl Checker<'_> {
         let geometry = self.geometry;
         let first = visit.index as u32 * geometry.inodes_per_block();
         let opened = first..self.opened(group);
+        let is_bad = self.bad.count(BlockRange::new(visit.block, 1)) > 0;
         for (index, slot) in opened.zip(visit.bytes.chunks(geometry.inode_size())) {
             let ino = geometry.ino_at(group, index);
-            if let Some(record) = self.read_slot(ino, slot) {
+            if is_bad && inode::stored_use(slot).1 == 0 {
+                // e2fsck marks these as in use, so that no file gets one.
+                let state = State {
+                    role: Role::Internal,
+                    ..State::default()
+                };
+                self.inodes.set(geometry, ino, state);
+            } else if let Some(record) = self.read_slot(ino, slot) {
                 let value_blocks = self.check_inode_xattrs(ino, slot);
                 if record.is_inline() {
                     self.read_inline(ino, &record, slot);
@@ -110,7 +118,7 @@ impl Checker<'_> {
     /// Returns the inode in `slot`, if it is in use and sound enough to own blocks.
     fn read_slot(&mut self, ino: Ino, slot: &[u8]) -> Option<Record> {
         let (mode, links) = inode::stored_use(slot);
-        let is_reserved = !self.geometry.is_ordinary_ino(ino);
+        let is_reserved = !self.geometry.is_nameable_ino(ino);
         if ino == Ino::BAD_BLOCKS {
             return Some(Record {
                 mode: FileType::Regular.mode_bits(),
@@ -184,6 +192,8 @@ fn fault_in(geometry: &Geometry, record: &Record) -> Option<&'static str> {
         || lacks(flags::EA_INODE, Feature::EA_INODE)
     {
         Flaw::InodeFlags.as_str()
+    } else if record.is_large_file() && !geometry.has(Feature::LARGE_FILE) {
+        "it has 2 GiB or more, but the volume lacks large_file"
     } else if record.has_flag(flags::INDEX) && !record.is_dir() {
         "it is marked as indexed, but is no directory"
     } else if (is_node || is_symlink) && record.has_flag(flags::IMMUTABLE | flags::APPEND) {

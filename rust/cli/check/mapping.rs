@@ -14,7 +14,7 @@ use kinfs_core::ondisk::extent::{Extent, Node};
 use kinfs_core::ondisk::features::Feature;
 use kinfs_core::ondisk::inode::{flags, FileType};
 use kinfs_core::ondisk::xattr::{Table, Value, XattrBlock};
-use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Ino};
+use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Group, Ino};
 
 use super::findings::Kind;
 use super::{Checker, Claim};
@@ -130,7 +130,8 @@ impl Owner {
                     true => node.extents().next_back().map(Extent::end),
                     false => node.indexes().next_back().map(|it| it.logical.plus(1)),
                 };
-                let fits = node.key(0).is_none_or(|key| key == first) && reached <= Some(end);
+                require(!node.is_empty(), Flaw::EntryCount)?;
+                let fits = node.key(0) == Some(first) && reached <= Some(end);
                 require(fits, Flaw::EntryOrder)?;
                 self.add_node(node, end);
             }
@@ -146,6 +147,12 @@ impl Owner {
                 let reserve = geometry.base_metadata(Default::default());
                 let mut blocks = Pointers::new(bytes).iter().flatten();
                 require(blocks.all(|it| reserve.contains(it)), Flaw::DescriptorTable)?;
+                let last = Pointers::new(bytes).iter().enumerate().filter(|it| it.1.is_some()).last();
+                let lists = last.map_or(0, |(slot, _)| slot as u64 + 1);
+                let first_of_last = DIRECT as u64 + lists * reach(geometry, 1);
+                let covers = self.record.size >> geometry.block_bits() >= first_of_last;
+                let has_backups = geometry.group_count() > 1 && geometry.has_super(Group(1));
+                require(covers || lists == 0 || !has_backups, Flaw::FileSize)?;
             }
             Expected::Xattrs => {}
         }

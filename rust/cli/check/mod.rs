@@ -17,6 +17,7 @@ mod sweep;
 
 use std::path::Path;
 
+use kinfs_core::engine::alloc::fences::Fence;
 use kinfs_core::engine::Volume;
 use kinfs_core::image::{Image, Traffic};
 use kinfs_core::ondisk::{BlockRange, Geometry, Ino};
@@ -42,6 +43,8 @@ struct Checker<'a> {
     special: device::Special,
     progress: &'a Progress,
     findings: &'a mut Findings,
+    /// The blocks on the bad-block list. If that is damaged, its own check says so.
+    bad: Fence,
     groups: groups::Groups,
     inodes: inodes::Table,
     claims: Vec<Claim>,
@@ -70,6 +73,7 @@ pub fn run(path: &Path) -> Result<Outcome> {
                 special,
                 progress: &progress,
                 findings: &mut findings,
+                bad: volume.bad_blocks().unwrap_or_default(),
                 groups: Default::default(),
                 inodes: Default::default(),
                 claims: Vec::new(),

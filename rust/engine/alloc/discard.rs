@@ -30,7 +30,7 @@ impl<'v> Discard<'v> {
         within: BlockRange,
         least: u32,
     ) -> Result<Option<Self>> {
-        let (info, _alone) = (volume.group(group)?, volume.allocator.discarding.lock());
+        let (info, _alone) = (volume.group(group)?, volume.allocator.erasing.lock());
         let Some(mut locked) = BlockGroup::lock_if_sound(volume, group, drop)? else {
             return Ok(None);
         };

@@ -69,7 +69,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         Self::read_if_sound(tx, group, tx.group(group)?.inode_lock.lock())
     }
 
-    /// Reads the bitmap of a group that is locked. If that is bad, its inodes go out of use.
+    /// Like [`InodeGroup::read`], but if the bitmap is bad, the group's inodes go out of use.
     pub(super) fn read_if_sound(
         tx: &'v Transaction<'_, S>,
         group: Group,
@@ -93,7 +93,8 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         }
     }
 
-    fn read(
+    /// Reads the bitmap of a group that is locked.
+    pub(super) fn read(
         volume: &'v Volume<S>,
         group: Group,
         info: &'v GroupInfo,
@@ -291,6 +292,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         self.info.free_inodes.store(counts.free, Relaxed);
         self.info.directories.store(counts.dirs, Relaxed);
         self.info.inodes_opened.store(self.opened(), Relaxed);
+        (self.info.most_inodes_opened).fetch_max(self.opened(), Relaxed);
         Ok(())
     }
 }

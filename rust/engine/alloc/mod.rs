@@ -10,6 +10,7 @@ pub mod discard;
 pub mod fences;
 mod inode_group;
 pub mod inodes;
+pub mod lazy_init;
 pub mod placement;
 pub mod preferred;
 pub mod regions;
@@ -34,8 +35,8 @@ pub struct Allocator {
     rules: rules::Rules,
     /// Counts the times that free blocks became unusable for a while: freed, or being discarded.
     made_busy: AtomicU64,
-    /// Held while the device discards a run. It comes before a transaction.
-    pub(super) discarding: Mutex<()>,
+    /// Held while the device discards a run or zeroes an inode table. It comes before a transaction.
+    pub(super) erasing: Mutex<()>,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
     /// How many groups take new inodes: all but those that a shrink is emptying.
@@ -69,7 +70,7 @@ impl Allocator {
             regions: Regions::new(geometry, groups)?,
             rules: rules::Rules::new()?,
             made_busy: AtomicU64::new(0),
-            discarding: mutex!(())?,
+            erasing: mutex!(())?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
             open_groups: AtomicU32::new(geometry.group_count()),
             supply: Supply::default(),
@@ -89,7 +90,7 @@ impl Allocator {
 
     /// Waits until the device has discarded the run that it is busy with, if any.
     pub(super) fn wait_for_discard(&self) {
-        drop(self.discarding.lock());
+        drop(self.erasing.lock());
     }
 
     /// Moves a zone that `fixed` takes most of to just after it.

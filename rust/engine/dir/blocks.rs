@@ -264,7 +264,7 @@ impl<'a, S: Store> Reader<'a, S> {
 /// Checks the inode that an entry of `dir` other than `.` and `..` names.
 pub(super) fn check_child(geometry: &Geometry, dir: Ino, entry: &Entry<'_>) -> Checked<Ino> {
     let ino = entry.ino;
-    let possible = ino != Ino::ROOT && ino != dir && geometry.is_ordinary_ino(ino);
+    let possible = ino != Ino::ROOT && ino != dir && geometry.is_nameable_ino(ino);
     possible.then_some(ino).ok_or(Flaw::InodeNumber)
 }
 
@@ -282,6 +282,13 @@ pub(super) fn is_hashed(geometry: &Geometry, dir: &Inode) -> bool {
 /// Reports damage in `block`.
 pub(super) fn damaged<S: Store>(vol: &Volume<S>, block: &DirBlock<S>, flaw: Flaw) -> Error {
     vol.damaged(block.layout().structure(), block.block(), flaw)
+}
+
+/// Reports that `dir` is as large as the format lets it be, and returns the error for it.
+pub(super) fn full<S: Store>(vol: &Volume<S>, dir: &Inode) -> Error {
+    let has_large_dir = vol.geometry().has(Feature::LARGE_DIR);
+    vol.store().report_full_index(dir.ino, has_large_dir);
+    Error::NoSpace
 }
 
 /// Lends the contents of `block` to `look`, and reports the flaw that it finds.
@@ -343,7 +350,7 @@ pub(super) fn append<S: Store>(
     };
     let len = dir.record.size >> geometry.block_bits();
     if len + 1 >= most {
-        return Err(Error::NoSpace);
+        return Err(full(tx, dir));
     }
     let logical = FileBlock(len as u32);
     map::for_each(tx, dir, logical..FileBlock::END, |item| match item {

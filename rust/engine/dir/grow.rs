@@ -6,11 +6,11 @@
 //! them leaves nothing to undo. A step reads and takes its memory before it changes anything.
 
 use super::blocks::{
-    append, change, copy_out, damaged, recast, Checked, DirBlock, Kind, Purpose, Reader, FIRST,
+    append, change, copy_out, damaged, full, recast, Checked, DirBlock, Kind, Purpose, Reader, FIRST,
 };
 use super::is_dots;
 use super::path::{Path, Step};
-use crate::engine::{Error, Inode, Result, Store, Transaction};
+use crate::engine::{Inode, Result, Store, Transaction};
 use crate::ondisk::dirent::{self, record_len, Leaf};
 use crate::ondisk::hash::Hasher;
 use crate::ondisk::htree::{max_levels, Entry, Node};
@@ -67,7 +67,7 @@ pub(super) fn make_room<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path
         Some(level) if level + 1 == levels => split_leaf(tx, dir, path),
         Some(level) => split_interior(tx, dir, path.step(level)),
         None if levels < max_levels(tx.geometry()) => deepen(tx, dir),
-        None => Err(Error::NoSpace),
+        None => Err(full(tx, dir)),
     }
 }
 

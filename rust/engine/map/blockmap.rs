@@ -145,7 +145,7 @@ impl<S: Store> Table<S> {
     }
 
     fn check_owned(&self, volume: &Volume<S>, inode: &Inode, range: BlockRange) -> Result {
-        let verdict = volume.check_owned(range);
+        let verdict = volume.check_owned_by(inode.ino, range);
         verdict.map_err(|flaw| self.damaged(volume, inode, flaw))
     }
 

@@ -174,7 +174,8 @@ pub(super) fn put<S: Store>(
         };
     };
     // The other leaf takes the joined extent, so no leaf gains an entry and nothing can refuse.
-    if !slots.is_empty() {
+    // A leaf that was empty has to go, since that extent would overrun its key.
+    if !slots.is_empty() || leaf.len == 0 {
         path.splice(tx, inode, slots, [head, None, tail])?;
     }
     if let Some(absorbed) = far_before.and(far_after) {

@@ -6,20 +6,22 @@ use super::shape::{copy_out, overwrite};
 use super::{Host, Step};
 use crate::engine::{Credits, Result, Store, Volume};
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{Block, Group, Structure};
+use crate::ondisk::{Block, BlockRange, Group, Structure};
 use crate::runtime::Vec;
 
 /// Writes every copy through the journal, so that none shows what was never committed.
 pub(super) fn write<H: Host>(host: &H) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
-    let mut scratch = Vec::new();
+    let (mut scratch, bad) = (Vec::new(), volume.bad_blocks()?);
+    // The journal would stop at a block that cannot be written, and so would its replay.
+    let is_sound = |block| bad.count(BlockRange::new(block, 1)) == 0;
     for group in geometry.groups().skip(1) {
         let [superblock, descriptors, _] = geometry.base_parts(group);
         if superblock.is_empty() && descriptors.is_empty() {
             continue;
         }
         let _turn = host.turn()?;
-        if !superblock.is_empty() {
+        if !superblock.is_empty() && is_sound(superblock.start) {
             copy_superblock(volume, group, superblock.start, &mut scratch)?;
         }
         for (copy, index) in descriptors.blocks().zip(0u32..) {
@@ -28,7 +30,7 @@ pub(super) fn write<H: Host>(host: &H) -> Step<H> {
                 false => Group(index.saturating_mul(geometry.descs_per_block())),
             };
             let primary = geometry.desc_location(member).0;
-            if primary != copy {
+            if primary != copy && is_sound(copy) {
                 copy_descriptors(volume, primary, copy, &mut scratch)?;
             }
         }

@@ -18,6 +18,8 @@ pub(super) struct Cut {
     kept: BlockRange,
     /// The fixed metadata before the new end that is no longer needed.
     freed: Fence,
+    /// Blocks of that which stay in use.
+    bad: Fence,
 }
 
 impl Cut {
@@ -44,7 +46,12 @@ impl Cut {
         }
         sort_by(&mut parts, Ord::cmp);
         let freed = Fence::around(parts.iter().copied())?;
-        Ok(Self { shape, kept, freed })
+        Ok(Self {
+            shape,
+            kept,
+            freed,
+            bad: volume.bad_blocks()?,
+        })
     }
 
     fn last_group(&self) -> Group {
@@ -73,7 +80,8 @@ impl Cut {
     /// The journal holds none of these blocks, so there is nothing to revoke.
     fn free_tables<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
         for group in self.changed() {
-            for run in self.freed.inside(tx.geometry().group_range(group)) {
+            let unneeded = self.freed.inside(tx.geometry().group_range(group));
+            for run in unneeded.flat_map(|run| self.bad.outside(run)) {
                 let withheld = BlockGroup::lock(tx, group)?.give_back(tx, run)?;
                 tx.space.release(run.len - withheld);
                 tx.handle.freed(run);
@@ -86,8 +94,8 @@ impl Cut {
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     let _turn = host.turn()?;
-    // A discard in the tail could outlast the cut, and hit whatever has that part of the device next.
-    let _no_discard = volume.allocator.discarding.lock();
+    // A discard or a zeroing could outlast the cut, and hit whatever has those blocks next.
+    let _no_erasing = volume.allocator.erasing.lock();
     let (mut cut, share) = (Cut::new(volume, tail)?, Share::of(volume)?);
     let (zones, overhead) = (
         volume.zones.draft(&cut.remaining_zones(volume)?)?,
@@ -105,7 +113,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
 
         tx.groups.truncate(geometry, tail.first_group.0);
         BlockGroup::lock(tx, last)?.resize(tx, &cut.shape.geometry)?;
-        (tx.resident.lock()).truncate(1 + geometry.desc_blocks() as usize);
+        (tx.descriptor_blocks.lock()).truncate(geometry.desc_blocks() as usize);
         tx.zones.adopt(zones);
         tx.space
             .change_inodes(-i64::from(inodes - geometry.inode_count()));

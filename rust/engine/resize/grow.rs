@@ -107,7 +107,7 @@ fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let zones = volume.zones.draft(&zones)?;
     volume.groups.make_room(shape.geometry.group_count())?;
     volume.allocator.make_room(&shape.geometry)?;
-    volume.resident.lock().reserve(1)?;
+    volume.descriptor_blocks.lock().reserve(1)?;
 
     let _turn = host.turn()?;
     let leader = (
@@ -233,7 +233,7 @@ impl Added {
         let block = match geometry.desc_location(self.first) {
             (block, 0) => {
                 let block = tx.blank(block, layout)?;
-                tx.resident.lock().push(block.buffer.clone())?;
+                tx.descriptor_blocks.lock().push(block.buffer.clone())?;
                 block
             }
             (block, _) => tx.read(block, layout)?,

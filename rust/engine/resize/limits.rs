@@ -7,13 +7,13 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::cut::Cut;
 use super::{grow, renumber, Host, Obstacle, Refusal, Step, Tail};
-use crate::engine::inode::{slot, Record};
+use crate::engine::inode::slot;
 use crate::engine::map::{self, Item};
-use crate::engine::{Inode, Result, Store, Volume};
+use crate::engine::{Result, Store, Volume};
 use crate::ondisk::blockmap::Pointers;
 use crate::ondisk::extent::capacity_of;
 use crate::ondisk::features::Feature;
-use crate::ondisk::inode::{stored_root, stored_use, FileType, MAX_LINKS};
+use crate::ondisk::inode::{stored_root, stored_use, MAX_LINKS};
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, FileBlock, Geometry, Group, Ino};
 
@@ -78,6 +78,7 @@ fn round_up<S: Store>(volume: &Volume<S>, mut size: u64) -> u64 {
 
 fn check_sound<H: Host>(host: &H) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
+    volume.follow_superblock()?;
     if !geometry.has(Feature::HAS_JOURNAL) {
         return Err(no_change(volume, Obstacle::NoJournal).into());
     }
@@ -204,10 +205,7 @@ fn floor<H: Host>(host: &H, wanted: u64) -> Step<H, Refusal> {
             true => Obstacle::Journal,
             false => Obstacle::Hidden,
         };
-        let end = match volume.journal_end.filter(|_| Some(ino) == journal) {
-            Some(end) => end.0,
-            None => end_of_hidden(volume, ino)?.0,
-        };
+        let end = end_of_hidden(volume, ino)?.0;
         raise(
             obstacle,
             Some(ino),
@@ -239,7 +237,7 @@ fn floor<H: Host>(host: &H, wanted: u64) -> Step<H, Refusal> {
 }
 
 /// The first block past all that the hidden inode `ino` has and a resize would have to move.
-pub(in crate::engine) fn end_of_hidden<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Block> {
+fn end_of_hidden<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Block> {
     let geometry = volume.geometry();
     let (root, (mode, _)) = {
         let block = volume.inode_slot(ino)?;
@@ -252,18 +250,7 @@ pub(in crate::engine) fn end_of_hidden<S: Store>(volume: &Volume<S>, ino: Ino) -
         return Ok(last.map_or(Block(0), |last| last.plus(1)));
     }
     let inode = match ino {
-        Ino::BAD_BLOCKS => {
-            let mode = FileType::Regular.mode_bits();
-            Inode::new(
-                geometry,
-                ino,
-                Record {
-                    mode,
-                    root,
-                    ..Record::default()
-                },
-            )?
-        }
+        Ino::BAD_BLOCKS => volume.bad_blocks_inode()?,
         _ if mode == 0 => return Ok(Block(0)),
         _ => volume.load_inode(ino)?,
     };

@@ -21,7 +21,6 @@ mod walk;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub use host::{Found, Host, Stage};
-pub(super) use limits::end_of_hidden;
 pub use limits::{largest, smallest};
 
 use super::alloc::rules::{Holder, Rule, Writers};

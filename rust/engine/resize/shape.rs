@@ -167,8 +167,8 @@ pub(super) struct Shape {
     /// The resize inode and its doubly indirect block, if they have to change.
     owner: Option<(Inode, Block)>,
     backups: Vec<Group>,
-    /// The reserved blocks that list their copies rightly already.
-    listed: BlockRange,
+    /// The reserved blocks that do not list their copies rightly yet.
+    unlisted: Vec<Block>,
 }
 
 impl Shape {
@@ -178,7 +178,7 @@ impl Shape {
         let mut shape = Self {
             owner: None,
             backups: Vec::new(),
-            listed: BlockRange::default(),
+            unlisted: Vec::new(),
             geometry,
         };
         if !old.has_resize_inode() {
@@ -189,26 +189,36 @@ impl Shape {
             backups(new).try_for_each(|group| shape.backups.push(group))?;
         }
         let has_same_backups = backups(old).eq(shape.backups.iter().copied());
-        if has_same_backups {
-            shape.listed = reserved(old);
-        }
         if !has_same_backups || reserved(old) != reserved(new) || !new.has_resize_inode() {
             let missing = || volume.damaged_inode(Ino::RESIZE, Flaw::NoSuchEntry);
             let table = table_of_tables(volume)?.ok_or_else(missing)?;
             shape.owner = Some((volume.load_inode(Ino::RESIZE)?, table));
+            // Not every mkfs fills in each list, and e2fsck does not look at them all.
+            let mut scratch = Vec::new();
+            volume.store().prefetch(reserved(old));
+            for block in reserved(new).blocks() {
+                let may_be_right = has_same_backups && reserved(old).contains(block);
+                if may_be_right {
+                    copy_out(volume, block, Structure::IndirectBlock, &mut scratch)?;
+                }
+                let listed = Pointers::new(&scratch).iter().flatten();
+                if !may_be_right || !listed.eq(shape.copies_of(block)) {
+                    shape.unlisted.push(block)?;
+                }
+            }
         }
         Ok(shape)
     }
 
-    /// The reserved blocks that have to be written.
-    fn unlisted(&self) -> impl Iterator<Item = Block> + '_ {
-        let blocks = reserved(&self.geometry).blocks();
-        blocks.filter(|&block| self.owner.is_some() && !self.listed.contains(block))
+    /// Where the copies of a reserved block are.
+    fn copies_of(&self, block: Block) -> impl Iterator<Item = Block> + '_ {
+        let group_size = u64::from(self.geometry.blocks_per_group());
+        (self.backups.iter()).map(move |group| block.plus(u64::from(group.0) * group_size))
     }
 
     /// What [`Shape::record`] takes.
     pub(super) fn credits(&self) -> Credits {
-        credits(self.unlisted().count() as u32)
+        credits(self.unlisted.len() as u32)
     }
 
     /// Writes the superblock and the resize inode of a volume that has adopted the shape.
@@ -220,11 +230,10 @@ impl Shape {
         share: Share,
         old_overhead: u64,
     ) -> Result {
-        for block in self.unlisted() {
+        for &block in self.unlisted.iter() {
             overwrite(tx, block, Structure::IndirectBlock, |list| {
-                for (index, group) in self.backups.iter().enumerate() {
-                    let distance = u64::from(group.0) * u64::from(self.geometry.blocks_per_group());
-                    set_pointer(list, index, block.plus(distance));
+                for (index, copy) in self.copies_of(block).enumerate() {
+                    set_pointer(list, index, copy);
                 }
             })?;
         }
@@ -235,11 +244,17 @@ impl Shape {
                     geometry.desc_location(Group(0)).0,
                     geometry.block_size() / 4 - 1,
                 );
+                let slot = |block: Block| block.since(first) as usize & last_slot;
                 overwrite(tx, *table, Structure::IndirectBlock, |table| {
                     for block in reserved.blocks() {
-                        set_pointer(table, block.since(first) as usize & last_slot, block);
+                        set_pointer(table, slot(block), block);
                     }
                 })?;
+                // The size has to cover the last copy of the list in the last slot.
+                let lists = reserved.blocks().map(slot).max().map_or(0, |last| last + 1);
+                let blocks = DIRECT + lists * (last_slot + 1) + self.backups.len();
+                let size = (blocks as u64) << geometry.block_bits();
+                inode.record.size = inode.record.size.max(size);
                 inode.record.sectors = 0;
                 inode.charge(geometry, 1 + reserved.len * (1 + self.backups.len() as u64));
                 tx.store_inode(inode)?;

@@ -152,6 +152,11 @@ impl<'a> Draft<'a> {
         self.entries.iter().copied().chain([entry])
     }
 
+    fn write_to_block<S: Store>(&mut self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
+        sort_by(&mut self.entries, |one, other| one.key().cmp(&other.key()));
+        block::replace(tx, inode, &self.entries)
+    }
+
     fn write_to_slot<S: Store>(&self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
         let (ino, table_block) = (inode.ino, tx.inode_slot(inode.ino)?);
         inode.has_slot_xattrs = true;
@@ -160,6 +165,52 @@ impl<'a> Draft<'a> {
             self.entries.iter().copied(),
         );
         written.map_err(|flaw| tx.damaged_inode(ino, flaw))
+    }
+}
+
+/// Copies of an inode's slot and of its block, which is empty if it has none.
+struct Tables {
+    slot: Vec<u8>,
+    block: Vec<u8>,
+}
+
+impl Tables {
+    /// It pins both, and first gives the inode the fields that it lacks if they fit.
+    fn read<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result<Self> {
+        let (geometry, ino) = (tx.geometry(), inode.ino);
+        tx.pin_inode(inode)?;
+        block::pin(tx, inode)?;
+        if inode.is_narrow(geometry) {
+            tx.store_inode(inode)?;
+        }
+        let (mut slot_copy, mut block) = (Vec::new(), Vec::new());
+        slot_copy.reserve(geometry.inode_size())?;
+        slot_copy.extend_from_slice(slot(geometry, &tx.inode_slot(ino)?.bytes(), ino))?;
+        if let Some(stored) = block::read(tx, inode)? {
+            block.reserve(geometry.block_size())?;
+            block.extend_from_slice(&stored.bytes())?;
+        }
+        Ok(Self {
+            slot: slot_copy,
+            block,
+        })
+    }
+
+    /// The table of the slot and that of the block, less one attribute.
+    fn drafts<S: Store>(
+        &self,
+        volume: &Volume<S>,
+        inode: &Inode,
+        namespace: u8,
+        name: &[u8],
+    ) -> Result<(Draft<'_>, Draft<'_>)> {
+        let near = in_slot(volume.geometry(), &self.slot);
+        let near = near.map_err(|flaw| volume.damaged_inode(inode.ino, flaw))?;
+        let far = (!self.block.is_empty()).then(|| Table::in_block(&self.block));
+        Ok((
+            Draft::new(near, namespace, name)?,
+            Draft::new(far, namespace, name)?,
+        ))
     }
 }
 
@@ -203,7 +254,7 @@ pub fn set<S: Store>(
     value: Option<&[u8]>,
     expect: Expect,
 ) -> Result {
-    let (geometry, ino) = (tx.geometry(), inode.ino);
+    let geometry = tx.geometry();
     if namespace == 0 || name.len() > MAX_NAME || name.contains(&0) {
         return Err(Error::Invalid);
     }
@@ -211,22 +262,9 @@ pub fn set<S: Store>(
         return Err(Error::Unsupported);
     }
 
-    tx.pin_inode(inode)?;
-    block::pin(tx, inode)?;
-    let table_block = tx.inode_slot(ino)?;
-    let block = block::read(tx, inode)?;
-    let mut copy = Vec::new();
-    copy.reserve(geometry.inode_size() + block.as_ref().map_or(0, |_| geometry.block_size()))?;
-    copy.extend_from_slice(slot(geometry, &table_block.bytes(), ino))?;
-    let slot_size = copy.len();
-    if let Some(block) = &block {
-        copy.extend_from_slice(&block.bytes())?;
-    }
-    let (old_slot, old_block) = copy.split_at(slot_size);
-    let old_block = XattrBlock::new(old_block);
-    let table = in_slot(geometry, old_slot).map_err(|flaw| tx.damaged_inode(ino, flaw))?;
-    let mut near = Draft::new(table, namespace, name)?;
-    let mut far = Draft::new(block.map(|_| old_block.table()), namespace, name)?;
+    let old = Tables::read(tx, inode)?;
+    let (mut near, mut far) = old.drafts(tx, inode, namespace, name)?;
+    let old_slot = &old.slot;
 
     let (old, new) = (near.removed.or(far.removed), value.map(Value::Inline));
     match (expect, old) {
@@ -255,16 +293,40 @@ pub fn set<S: Store>(
 
     // The block goes first, since only it can be refused.
     if far_changed {
-        sort_by(&mut far.entries, |one, other| one.key().cmp(&other.key()));
-        block::replace(tx, inode, &far.entries)?;
+        far.write_to_block(tx, inode)?;
     }
     if near_changed {
         near.write_to_slot(tx, inode)?;
     }
-    if !geometry.has(Feature::EXT_ATTR)
-        && !tx.superblock(|superblock| superblock.features().has(Feature::EXT_ATTR))?
-    {
-        tx.edit_superblock(|superblock| superblock.set_feature(Feature::EXT_ATTR, true))?;
+    tx.require_feature(Feature::EXT_ATTR)
+}
+
+/// Moves attributes from the slot to the block, until the inode has room for all its fields.
+///
+/// It takes [`SET_CREDITS`], and stores the inode. A refusal changes nothing.
+pub fn make_room_for_fields<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
+    let geometry = tx.geometry();
+    let old = Tables::read(tx, inode)?;
+    // No attribute has this name.
+    let (mut near, mut far) = old.drafts(tx, inode, 0, b"")?;
+    let missing = geometry.extra_isize().saturating_sub(inode.record.extra_isize);
+    let narrowed = old.slot.get(..old.slot.len().saturating_sub(missing.into()));
+    // The contents of an inline file cannot leave the slot.
+    let rank = |entry: &Entry<'_>| (entry.namespace != namespace::SYSTEM, entry.size());
+    sort_by(&mut near.entries, |one, other| rank(one).cmp(&rank(other)));
+    let before = near.entries.len();
+    while !xattr::fits_in_inode(narrowed.unwrap_or_default(), near.entries.iter().copied()) {
+        let Some(entry) = near.entries.pop().filter(|entry| rank(entry).0) else {
+            return Err(Error::NoSpace);
+        };
+        far.entries.push(entry)?;
     }
-    Ok(())
+    if near.entries.len() < before {
+        if !xattr::fits_in_block(geometry, far.entries.iter().copied()) {
+            return Err(Error::NoSpace);
+        }
+        far.write_to_block(tx, inode)?;
+        near.write_to_slot(tx, inode)?;
+    }
+    tx.store_inode(inode)
 }

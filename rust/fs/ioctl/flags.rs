@@ -43,7 +43,8 @@ fn check(inode: &Inode, old: u32, new: u32) -> Result {
     if new & !VISIBLE != 0 || (!inode.is_dir() && new & DIRECTORY_ONLY != 0) {
         return Err(EOPNOTSUPP);
     }
-    if (old & new & IMMUTABLE != 0 && changed != 0)
+    if node::is_journal(inode)
+        || (old & new & IMMUTABLE != 0 && changed != 0)
         || (changed & JOURNAL_DATA != 0 && !task::is_capable(Capability::Resource))
     {
         return Err(EPERM);
@@ -88,6 +89,9 @@ pub(super) fn migrate(file: &File) -> Result {
     let _writing = file.want_write()?;
     let inode = file.inode();
     let _locked = inode.lock(Access::Exclusive);
+    if node::is_journal(inode) {
+        return Err(EPERM);
+    }
     if inode.node().has_flag(EXTENTS | INLINE_DATA) {
         return Err(EINVAL);
     }

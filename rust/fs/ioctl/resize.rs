@@ -8,6 +8,7 @@ use kernel::types::ScopeGuard;
 
 use super::{abi, require_admin};
 use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
+use crate::fs::lazy_init::LazyInit;
 use crate::fs::resizer::Resizer;
 use crate::fs::File;
 use crate::sys::ioctl::Argument;
@@ -41,6 +42,7 @@ fn change<'a>(resizer: &Resizer<'a>, size: u64) -> Step<Resizer<'a>, Plan> {
     let outcome = resize::run(resizer, size);
     let new = volume.geometry().block_count();
     if new != old {
+        (volume.store().backlog).change_lazy_init(LazyInit::restart);
         (volume.store()).log_notice(format_args!("resized from {old} to {new} blocks"));
     }
     outcome

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The list of bad blocks, which is the block map of inode 1.
+//!
+//! Its blocks are marked as in use, so the allocator needs no word of it. They can lie over fixed
+//! metadata, though, which is written, and freed by a shrink, without the allocator.
+
+use core::ops::ControlFlow;
+
+use super::alloc::fences::Fence;
+use super::inode::{slot, Record};
+use super::map::{self, Item};
+use super::{Inode, Result, Store, Volume};
+use crate::ondisk::inode::{stored_root, FileType};
+use crate::ondisk::{FileBlock, Ino};
+use crate::runtime::{sort_by, Vec};
+
+impl<S: Store> Volume<S> {
+    /// Inode 1, which has no type to be decoded by, as a file.
+    pub(super) fn bad_blocks_inode(&self) -> Result<Inode> {
+        let (geometry, ino) = (self.geometry(), Ino::BAD_BLOCKS);
+        let root = stored_root(slot(geometry, &self.inode_slot(ino)?.bytes(), ino));
+        let record = Record {
+            mode: FileType::Regular.mode_bits(),
+            root,
+            ..Record::default()
+        };
+        Inode::new(geometry, ino, record)
+    }
+
+    /// The blocks on the list.
+    pub fn bad_blocks(&self) -> Result<Fence> {
+        let (inode, mut runs) = (self.bad_blocks_inode()?, Vec::new());
+        map::for_each(self, &inode, FileBlock(0)..FileBlock::END, |item| {
+            if let Item::Extent(extent) = item {
+                runs.push(extent.range())?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        sort_by(&mut runs, Ord::cmp);
+        Fence::around(runs.iter().copied())
+    }
+}
