@@ -1,0 +1,1 @@
+"""A seeded search for writes that are lost, or wrongly refused, when space is short."""
