@@ -1,0 +1,1 @@
+"""A search that fails each request which an operation sends to the disk, in turn."""
