@@ -70,7 +70,9 @@ impl LazyInit {
             let zero = |blocks| disk.device.zero(disk.bytes_of(blocks)).map_err(failure);
             if let Err(error) = zero_table(volume, group, zero) {
                 // The volume is sound without it, and the next mount tries again.
-                disk.warn(format_args!("cannot zero the inode table of group {group}: {error}"));
+                disk.warn(format_args!(
+                    "cannot zero the inode table of group {group}: {error}"
+                ));
             }
         }
         let rest = start.elapsed().as_nanos().saturating_mul(factor.into());

@@ -285,7 +285,11 @@ impl Settings {
             ("commit", self.commit, DEFAULT_COMMIT_SECONDS),
             ("resuid", self.reserve_uid, 0),
             ("resgid", self.reserve_gid, 0),
-            ("init_itable", self.init_itable.unwrap_or(DEFAULT_REST), DEFAULT_REST),
+            (
+                "init_itable",
+                self.init_itable.unwrap_or(DEFAULT_REST),
+                DEFAULT_REST,
+            ),
         ];
         for (name, value, _) in numbers
             .into_iter()

@@ -126,7 +126,9 @@ impl Features {
     #[inline]
     pub(super) fn tunable(self) -> u32 {
         let from_last = Feature::TUNABLE.into_iter().rev();
-        from_last.fold(0, |bits, feature| (bits << 1) | u32::from(self.has(feature)))
+        from_last.fold(0, |bits, feature| {
+            (bits << 1) | u32::from(self.has(feature))
+        })
     }
 
     /// These features, with `feature` turned on or off.

@@ -313,7 +313,9 @@ pub fn fits_in_block<'a>(geometry: &Geometry, entries: impl Iterator<Item = Entr
 /// The entries move up, and their values stay. The caller then stores the size.
 pub fn widen_fields(geometry: &Geometry, slot: &mut [u8], size: u16) -> bool {
     let old = inode::BASE_SIZE.wrapping_add(stored_extra_isize(slot).into());
-    let distance = inode::BASE_SIZE.wrapping_add(size.into()).saturating_sub(old);
+    let distance = inode::BASE_SIZE
+        .wrapping_add(size.into())
+        .saturating_sub(old);
     let used = match Table::in_inode(geometry, slot).map(|table| table.bounds(geometry)) {
         None => 0,
         Some(Ok((end, values))) if end.saturating_add(distance) <= values => end.wrapping_add(WORD),
@@ -336,10 +338,17 @@ pub fn widen_fields(geometry: &Geometry, slot: &mut [u8], size: u16) -> bool {
         let name = usize::from(entry.name_len).next_multiple_of(WORD);
         offset = offset.wrapping_add(ENTRY).wrapping_add(name);
     }
-    let moved = space.get_mut(..used.wrapping_add(distance)).unwrap_or_default();
+    let moved = space
+        .get_mut(..used.wrapping_add(distance))
+        .unwrap_or_default();
     for at in (0..moved.len()).rev() {
-        let byte = at.checked_sub(distance).and_then(|from| moved.get(from).copied());
-        moved.get_mut(at).into_iter().for_each(|to| *to = byte.unwrap_or(0));
+        let byte = at
+            .checked_sub(distance)
+            .and_then(|from| moved.get(from).copied());
+        moved
+            .get_mut(at)
+            .into_iter()
+            .for_each(|to| *to = byte.unwrap_or(0));
     }
     true
 }

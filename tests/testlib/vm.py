@@ -13,7 +13,16 @@ _PRELUDE = (
 )
 
 # The variables that tests in the guest read.
-_SETTINGS = ("FSTYP", "CRASH_POINTS", "CRASH_SEED", "STRESS_SECONDS")
+_SETTINGS = (
+    "FSTYP",
+    "CRASH_POINTS",
+    "CRASH_SEED",
+    "FAULT_POINTS",
+    "FAULT_SEED",
+    "SPACE_SEED",
+    "SPACE_SEEDS",
+    "STRESS_SECONDS",
+)
 
 
 def make_disk(path, size):

@@ -7,6 +7,7 @@ use std::io::{ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use kinfs_core::engine::alloc::fences::Fence;
 use kinfs_core::engine::{Error as EngineError, Volume};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::features::Verdict;
@@ -24,6 +25,7 @@ pub struct Special {
     pub free_blocks: u64,
     pub free_inodes: u32,
     pub has_errors: bool,
+    pub bad_blocks: Fence,
 }
 
 pub enum Opened {
@@ -67,7 +69,8 @@ pub fn open(path: &Path) -> Result<Opened> {
         let why = format!("the volume has {needed} blocks, but the device only {present}");
         return Ok(Opened::Unusable(Kind::Superblock, why));
     }
-    let special = Special {
+    let mut special = Special {
+        bad_blocks: Fence::default(),
         journal: sb.journal_ino(),
         orphan_file: sb.orphan_file_ino(),
         mmp_block: sb.mmp_block(),
@@ -77,6 +80,11 @@ pub fn open(path: &Path) -> Result<Opened> {
     };
     let image = Image::new(file.try_clone().about(path)?, geometry.block_size(), false);
     let opened = Volume::open(image, sb);
+    if let Ok(volume) = &opened {
+        volume.readahead().set_windows(0, 0);
+        // If the list is damaged, the check of its inode says so.
+        special.bad_blocks = volume.bad_blocks().unwrap_or_default();
+    }
     // Only sweeps read from here on. The page cache would cut their requests into smaller ones.
     sys::bypass_cache(&file, geometry.block_size());
     match opened {

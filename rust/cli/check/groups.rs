@@ -204,8 +204,12 @@ impl Checker<'_> {
                 range: BlockRange::default(),
                 ..claim
             });
-            let owners = [earlier.owner.min(claim.owner), earlier.owner.max(claim.owner)];
-            let is_fault = |&both: &BlockRange| owners != [Ino(0), Ino::BAD_BLOCKS] || self.is_vital(both);
+            let owners = [
+                earlier.owner.min(claim.owner),
+                earlier.owner.max(claim.owner),
+            ];
+            let is_fault =
+                |&both: &BlockRange| owners != [Ino(0), Ino::BAD_BLOCKS] || self.is_vital(both);
             if let Some(both) = earlier.range.intersect(claim.range).filter(is_fault) {
                 let other = match owners[0] {
                     Ino(0) => "the volume's metadata".into(),
@@ -228,7 +232,7 @@ impl Checker<'_> {
         let [superblock, descriptors, _] = self.geometry.base_parts(Group(0));
         let mut bitmaps = (self.groups.descriptors.iter())
             .flat_map(|desc| [desc.block_bitmap, desc.inode_bitmap]);
-        let is_list_itself = self.bad.count(blocks) < blocks.len;
+        let is_list_itself = self.special.bad_blocks.count(blocks) < blocks.len;
         is_list_itself
             || blocks.overlaps(BlockRange::between(superblock.start, descriptors.end()))
             || bitmaps.any(|bitmap| blocks.contains(bitmap))

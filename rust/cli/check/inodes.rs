@@ -94,7 +94,11 @@ impl Checker<'_> {
         let geometry = self.geometry;
         let first = visit.index as u32 * geometry.inodes_per_block();
         let opened = first..self.opened(group);
-        let is_bad = self.bad.count(BlockRange::new(visit.block, 1)) > 0;
+        let is_bad = self
+            .special
+            .bad_blocks
+            .count(BlockRange::new(visit.block, 1))
+            > 0;
         for (index, slot) in opened.zip(visit.bytes.chunks(geometry.inode_size())) {
             let ino = geometry.ino_at(group, index);
             if is_bad && inode::stored_use(slot).1 == 0 {

@@ -147,7 +147,11 @@ impl Owner {
                 let reserve = geometry.base_metadata(Default::default());
                 let mut blocks = Pointers::new(bytes).iter().flatten();
                 require(blocks.all(|it| reserve.contains(it)), Flaw::DescriptorTable)?;
-                let last = Pointers::new(bytes).iter().enumerate().filter(|it| it.1.is_some()).last();
+                let last = Pointers::new(bytes)
+                    .iter()
+                    .enumerate()
+                    .filter(|it| it.1.is_some())
+                    .last();
                 let lists = last.map_or(0, |(slot, _)| slot as u64 + 1);
                 let first_of_last = DIRECT as u64 + lists * reach(geometry, 1);
                 let covers = self.record.size >> geometry.block_bits() >= first_of_last;

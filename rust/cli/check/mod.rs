@@ -17,7 +17,6 @@ mod sweep;
 
 use std::path::Path;
 
-use kinfs_core::engine::alloc::fences::Fence;
 use kinfs_core::engine::Volume;
 use kinfs_core::image::{Image, Traffic};
 use kinfs_core::ondisk::{BlockRange, Geometry, Ino};
@@ -43,8 +42,6 @@ struct Checker<'a> {
     special: device::Special,
     progress: &'a Progress,
     findings: &'a mut Findings,
-    /// The blocks on the bad-block list. If that is damaged, its own check says so.
-    bad: Fence,
     groups: groups::Groups,
     inodes: inodes::Table,
     claims: Vec<Claim>,
@@ -73,7 +70,6 @@ pub fn run(path: &Path) -> Result<Outcome> {
                 special,
                 progress: &progress,
                 findings: &mut findings,
-                bad: volume.bad_blocks().unwrap_or_default(),
                 groups: Default::default(),
                 inodes: Default::default(),
                 claims: Vec::new(),

@@ -6,7 +6,8 @@
 //! them leaves nothing to undo. A step reads and takes its memory before it changes anything.
 
 use super::blocks::{
-    append, change, copy_out, damaged, full, recast, Checked, DirBlock, Kind, Purpose, Reader, FIRST,
+    append, change, copy_out, damaged, full, recast, Checked, DirBlock, Kind, Purpose, Reader,
+    FIRST,
 };
 use super::is_dots;
 use super::path::{Path, Step};

@@ -309,8 +309,12 @@ pub fn make_room_for_fields<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode
     let old = Tables::read(tx, inode)?;
     // No attribute has this name.
     let (mut near, mut far) = old.drafts(tx, inode, 0, b"")?;
-    let missing = geometry.extra_isize().saturating_sub(inode.record.extra_isize);
-    let narrowed = old.slot.get(..old.slot.len().saturating_sub(missing.into()));
+    let missing = geometry
+        .extra_isize()
+        .saturating_sub(inode.record.extra_isize);
+    let narrowed = old
+        .slot
+        .get(..old.slot.len().saturating_sub(missing.into()));
     // The contents of an inline file cannot leave the slot.
     let rank = |entry: &Entry<'_>| (entry.namespace != namespace::SYSTEM, entry.size());
     sort_by(&mut near.entries, |one, other| rank(one).cmp(&rank(other)));

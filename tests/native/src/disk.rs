@@ -109,6 +109,15 @@ impl Disk {
         self.fsck();
     }
 
+    /// Like [`Disk::check`], but e2fsck may advise a smaller extent tree.
+    pub fn check_loosely(&self, volume: &Volume<Image>) {
+        assert_eq!(volume.store().take_damage(), []);
+        volume.store().commit_all().unwrap();
+        volume.write_superblock(|_| {}).unwrap();
+        let (status, text) = self.run("e2fsck", "-fn -E no_optimize_extents image");
+        assert!(status == 0 && !text.contains('?'), "e2fsck:\n{text}");
+    }
+
     /// [`Disk::check`], and the end of the volume.
     pub fn close(&self, volume: Volume<Image>) {
         self.check(&volume);

@@ -3,8 +3,11 @@
 //! Support shared by the native tests.
 
 mod disk;
+mod manifest;
 pub mod mutate;
 mod rng;
+pub mod tree;
 
 pub use disk::{hog, Disk};
+pub use manifest::Manifest;
 pub use rng::Rng;

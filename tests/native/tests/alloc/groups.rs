@@ -9,7 +9,7 @@ use std::time::Duration;
 use kinfs_core::engine::store::Buffer;
 use kinfs_core::engine::Store;
 use kinfs_core::image::set_cpu;
-use kinfs_core::ondisk::{Group, Ino};
+use kinfs_core::ondisk::{BlockRange, Group, Ino};
 use kinfs_tests::Disk;
 
 use crate::support::{Fs, Node, SMALL_GROUPS};
@@ -89,19 +89,19 @@ fn a_creator_goes_round_a_group_that_another_has_locked() {
     let disk = Disk::new(SMALL_GROUPS, 16);
     let (fs, mut root) = Fs::open(&disk);
     fs.readahead().set_windows(0, 0);
-    let bitmap = fs
-        .store()
-        .read(fs.group(Group(0)).unwrap().inode_bitmap())
-        .unwrap();
+    let bitmap = fs.group(Group(0)).unwrap().inode_bitmap();
     fs.store().drop_caches();
-    fs.store().take_traffic();
+    fs.store().prefetch(BlockRange::new(bitmap, 1));
+    let bitmap = fs.store().read(bitmap).unwrap();
+    let hits = |fs: &Fs| fs.readahead().metadata.counts().used;
+    let hits_before = hits(&fs);
     let (fs, (done, made)) = (&fs, channel());
     std::thread::scope(|scope| {
-        // Whoever locks group 0 reads its descriptor, and then is stuck on its bitmap.
+        // Whoever locks group 0 finds its bitmap read ahead, and then is stuck on it.
         let held = bitmap.bytes();
         scope.spawn(|| fs.is_allocated(Ino::ROOT));
         scope.spawn(move || {
-            while fs.store().take_traffic().reads == 0 {
+            while hits(fs) == hits_before {
                 std::thread::yield_now();
             }
             set_cpu(1);

@@ -93,16 +93,23 @@ fn every_inode_can_be_used_and_none_twice() {
 }
 
 #[test]
-fn an_unreadable_bitmap_fails_a_creation_and_not_the_volume() {
+fn an_unreadable_bitmap_takes_only_its_own_inodes_out_of_use() {
     let disk = Disk::new(SMALL_GROUPS, 16);
     let (fs, mut root) = Fs::open(&disk);
-    let bitmap = fs.group(fs.group_of(&root)).unwrap().inode_bitmap();
+    let (group, before) = (fs.group_of(&root), fs.usage());
+    let lost = fs.descriptor(group).unwrap().fields.free_inodes;
+    let bitmap = fs.group(group).unwrap().inode_bitmap();
     fs.store().fail_reads(BlockRange::new(bitmap, 1));
-    for mode in [FILE, DIR] {
-        assert_eq!(fs.make(&mut root, "name", mode).err(), Some(Error::Io));
-    }
-    fs.store().heal();
-    assert_eq!(fs.dir(&mut root, "name").ino(), Ino(17));
+    let file = fs.file(&mut root, "file");
+    assert_ne!(fs.group_of(&file), group);
+    let usage = fs.usage();
+    assert_eq!(usage.free_blocks, before.free_blocks);
+    assert_eq!(usage.free_inodes, before.free_inodes - u64::from(lost) - 1);
+    let dir = fs.dir(&mut root, "dir");
+    assert_ne!(fs.group_of(&dir), group);
+    let reported = fs.store().take_damage();
+    let reported: Vec<_> = reported.iter().map(|it| (it.block, it.flaw)).collect();
+    assert_eq!(reported, [(bitmap, Flaw::Unreadable)]);
     disk.check(&fs);
 }
 

@@ -4,10 +4,10 @@
 
 use kinfs_core::engine::alloc::blocks::GROUP_CREDITS;
 use kinfs_core::engine::map::Conversion;
+use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::{orphans, Error, Result, Store};
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::BlockRange;
-use kinfs_core::engine::space::Claim;
 use kinfs_tests::{hog, Disk};
 
 use crate::blockmaps::{directory, mapped, scattered, DOUBLE, SINGLE, TRIPLE};

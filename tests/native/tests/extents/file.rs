@@ -279,25 +279,6 @@ impl File {
     }
 
     pub fn fsck_loosely(&self) {
-        assert_eq!(self.volume.store().take_damage(), []);
-        self.volume.store().commit_all().unwrap();
-        self.volume.write_superblock(|_| {}).unwrap();
-        let (status, text) = self.disk.run("e2fsck", "-fn -E no_optimize_extents image");
-        assert!(status == 0 && !text.contains('?'), "e2fsck:\n{text}");
+        self.disk.check_loosely(&self.volume);
     }
-}
-
-pub fn extent(logical: u32, at: BlockRange, unwritten: bool) -> Extent {
-    Extent {
-        logical: FileBlock(logical),
-        start: at.start,
-        len: at.len as u32,
-        unwritten,
-    }
-}
-
-/// The `len` blocks that lie `offset` into `range`.
-pub fn part(range: BlockRange, offset: u32, len: u32) -> BlockRange {
-    assert!(u64::from(offset + len) <= range.len);
-    BlockRange::new(range.start.plus(offset.into()), len.into())
 }
