@@ -18,7 +18,7 @@ cargo := $(if $(CARGO),,$(enter)) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo $(o
 
 PREFIX ?= /usr/local
 
-.PHONY: debug-module crash-replay stress xfstests fuzz mutants tools install uninstall deb test-packages
+.PHONY: debug-module crash-replay searches stress xfstests fuzz mutants tools install uninstall deb test-packages
 .PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
@@ -73,6 +73,10 @@ check: ## run the numbered tests; T="001 002" or G=quick picks some, FSTYP=ext4 
 
 crash-replay: ## recover from CRASH_POINTS (1000) simulated power cuts
 	@tests/check 097
+
+searches: ## try SPACE_SEEDS (2000) seeds on full volumes, and every fault point of a failing disk
+	@SPACE_SEEDS=$(or $(SPACE_SEEDS),2000) FAULT_POINTS=all $(cargo) test --package kinfs-tests --test space --test faults
+	@tests/check 511 513
 
 stress: ## run stress-ng's filesystem stressors for STRESS_SECONDS (1200)
 	@tests/check 093
