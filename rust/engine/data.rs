@@ -178,6 +178,7 @@ pub fn allocate<S: Store>(
             inode.delayed.make_room(first)?;
             let end = place(tx, inode, first..start.plus(len), Funds::Reserved)?;
             change_delayed(tx.geometry(), inode, |set| set.remove(first..end))?;
+            map::restore_spare_entry(tx, inode, first)?;
             map::trim_reservation(tx, inode);
             end
         }
@@ -190,7 +191,9 @@ pub fn allocate<S: Store>(
             let end = place(tx, inode, start..start.plus(got), Funds::Free);
             let used = end.map_or(0, |end| end.since(start));
             tx.unreserve(inode, (got - used).into());
-            end?
+            let end = end?;
+            map::restore_spare_entry(tx, inode, start)?;
+            end
         }
         other => return Ok(start.plus(other.blocks())),
     };
@@ -269,7 +272,11 @@ pub fn preallocate<S: Store>(
     inode: &mut Inode,
     range: Range<FileBlock>,
 ) -> Result<FileBlock> {
+    let is_hole = matches!(lookup(tx, inode, range.start)?, Part::Hole(_));
     let end = allocate(tx, inode, range.clone(), true)?;
+    if !is_hole {
+        return Ok(end);
+    }
     let kept = map::keep_spare_entry(tx, inode, range.start);
     tx.store_inode(inode)?;
     kept.map(|()| end)
@@ -318,6 +325,7 @@ pub fn zero<S: Store>(
         replaced => replaced?,
     }
     tx.store_inode(inode)?;
+    map::restore_spare_entry(tx, inode, part.logical)?;
     Ok(Zeroing::Reached(part.end()))
 }
 
@@ -332,6 +340,28 @@ pub fn punch<S: Store>(
     let done = map::remove(tx, inode, range);
     tx.store_inode(inode)?;
     done
+}
+
+/// Takes one step towards lowering `i_disksize` to `size`, and says whether it is there.
+///
+/// The blocks between were zeroed for an append that has failed. They become unwritten again, or
+/// are freed if the tree has no room for that.
+pub fn retract<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, size: u64) -> Result<bool> {
+    let end = blocks_touching(tx.geometry(), &(0..inode.record.size)).end;
+    let mut at = blocks_touching(tx.geometry(), &(0..size)).end;
+    while at < end {
+        match lookup(tx, inode, at)? {
+            Part::Mapped(extent) if !extent.unwritten => {
+                if let Zeroing::Overwrite(_) = zero(tx, inode, at..end)? {
+                    punch(tx, inode, at..extent.end())?;
+                }
+                return Ok(false);
+            }
+            other => at = at.plus(other.blocks()),
+        }
+    }
+    inode.record.size = size;
+    tx.store_inode(inode).map(|()| true)
 }
 
 /// Frees the first blocks of `range` if they are unwritten, and returns how far it got.

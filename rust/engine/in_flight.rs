@@ -8,6 +8,9 @@
 //! If the volume has none to give, the unwritten extent is zeroed and marked written whole, and the
 //! write becomes an overwrite. The blocks of writes that are in flight are spared: the zeroing stops
 //! at their ends, where their reservations pay for a cut. Nothing ever waits for another write.
+//!
+//! An append to the page cache is in flight too, for as long as it copies into unwritten blocks past
+//! the file's end. Writeback can therefore tell which blocks out there nobody counts on.
 
 use core::ops::Range;
 
@@ -22,6 +25,11 @@ use crate::runtime::Vec;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Writer(pub usize);
 
+impl Writer {
+    /// The append to the page cache. It holds `i_rwsem` exclusively, so there is only one.
+    pub const APPEND: Self = Self(0);
+}
+
 /// A write, or the part of one that lies in one extent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Write {
@@ -31,11 +39,13 @@ pub struct Write {
     pub blocks: Range<FileBlock>,
     /// The blocks were allocated for it, and so are to be freed if it fails.
     pub is_new: bool,
+    /// It goes past the file's last block, so it also pays for a cut at the old end of the file.
+    pub extends: bool,
 }
 
 impl Write {
     fn cuts(&self) -> u64 {
-        u64::from(self.blocks.end.since(self.blocks.start)) + 1
+        u64::from(self.blocks.end.since(self.blocks.start)) + 1 + u64::from(self.extends)
     }
 
     fn overlaps(&self, blocks: &Range<FileBlock>) -> bool {
@@ -108,13 +118,15 @@ pub fn begin_or_zero<S: Store>(
 }
 
 /// The next blocks to zero for `write`, and those of their extent that lie beyond the file's end.
+///
+/// The caller has read `size` with the inode locked.
 fn next_to_zero<S: Store>(
     volume: &Volume<S>,
     inode: &Inode,
     write: &Write,
     size: u64,
 ) -> Result<Option<(Extent, Option<Extent>)>> {
-    let eof = data::blocks_touching(volume.geometry(), &(0..size)).end;
+    let eof = data::blocks_touching(volume.geometry(), &(0..size.max(inode.record.size))).end;
     let mut at = write.blocks.start;
     while at < write.blocks.end.min(eof) {
         at = match (
@@ -168,7 +180,9 @@ pub fn mark_zeroed<S: Store>(
         unwritten: false,
         ..part
     };
-    let marked = match beyond {
+    let is_extended =
+        (inode.in_flight.writes.iter()).any(|other| other.blocks.end > part.end() && other.extends);
+    let marked = match beyond.filter(|_| !is_extended) {
         None => map::replace_with(tx, inode, written, Funds::Reserved).map(|()| true),
         Some(beyond) => cut_at_end(tx, inode, written, beyond),
     };
@@ -183,7 +197,8 @@ pub fn mark_zeroed<S: Store>(
 /// Tries to make `written` an extent, where that leaves the blocks `beyond` the file's end another.
 ///
 /// A leaf that kinfs preallocated has room for that. In any other, the last resort is to give up
-/// the last blocks of `beyond`, which become the nodes. If a rule takes those, all of them go.
+/// the last blocks of `beyond`, which become the nodes. If a rule takes those, all of them go. No
+/// write is using them: it would be in flight, and pay for this cut.
 fn cut_at_end<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
@@ -192,7 +207,7 @@ fn cut_at_end<S: Store>(
 ) -> Result<bool> {
     let last_few = FileBlock(beyond.end().0 - beyond.len.min(MAX_DEPTH.into()));
     for given_up in [last_few..beyond.end(), beyond.logical..last_few] {
-        match map::replace(tx, inode, written) {
+        match map::replace_with(tx, inode, written, Funds::SpareEntry) {
             Err(Error::NoSpace) if !tx.starved.get() => map::remove(tx, inode, given_up)?,
             replaced => return replaced.map(|()| true),
         };

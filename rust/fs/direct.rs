@@ -2,7 +2,7 @@
 
 //! Direct I/O: which writes may run side by side.
 
-use super::file::{prepare_write, Io};
+use super::file::{copy_to_cache, prepare_write, Io};
 use super::node::Mark;
 use crate::ondisk::inode::flags;
 use crate::sys::prelude::*;
@@ -70,7 +70,7 @@ fn write_through_cache(io: &mut Io<'_>, locked: &Held<'_>) -> Result<usize> {
     if !prepare_write(io, locked)? {
         return Ok(0);
     }
-    let count = io.write_cached(locked)?;
+    let count = copy_to_cache(io, locked)?;
     let end = io.bytes().start;
     io.file().write_and_wait(end - count as u64..end)?;
     io.sync_if_asked(count)

@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::node::{self, Mark};
-use super::{attr, direct, fallocate, inline, ioctl, mapping, room, File, Kinfs};
+use super::{attr, direct, fallocate, inline, ioctl, mapping, room, writeback, File, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::sys::fault::{Fault, Outcome};
 use crate::sys::file::{Fallocate, FileOps};
@@ -41,12 +41,18 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
     Ok(true)
 }
 
+/// Copies a write that has been prepared into the page cache.
+pub(super) fn copy_to_cache(io: &mut Io<'_>, locked: &Held<'_>) -> Result<usize> {
+    let copied = io.write_cached(locked);
+    writeback::end_append(io.file().inode()).and(copied)
+}
+
 fn write_cached(io: &mut Io<'_>) -> Result<usize> {
     let locked = io.lock(Access::Exclusive)?;
     if !prepare_write(io, &locked)? {
         return Ok(0);
     }
-    let count = io.write_cached(&locked)?;
+    let count = copy_to_cache(io, &locked)?;
     drop(locked);
     io.sync_if_asked(count)
 }

@@ -90,22 +90,37 @@ fn look(inode: &Inode, block: FileBlock) -> Result<Found> {
     })
 }
 
-/// Reserves blocks for the start of `blocks` if that is a hole.
-fn reserve(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
-    let volume = &inode.mount().volume;
-    let mut core = inode.node().write_unstored();
-    let (mut part, mut is_new) = (data::lookup(volume, &core, blocks.start)?, false);
-    if let Part::Hole(len) = part {
-        let wanted = len.min(blocks.end.since(blocks.start)).min(MAX_RESERVATION);
-        part = Part::Delayed(data::delay(volume, &mut core, blocks.start, wanted)?);
-        is_new = true;
-        inode.set_sectors(core.sectors(volume.geometry()));
+/// Reserves what the start of a write of `bytes` to the page cache needs.
+fn reserve(inode: &Inode, bytes: &Range<u64>, is_fault: bool) -> Result<Found> {
+    let (node, volume) = (inode.node(), &inode.mount().volume);
+    let blocks = data::blocks_touching(volume.geometry(), bytes);
+    loop {
+        let mut core = node.write_unstored();
+        if !is_fault && node.is(Mark::Appending) {
+            // What the write has copied so far is inside the file by now.
+            in_flight::end(volume, &mut core, Writer::APPEND);
+        }
+        let mut found = Found {
+            part: data::lookup(volume, &core, blocks.start)?,
+            version: node.version(),
+            is_new: false,
+        };
+        match found.part {
+            Part::Hole(len) => {
+                let wanted = len.min(blocks.end.since(blocks.start)).min(MAX_RESERVATION);
+                found.part = Part::Delayed(data::delay(volume, &mut core, blocks.start, wanted)?);
+                found.is_new = true;
+                inode.set_sectors(core.sectors(volume.geometry()));
+            }
+            Part::Mapped(extent) if extent.unwritten && !is_fault => {
+                if !writeback::begin_append(inode, core, extent, bytes)? {
+                    continue;
+                }
+            }
+            _ => {}
+        }
+        return Ok(found);
     }
-    Ok(Found {
-        part,
-        version: inode.node().version(),
-        is_new,
-    })
 }
 
 /// Allocates blocks for the start of `blocks` if it is delayed.
@@ -141,6 +156,7 @@ fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> 
                     continue;
                 };
                 write.blocks.end = write.blocks.end.min(extent.end());
+                write.extends = writeback::extends(inode, &core, &write.blocks);
                 let len = write.blocks.end.since(start);
                 // The page cache's way of writing needs no reservation.
                 let refusal = if nowait { EAGAIN } else { ENOTBLK };
@@ -163,7 +179,8 @@ fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> 
     }
 }
 
-fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Found> {
+fn find(inode: &Inode, bytes: &Range<u64>, purpose: Purpose) -> Result<Found> {
+    let blocks = data::blocks_touching(inode.mount().volume.geometry(), bytes);
     let disk = inode.mount().volume.store();
     disk.check_alive()?;
     match purpose {
@@ -172,9 +189,9 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
         Purpose::Read | Purpose::DirectRead | Purpose::Inspect | Purpose::Zero => {
             look(inode, blocks.start)
         }
-        Purpose::Write { is_fault: true } => reserve(inode, blocks),
+        Purpose::Write { is_fault: true } => reserve(inode, bytes, true),
         Purpose::Write { is_fault: false } => {
-            room::with_room(inode, || reserve(inode, blocks.clone()))
+            room::with_room(inode, || reserve(inode, bytes, false))
         }
         Purpose::Writeback => {
             // Once the journal has stopped, the blocks may be another file's after a replay.
@@ -186,6 +203,7 @@ fn find(inode: &Inode, blocks: Range<FileBlock>, purpose: Purpose) -> Result<Fou
                 writer: Writer(id.0),
                 blocks,
                 is_new: false,
+                extends: false,
             };
             begin_direct(inode, write, nowait)
         }
@@ -215,7 +233,7 @@ impl MapOps for Kinfs {
             let writes = matches!(purpose, Purpose::Write { .. } | Purpose::DirectWrite { .. });
             return if writes { Err(EFBIG) } else { Ok(span) };
         }
-        let found = find(inode, blocks.clone(), purpose)?;
+        let found = find(inode, &bytes, purpose)?;
         span.bytes.end = start + (u64::from(found.part.blocks()) << bits);
         (span.version, span.is_new) = (found.version, found.is_new);
         span.backing = match found.part {
@@ -284,6 +302,7 @@ impl MapOps for Kinfs {
 
     fn end_direct_write(inode: &Inode, id: WriteId, bytes: Result<Range<u64>>) -> Result {
         let writer = Writer(id.0);
+        let extends = bytes.as_ref().is_ok_and(|bytes| bytes.end > inode.size());
         let marked = bytes.and_then(|bytes| {
             let core = inode.node().read();
             let changes = in_flight::has(&core, writer) || bytes.end > core.record.size;
@@ -301,7 +320,7 @@ impl MapOps for Kinfs {
         // A write that grows the file runs alone. Resizing also write-protects the page of the old
         // end, so that a store to its new blocks faults and reserves them.
         let size = inode.node().read().record.size;
-        if size > inode.size() {
+        if extends && size > inode.size() {
             inode.resize(size);
         }
         marked

@@ -33,6 +33,8 @@ pub(super) enum Mark {
     Mapped = 16,
     /// There was no room to give the file extents, so an overwrite does not try again.
     Unconverted = 32,
+    /// The write that holds `i_rwsem` is appending into preallocated blocks.
+    Appending = 64,
     /// An open file of the inode has held a global rule or a preferred range.
     Ruled = 1 << 15,
 }

@@ -4,13 +4,14 @@
 
 use core::ops::Range;
 
-use super::node::{self, Locked};
-use super::Inode;
-use crate::engine::data;
+use super::node::{self, Locked, Mark};
+use super::{room, Inode};
 use crate::engine::in_flight::{self, Write, Writer};
 use crate::engine::map::Extent;
+use crate::engine::{self, data};
 use crate::ondisk::FileBlock;
 use crate::sys::prelude::*;
+use crate::sys::sync::WriteGuard;
 use crate::sys::task;
 
 /// Writes zeros over the blocks of `extent`, past the page cache.
@@ -27,34 +28,91 @@ pub(super) fn zero_blocks(inode: &Inode, extent: Extent) -> Result {
 
 /// Makes sure that `bytes`, which the cache is about to write, can be marked written afterwards.
 pub(super) fn begin(inode: &Inode, writer: Writer, bytes: Range<u64>) -> Result {
-    let volume = &inode.mount().volume;
     let write = Write {
         writer,
-        blocks: data::blocks_touching(volume.geometry(), &bytes),
+        blocks: data::blocks_touching(inode.mount().volume.geometry(), &bytes),
         is_new: false,
+        extends: false,
     };
-    // A truncation that has begun waits for this write, and then sets the size.
-    let size = || inode.size().max(bytes.end);
     loop {
-        let (mut core, planned) = (inode.node().write_unstored(), size());
-        let zeroed = match in_flight::begin_or_zero(volume, &mut core, &write, planned) {
-            Ok(None) => return Ok(()),
-            Ok(Some(extent)) => extent,
+        match try_begin(inode, inode.node().write_unstored(), &write, bytes.end) {
+            Ok(true) => return Ok(()),
+            Ok(false) => {}
             // Writeback cannot be tried again, so a failure would lose the data.
-            Err(crate::engine::Error::NoMemory) => {
-                drop(core);
-                task::wait_for_memory();
-                continue;
-            }
-            Err(error) => return Err(error.into()),
-        };
-        // The lock keeps other writes from beginning in these blocks meanwhile.
-        zero_blocks(inode, zeroed)?;
-        drop(core);
-        node::change(inode, in_flight::zeroed_credits(volume), |tx, core| {
-            in_flight::mark_zeroed(tx, core, &write, planned.min(size()), zeroed)
-        })?;
+            Err(error) if error == ENOMEM => task::wait_for_memory(),
+            Err(error) => return Err(error),
+        }
     }
+}
+
+/// Puts `write`, which ends at byte `end`, in flight. Or it zeroes some blocks, and returns false.
+fn try_begin(
+    inode: &Inode,
+    mut core: WriteGuard<'_, engine::Inode>,
+    write: &Write,
+    end: u64,
+) -> Result<bool> {
+    let volume = &inode.mount().volume;
+    // A truncation that has begun waits for this write, and then sets the size.
+    let size = || inode.size().max(end);
+    let Some(zeroed) = in_flight::begin_or_zero(volume, &mut core, write, size())? else {
+        return Ok(true);
+    };
+    // The lock keeps other writes from beginning in these blocks meanwhile.
+    zero_blocks(inode, zeroed)?;
+    drop(core);
+    node::change(inode, in_flight::zeroed_credits(volume), |tx, core| {
+        in_flight::mark_zeroed(tx, core, write, size(), zeroed)
+    })?;
+    Ok(false)
+}
+
+/// Whether a write to `blocks` goes past the last block of the file, which is locked.
+pub(super) fn extends(inode: &Inode, core: &engine::Inode, blocks: &Range<FileBlock>) -> bool {
+    let size = inode.size().max(core.record.size);
+    u64::from(blocks.end.0) > size.div_ceil(1 << inode.block_bits())
+}
+
+/// Puts a write of `bytes` to the cache in flight if `extent`, which is unwritten and has their start,
+/// takes them past the file's end. If it returns false, the caller looks the extent up again.
+///
+/// The caller holds `i_rwsem` exclusively, and calls [`end_append`] before it lets go.
+pub(super) fn begin_append(
+    inode: &Inode,
+    core: WriteGuard<'_, engine::Inode>,
+    extent: Extent,
+    bytes: &Range<u64>,
+) -> Result<bool> {
+    let end = (bytes.end).min(u64::from(extent.end().0) << inode.block_bits());
+    let write = Write {
+        writer: Writer::APPEND,
+        blocks: data::blocks_touching(inode.mount().volume.geometry(), &(bytes.start..end)),
+        is_new: false,
+        extends: true,
+    };
+    if !extends(inode, &core, &write.blocks) {
+        return Ok(true);
+    }
+    inode.node().mark(Mark::Appending);
+    try_begin(inode, core, &write, end)
+}
+
+/// Ends what [`begin_append`] began. If that zeroed more than was written, it undoes the rest.
+pub(super) fn end_append(inode: &Inode) -> Result {
+    if !inode.node().unmark(Mark::Appending) {
+        return Ok(());
+    }
+    end(inode, Writer::APPEND);
+    if inode.node().read().record.size <= inode.size() {
+        return Ok(());
+    }
+    let credits =
+        data::credits(&inode.mount().volume) + data::remove_credits(&inode.mount().volume);
+    room::with_data_placed(inode, || {
+        node::change_in_steps(inode, credits, |tx, core| {
+            data::retract(tx, core, inode.size())
+        })
+    })
 }
 
 /// Notes that the device has `bytes`, which were in unwritten blocks or may lie past `i_disksize`.

@@ -101,7 +101,7 @@ impl<'a, T: FileSystem> Fault<'a, T> {
             return Err(ENOSPC);
         }
         let _frozen = inode.lock_page_cache(Access::Exclusive);
-        inode.write_and_wait(whole)?;
+        inode.write_and_wait_quietly();
         let mapping = inode.mapping();
         // SAFETY: The mapping and the file are alive, and the folio that is read is counted.
         unsafe {

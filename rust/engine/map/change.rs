@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::path::Path;
-use super::reserve::{admit, Funds};
+use super::reserve::{admit, admit_spare, Funds};
 use super::splice::fold;
 use super::{around, clip, require_extents};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
@@ -163,8 +163,10 @@ pub(super) fn put<S: Store>(
         let pieces = [head, Some(new), tail];
         let count = pieces.iter().flatten().count();
         let shrinks = count < slots.len();
-        if count > slots.len() && funds == Funds::Free {
-            admit(tx, inode, count - slots.len())?;
+        match (count.saturating_sub(slots.len()), funds) {
+            (0, _) | (_, Funds::Reserved) => {}
+            (added, Funds::Free) => admit(tx, inode, added)?,
+            (added, Funds::SpareEntry) => admit_spare(tx, inode, added)?,
         }
         path.splice(tx, inode, slots, pieces)?;
         return if shrinks {

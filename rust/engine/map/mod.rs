@@ -29,7 +29,7 @@ pub use relocate::{move_node, MOVE_NODE_CREDITS};
 pub use remove::remove;
 pub use reserve::{cover, trim_reservation, worst_case, Funds};
 pub use shift::{shift, Shift};
-pub use spare::{keep_spare_entry, merge_candidates};
+pub use spare::{keep_spare_entry, merge_candidates, restore_spare_entry};
 
 use super::{Error, Inode, Result, Store, Transaction, Volume};
 pub use crate::ondisk::extent::Extent;

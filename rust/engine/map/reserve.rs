@@ -11,7 +11,10 @@
 //!    its nodes from it. Without the blocks for that, it is refused.
 //! 3. A node is freed only while the reservation covers the worst case of the tree as it is then.
 //!    A smaller tree has no larger worst case, so nodes may come and go any number of times.
+//!
+//! The reservation covers one entry more wherever the tree may have a [spare](super::spare) one.
 
+use super::spare::ends_in_preallocation;
 use super::splice::ROOT_ENTRIES;
 use crate::engine::space::Claim;
 use crate::engine::{Inode, Result, Store, Volume};
@@ -24,6 +27,8 @@ pub enum Funds {
     Reserved,
     /// The volume's free blocks, so the change may be refused.
     Free,
+    /// Like `Free`, for the cut at the end of the file, which may use the spare entry.
+    SpareEntry,
 }
 
 /// The most nodes that adding `entries` to the tree with this root can allocate.
@@ -69,6 +74,8 @@ pub fn worst_case(block_size: usize, root: Node<&[u8]>, entries: u64) -> u64 {
 
 fn needed<S: Store>(volume: &Volume<S>, inode: &Inode, entries: u64) -> u64 {
     let root = Node::new(&inode.record.root[..]);
+    let has_spare = entries > 0 && (!root.is_leaf() || ends_in_preallocation(volume, inode, &root));
+    let entries = entries + u64::from(has_spare);
     worst_case(volume.geometry().block_size(), root, entries)
 }
 
@@ -84,6 +91,26 @@ pub(super) fn admit<S: Store>(volume: &Volume<S>, inode: &mut Inode, entries: us
         0 => Ok(()),
         _ => cover(volume, inode, entries as u64, Claim::Essential),
     }
+}
+
+/// Like [`admit`], for `entries` of which the first is the spare one.
+pub(super) fn admit_spare<S: Store>(
+    volume: &Volume<S>,
+    inode: &mut Inode,
+    entries: usize,
+) -> Result {
+    let nodes = match inode.extents_to_come() {
+        0 => return Ok(()),
+        to_come => {
+            let root = Node::new(&inode.record.root[..]);
+            worst_case(
+                volume.geometry().block_size(),
+                root,
+                to_come + entries as u64,
+            )
+        }
+    };
+    volume.reserve_nodes(inode, nodes, Claim::Essential)
 }
 
 /// Gives back what `inode` has reserved beyond the worst case of the writes that are still to come.

@@ -9,21 +9,55 @@
 
 use super::change::join;
 use super::path::Path;
-use super::reserve::admit;
-use crate::engine::{Inode, Result, Store, Transaction, Volume};
+use super::reserve::admit_spare;
+use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{Extent, Node};
 use crate::ondisk::FileBlock;
 use crate::runtime::Vec;
 
-/// Whether `leaf` is full, and ends in an extent that a write may have to cut at the file's end.
-pub(super) fn needs_spare_entry<S: Store>(
+/// Whether `leaf` ends in an extent that a write may have to cut at the file's end.
+pub(super) fn ends_in_preallocation<S: Store>(
     volume: &Volume<S>,
     inode: &Inode,
     leaf: &Node<impl AsRef<[u8]>>,
 ) -> bool {
     let size = (inode.record.size).div_ceil(volume.geometry().block_size() as u64);
     let is_beyond = |last: Extent| last.unwritten && u64::from(last.end().0) > size;
-    leaf.is_leaf() && leaf.is_full() && leaf.extents().next_back().is_some_and(is_beyond)
+    leaf.is_leaf() && leaf.extents().next_back().is_some_and(is_beyond)
+}
+
+/// Whether `leaf` ends in preallocated blocks, and is full.
+pub(super) fn needs_spare_entry<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    leaf: &Node<impl AsRef<[u8]>>,
+) -> bool {
+    leaf.is_full() && ends_in_preallocation(volume, inode, leaf)
+}
+
+/// After a step that has added an entry at `block`, gets its leaf's spare entry back if there is room.
+///
+/// That step has not split the leaf if it is full now, so its credits are enough. A leaf that ends
+/// in `block` is left alone: that extent is unwritten only until the data for it has arrived.
+pub fn restore_spare_entry<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    block: FileBlock,
+) -> Result {
+    let root = Node::new(&inode.record.root[..]);
+    if root.is_leaf() && !root.is_full() {
+        return Ok(());
+    }
+    let leaf = tx.attempt(|| Path::to(tx, inode, block))?.leaf;
+    if leaf.rank == leaf.len || leaf.len < leaf.capacity {
+        return Ok(());
+    }
+    let kept = keep_spare_entry(tx, inode, block);
+    tx.store_inode(inode)?;
+    match kept {
+        Err(Error::NoSpace) if !tx.starved.get() => Ok(()),
+        kept => kept,
+    }
 }
 
 /// Divides the leaf of `block` if it needs a spare entry. It takes the credits of a step.
@@ -38,7 +72,7 @@ pub fn keep_spare_entry<S: Store>(
         return Ok(());
     }
     // The nodes of a split before its time are no more than one entry could take.
-    admit(tx, inode, 1)?;
+    admit_spare(tx, inode, 1)?;
     let last = leaf.extent(inode, len - 1);
     path.split(tx, inode, len - 1..len, last.into_iter())
 }

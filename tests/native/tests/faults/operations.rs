@@ -172,6 +172,7 @@ fn write(fs: &Fs, inode: &mut Inode, block: u32) -> Result {
             writer,
             blocks,
             is_new: false,
+            extends: false,
         },
     )?;
     let bytes = u64::from(block) << 10..u64::from(block + 1) << 10;

@@ -145,6 +145,7 @@ impl File {
             writer: Writer(self.writes),
             blocks: blocks(range),
             is_new: false,
+            extends: false,
         }
     }
 
