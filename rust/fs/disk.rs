@@ -14,7 +14,7 @@ use crate::engine::{self, Damage};
 use crate::ondisk::superblock::{self, ErrorCode, ErrorRecord, Superblock};
 use crate::ondisk::{Block, BlockRange, Ino, Structure};
 use crate::runtime::Arc;
-use crate::sys::buffer::{Buffer, Bytes};
+use crate::sys::buffer::{Buffer, BytesMut};
 use crate::sys::chores::Chores;
 use crate::sys::device::Device;
 use crate::sys::log::RateLimit;
@@ -197,14 +197,14 @@ pub(super) fn log_error(device: &Device, message: Arguments<'_>) {
 }
 
 impl store::Buffer for Buffer {
-    type Bytes<'a> = Bytes<'a>;
+    type Bytes<'a> = BytesMut<'a>;
 
     fn block(&self) -> Block {
         Block(self.number())
     }
 
-    fn bytes(&self) -> Bytes<'_> {
-        self.bytes()
+    fn bytes(&self) -> BytesMut<'_> {
+        self.bytes_mut()
     }
 
     fn peek(&self, offset: usize) -> u32 {
@@ -244,7 +244,7 @@ impl store::Handle for Handle<'_> {
     fn blank(&self, block: Block) -> engine::Result<Buffer> {
         let buffer = self.disk.device.adopt(block.0).map_err(failure)?;
         self.declare(&buffer)?;
-        buffer.bytes().fill(0);
+        buffer.bytes_mut().fill(0);
         Ok(buffer)
     }
 

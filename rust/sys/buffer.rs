@@ -2,23 +2,26 @@
 
 //! Blocks in the buffer cache.
 //!
-//! The kernel's own buffer lock is held for as long as a block is being written, and jbd2 takes it
-//! too. The contents therefore have a lock of their own, in a state bit that jbd2 leaves to us.
+//! Lock order: a block's [`ContentsLock`], then its `BH_Lock`. No task holds the contents of two
+//! blocks, or of one block twice.
 
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::error::to_result;
+use kernel::sync::Arc;
 
 use super::bindings;
 use super::bio::Piece;
+use super::contents_lock::{ContentsLock, ContentsLocks};
 use super::prelude::*;
+use super::sync::{Access, Held};
 
 /// The bit after the first private one, which ext4 uses and might have left set.
-const CONTENTS_LOCK: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
-const PREFETCHED: usize = 1 << (CONTENTS_LOCK + 1);
-const BATCHED: usize = 1 << (CONTENTS_LOCK + 2);
+const FIRST_BIT: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
+const PREFETCHED: usize = 1 << FIRST_BIT;
+const BATCHED: usize = 1 << (FIRST_BIT + 1);
 const STAMP_SHIFT: u32 = 32;
 
 const UPTODATE: usize = 1 << bindings::bh_state_bits_BH_Uptodate;
@@ -31,7 +34,7 @@ const OWNED: usize = UPTODATE
     | (1 << bindings::bh_state_bits_BH_Dirty)
     | (1 << bindings::jbd_state_bits_BH_JBD);
 
-kernel::static_assert!(CONTENTS_LOCK + 2 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
+kernel::static_assert!(FIRST_BIT + 1 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
 
 /// A reference to a buffer that may not have been read.
 ///
@@ -71,13 +74,35 @@ impl Head {
         self.state().load(Ordering::Acquire) & bits != 0
     }
 
+    fn contents(&self) -> *mut [u8] {
+        let head = self.as_raw();
+        // SAFETY: By the invariants the head is alive, and these fields do not change.
+        unsafe { core::ptr::slice_from_raw_parts_mut((*head).b_data.cast(), (*head).b_size) }
+    }
+
+    fn number(&self) -> u64 {
+        // SAFETY: By the invariants the head is alive, and its number does not change.
+        unsafe { (*self.as_raw()).b_blocknr }
+    }
+
+    /// # Safety
+    ///
+    /// The block has contents, and `locks` are those of its device.
+    unsafe fn into_buffer(self, locks: &ContentsLocks) -> Buffer {
+        // INVARIANT: The caller says so.
+        Buffer {
+            lock: locks.of(self.number()),
+            head: self,
+        }
+    }
+
     /// Whether the contents are there or on their way.
     pub(super) fn is_cached(&self) -> bool {
         self.has(UPTODATE | LOCKED)
     }
 
     /// Waits for a read in progress, and returns the buffer if it has contents then.
-    pub(super) fn settle(self) -> core::result::Result<Buffer, Self> {
+    pub(super) fn settle(self, locks: &ContentsLocks) -> core::result::Result<Buffer, Self> {
         if !self.has(UPTODATE) {
             // SAFETY: The head is alive.
             unsafe { bindings::wait_on_buffer(self.as_raw()) };
@@ -87,14 +112,15 @@ impl Head {
             }
         }
         match self.has(UPTODATE) {
-            true => Ok(Buffer(self)),
+            // SAFETY: It has contents, and only its device has a `Head` of it.
+            true => Ok(unsafe { self.into_buffer(locks) }),
             false => Err(self),
         }
     }
 
     /// Reads the block unless it has contents.
-    pub(super) fn read(self) -> Result<Buffer> {
-        self.settle().or_else(|head| {
+    pub(super) fn read(self, locks: &ContentsLocks) -> Result<Buffer> {
+        self.settle(locks).or_else(|head| {
             let flags = bindings::REQ_META | bindings::REQ_PRIO;
             // SAFETY: The head is alive, and is locked if the first call returns 0.
             unsafe {
@@ -103,23 +129,26 @@ impl Head {
                     to_result(bindings::__bh_read(head.as_raw(), flags, true))?;
                 }
             }
-            Ok(Buffer(head))
+            // SAFETY: It has just been read, and only its device has a `Head` of it.
+            Ok(unsafe { head.into_buffer(locks) })
         })
     }
 
     /// Gives the block contents without reading it: zeros, unless it has some.
-    pub(super) fn adopt(self) -> Buffer {
-        let buffer = Buffer(self);
-        // SAFETY: The head is alive. Its lock waits out a read in progress, and keeps out the next.
-        unsafe { bindings::lock_buffer(buffer.0.as_raw()) };
-        if !buffer.0.has(UPTODATE) {
-            buffer.bytes().fill(0);
-            buffer.0.state().fetch_or(UPTODATE, Ordering::Release);
+    pub(super) fn adopt(self, locks: &ContentsLocks) -> Buffer {
+        // SAFETY: The head is alive. `BH_Lock` waits out any I/O, and keeps out the next read.
+        unsafe { bindings::lock_buffer(self.as_raw()) };
+        if !self.has(UPTODATE | WRITE_FAILED) {
+            // SAFETY: The block has never had contents, so there is no `Buffer` to see them.
+            unsafe { (*self.contents()).fill(0) };
         }
-        buffer.0.forget_marks();
-        // SAFETY: It was locked above.
-        unsafe { bindings::unlock_buffer(buffer.0.as_raw()) };
-        buffer
+        self.state().fetch_or(UPTODATE, Ordering::Release);
+        self.forget_marks();
+        // SAFETY: It was locked above. It has contents now, and only its device has a `Head` of it.
+        unsafe {
+            bindings::unlock_buffer(self.as_raw());
+            self.into_buffer(locks)
+        }
     }
 
     fn forget_marks(&self) {
@@ -182,26 +211,44 @@ unsafe impl Piece for Vacant {
 }
 
 /// A block in the buffer cache, with contents.
+///
+/// # Invariants
+///
+/// The block has contents. Every `Buffer` that a device gives out for it has the same `lock`, and
+/// touches the contents only under that.
 #[derive(Clone)]
-pub struct Buffer(pub(super) Head);
+pub struct Buffer {
+    pub(super) head: Head,
+    lock: Arc<ContentsLock>,
+}
 
 impl Buffer {
     /// The block's number.
     pub fn number(&self) -> u64 {
-        // SAFETY: The head is alive, and its number does not change.
-        unsafe { (*self.0.as_raw()).b_blocknr }
+        self.head.number()
     }
 
-    /// Locks the contents.
+    /// Locks the contents for reading, beside other readers.
     pub fn bytes(&self) -> Bytes<'_> {
-        // SAFETY: The word is alive, and nobody else uses the bit.
-        unsafe { bindings::bit_lock(self.0.state().as_ptr(), CONTENTS_LOCK as c_int) };
-        Bytes(&self.0)
+        // INVARIANT: This is the block's lock.
+        Bytes {
+            head: &self.head,
+            _held: self.lock.lock(Access::Shared),
+        }
+    }
+
+    /// Locks the contents for a change.
+    pub fn bytes_mut(&self) -> BytesMut<'_> {
+        // INVARIANT: This is the block's lock, taken exclusively.
+        BytesMut(Bytes {
+            head: &self.head,
+            _held: self.lock.lock(Access::Exclusive),
+        })
     }
 
     /// The little-endian word that holds the byte at `offset`, read without the lock; 0 past the end.
     pub fn peek(&self, offset: usize) -> u32 {
-        let head = self.0.as_raw();
+        let head = self.head.as_raw();
         // SAFETY: The head is alive and mapped, and the word is aligned and inside the block.
         unsafe {
             match offset < (*head).b_size {
@@ -213,7 +260,7 @@ impl Buffer {
 
     /// The last value given to [`Buffer::set_stamp`] since the block was read, or 0.
     pub fn stamp(&self) -> u32 {
-        (self.0.state().load(Ordering::Acquire) >> STAMP_SHIFT) as u32
+        (self.head.state().load(Ordering::Acquire) >> STAMP_SHIFT) as u32
     }
 
     /// Keeps a value with the cached block.
@@ -222,25 +269,25 @@ impl Buffer {
             let new = (state & ((1 << STAMP_SHIFT) - 1)) | ((stamp as usize) << STAMP_SHIFT);
             (new != state).then_some(new)
         };
-        let _ = (self.0.state()).fetch_update(Ordering::Release, Ordering::Relaxed, stamped);
+        let _ = (self.head.state()).fetch_update(Ordering::Release, Ordering::Relaxed, stamped);
     }
 
     /// Whether the block was read ahead, and this is the first time that anybody asks.
     pub fn claim_prefetched(&self) -> bool {
-        self.0.has(PREFETCHED)
-            && self.0.state().fetch_and(!PREFETCHED, Ordering::Relaxed) & PREFETCHED != 0
+        self.head.has(PREFETCHED)
+            && self.head.state().fetch_and(!PREFETCHED, Ordering::Relaxed) & PREFETCHED != 0
     }
 
     /// Whether a [`Batch`](super::batch::Batch) is to write the block.
     pub(super) fn is_batched(&self) -> bool {
-        self.0.has(BATCHED)
+        self.head.has(BATCHED)
     }
 
     /// Changes that, and returns what it was.
     pub(super) fn set_batched(&self, batched: bool) -> bool {
         let before = match batched {
-            true => self.0.state().fetch_or(BATCHED, Ordering::Release),
-            false => self.0.state().fetch_and(!BATCHED, Ordering::Release),
+            true => self.head.state().fetch_or(BATCHED, Ordering::Release),
+            false => self.head.state().fetch_and(!BATCHED, Ordering::Release),
         };
         before & BATCHED != 0
     }
@@ -248,17 +295,17 @@ impl Buffer {
     /// Hands the block to the kernel's writeback.
     pub(super) fn mark_dirty(&self) {
         // SAFETY: The head is alive and has contents.
-        unsafe { bindings::mark_buffer_dirty(self.0.as_raw()) }
+        unsafe { bindings::mark_buffer_dirty(self.head.as_raw()) }
     }
 
     /// Whether the last write failed.
     pub(super) fn has_failed(&self) -> bool {
-        self.0.has(WRITE_FAILED)
+        self.head.has(WRITE_FAILED)
     }
 
     /// Puts the block, and every write that has completed, on stable storage.
     pub fn write_now(&self) -> Result {
-        let head = self.0.as_raw();
+        let head = self.head.as_raw();
         let flags = bindings::req_op_REQ_OP_WRITE
             | bindings::REQ_SYNC
             | bindings::REQ_META
@@ -279,39 +326,46 @@ impl Buffer {
     }
 }
 
-/// The contents of a buffer, locked.
+/// The contents of a buffer, locked for reading.
 ///
 /// A privileged process can write to a mounted device, so the bytes can change even so. They are
 /// plain data that is bounds-checked at each use, which makes that a corruption and not a crash.
-pub struct Bytes<'a>(&'a Head);
-
-impl Bytes<'_> {
-    fn as_raw(&self) -> *mut [u8] {
-        let head = self.0.as_raw();
-        // SAFETY: The head is alive, and a block device's buffers are always mapped.
-        unsafe { core::ptr::slice_from_raw_parts_mut((*head).b_data.cast(), (*head).b_size) }
-    }
+///
+/// # Invariants
+///
+/// `_held` is the [`ContentsLock`] of `head`.
+pub struct Bytes<'a> {
+    head: &'a Head,
+    _held: Held<'a>,
 }
 
 impl Deref for Bytes<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        // SAFETY: The lock makes this the only view.
-        unsafe { &*self.as_raw() }
+        // SAFETY: By the invariants no other `Buffer` is changing the contents.
+        unsafe { &*self.head.contents() }
     }
 }
 
-impl DerefMut for Bytes<'_> {
+/// The contents of a buffer, locked for a change.
+///
+/// # Invariants
+///
+/// The lock is held exclusively.
+pub struct BytesMut<'a>(Bytes<'a>);
+
+impl Deref for BytesMut<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for BytesMut<'_> {
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: The lock makes this the only view.
-        unsafe { &mut *self.as_raw() }
-    }
-}
-
-impl Drop for Bytes<'_> {
-    fn drop(&mut self) {
-        // SAFETY: The word is alive, and this guard holds the bit.
-        unsafe { bindings::clear_and_wake_up_bit(CONTENTS_LOCK as c_int, self.0.state().as_ptr()) }
+        // SAFETY: By the invariants this is the only view of the contents.
+        unsafe { &mut *self.0.head.contents() }
     }
 }

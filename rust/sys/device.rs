@@ -9,6 +9,7 @@ use kernel::error::to_result;
 use super::bindings;
 use super::bio::{plugged, InFlight, OrGap, Read, GFP_SPECULATIVE, MAX_PIECES};
 use super::buffer::{Buffer, Head};
+use super::contents_lock::ContentsLocks;
 use super::prelude::*;
 use super::task::{allocating, NoFsScope};
 
@@ -27,6 +28,7 @@ const MAX_GAP: usize = 64 << 10;
 pub struct Device {
     superblock: *mut bindings::super_block,
     in_flight: InFlight,
+    locks: ContentsLocks,
 }
 
 // SAFETY: A block device and its cache may be used by any task.
@@ -43,6 +45,7 @@ impl Device {
         Ok(Self {
             superblock,
             in_flight: InFlight::new()?,
+            locks: ContentsLocks::new()?,
         })
     }
 
@@ -176,12 +179,12 @@ impl Device {
 
     /// Returns `block`, reading it unless it is cached.
     pub fn read(&self, block: u64) -> Result<Buffer> {
-        self.get(block, GFP_NEEDED).ok_or(EIO)?.read()
+        self.get(block, GFP_NEEDED).ok_or(EIO)?.read(&self.locks)
     }
 
     /// Returns `block` without reading it. Its contents are zeros or whatever was cached.
     pub fn adopt(&self, block: u64) -> Result<Buffer> {
-        Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt())
+        Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt(&self.locks))
     }
 
     /// Reads or writes `block`, past the cache, and waits. `memory` is as long as a block.
@@ -213,7 +216,7 @@ impl Device {
 
     /// Returns `block` if it is cached or on its way, after waiting for it.
     pub fn cached(&self, block: u64) -> Option<Buffer> {
-        self.find(block)?.settle().ok()
+        self.find(block)?.settle(&self.locks).ok()
     }
 
     /// Whether `block` is cached or on its way.

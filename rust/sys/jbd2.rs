@@ -361,7 +361,7 @@ impl Handle<'_> {
             }
             to_result(bindings::jbd2_journal_get_write_access(
                 self.raw,
-                buffer.0.as_raw(),
+                buffer.head.as_raw(),
             ))
         }
     }
@@ -369,7 +369,7 @@ impl Handle<'_> {
     /// Journals a change to a declared buffer.
     pub fn dirty(&self, buffer: &Buffer) -> Result {
         // SAFETY: The handle is started and the buffer is alive.
-        to_result(unsafe { bindings::jbd2_journal_dirty_metadata(self.raw, buffer.0.as_raw()) })
+        to_result(unsafe { bindings::jbd2_journal_dirty_metadata(self.raw, buffer.head.as_raw()) })
     }
 
     /// Keeps every logged copy of `block` from being replayed or written.

@@ -13,6 +13,7 @@ mod bio;
 pub mod buffer;
 pub mod chores;
 mod compat;
+mod contents_lock;
 pub mod copy;
 pub mod device;
 pub mod dir;

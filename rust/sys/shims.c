@@ -19,10 +19,9 @@
 void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_gate_init(struct rw_semaphore *gate) { init_rwsem(gate); }
 void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_write_nested(sem, level); }
-void rust_helper_bit_lock(unsigned long *word, int bit) { wait_on_bit_lock(word, bit, TASK_UNINTERRUPTIBLE); }
+void rust_helper_contents_lock_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
 void rust_helper_unlock_for_writing(rwlock_t *lock) { write_unlock(lock); }
-void rust_helper_clear_and_wake_up_bit(int bit, unsigned long *word) { clear_and_wake_up_bit(bit, word); }
 void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_read(count)); }
 unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
