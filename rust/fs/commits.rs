@@ -5,7 +5,7 @@
 use crate::engine::Credits;
 use crate::sys::batch::{self, Batch};
 use crate::sys::buffer::Buffer;
-use crate::sys::device::Device;
+
 use crate::sys::jbd2;
 use crate::sys::prelude::*;
 
@@ -98,10 +98,10 @@ impl Handle<'_> {
         }
     }
 
-    pub(super) fn revoke(&self, device: &Device, block: u64) -> Result {
+    pub(super) fn revoke(&self, block: u64) -> Result {
         match self {
-            Self::Logged(handle) => handle.revoke(device, block)?,
-            Self::InPlace(handle) => handle.forget(device, block),
+            Self::Logged(handle) => handle.revoke(block)?,
+            Self::InPlace(handle) => handle.forget(block),
         }
         Ok(())
     }

@@ -24,7 +24,6 @@ use crate::sys::task::{self, Capability};
 
 /// A device, its journal, and whether they may be written.
 pub(crate) struct Disk {
-    // Fields drop in order, and the journal needs the device.
     pub(super) journal: Option<Journal>,
     pub(super) device: Device,
     writable: AtomicBool,
@@ -255,9 +254,7 @@ impl store::Handle for Handle<'_> {
     }
 
     fn revoke(&self, block: Block) -> engine::Result {
-        self.handle
-            .revoke(&self.disk.device, block.0)
-            .map_err(failure)
+        self.handle.revoke(block.0).map_err(failure)
     }
 
     fn freed(&self, blocks: BlockRange) {
@@ -298,7 +295,7 @@ impl Store for Disk {
     }
 
     fn write_now(&self, buffer: &Buffer) -> engine::Result {
-        buffer.write_now().map_err(failure)
+        self.device.write_now(buffer).map_err(failure)
     }
 
     fn begin(&self, credits: Credits) -> engine::Result<Handle<'_>> {

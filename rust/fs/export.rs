@@ -10,7 +10,7 @@ use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
 impl ExportOps for Kinfs {
-    fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef> {
+    fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef<'_>> {
         let (volume, ino) = (&sb.mount().volume, Ino(number));
         if !volume.geometry().is_nameable_ino(ino) {
             return Err(ESTALE);
@@ -25,7 +25,7 @@ impl ExportOps for Kinfs {
         }
     }
 
-    fn parent(dir: &Inode) -> Result<InodeRef> {
+    fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
         // A rename or a removal of `dir` could free the parent between the two reads.
         let _locked = dir.lock(Access::Shared);
         if dir.links() == 0 {

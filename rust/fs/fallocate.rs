@@ -17,7 +17,7 @@ use crate::sys::task;
 pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     let inode = file.inode();
     inode.mount().volume.store().check_writable()?;
-    let _locked = inode.lock(Access::Exclusive);
+    let locked = inode.lock(Access::Exclusive);
     mapping::ensure_extents(inode)?;
     inode.wait_for_direct_io();
     let _frozen = inode.lock_page_cache(Access::Exclusive);
@@ -31,7 +31,7 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     let _slot = volume.inode_slot(Ino(inode.number() as u32))?;
     let before = FileBlock(start.0.saturating_sub(1));
     let _nodes = map::preload(volume, &inode.node().read(), before..end)?;
-    file.note_modified()?;
+    file.note_modified(&locked)?;
     match what {
         Fallocate::Allocate { keep_size } => allocate(inode, bytes, keep_size)?,
         Fallocate::Zero { keep_size } => {

@@ -79,7 +79,7 @@ impl FileOps for Kinfs {
         }
     }
 
-    fn page_mkwrite(fault: &Fault<'_, Self>) -> Result<Outcome> {
+    fn page_mkwrite<'a>(fault: &'a Fault<'_, Self>) -> Result<Outcome<'a>> {
         let inode = fault.inode();
         if inode.is_immutable() {
             return Err(EPERM);

@@ -37,12 +37,12 @@ pub(super) fn try_move_in(inode: &Inode) {
         return;
     };
     // After any error the data is still in the cache.
-    let _ = inode.while_still(0..1, || {
+    let _ = inode.while_still(0..1, |folios| {
         if !is_candidate(inode) {
             return Ok(());
         }
         let mut contents = Vec::filled(0, inode.size() as usize)?;
-        if !inode.copy_cached(&mut contents) {
+        if !folios.copy_start(&mut contents) {
             return Ok(());
         }
         node::change(inode, STORE_CREDITS, |tx, core| {
@@ -72,7 +72,10 @@ pub(super) fn move_out(inode: &Inode) -> Result {
             .device
             .write_uncached(block.0, contents);
         let start = block.0 << inode.block_bits();
-        (mount.staging).forget(start..start + (1 << inode.block_bits()));
+        inode
+            .sb()
+            .staging()
+            .forget(start..start + (1 << inode.block_bits()));
         written.map_err(failure)
     };
     node::grow(inode, data::credits(&mount.volume), |tx, core| {

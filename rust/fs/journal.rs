@@ -9,7 +9,7 @@ use crate::ondisk::inode::FileType;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
 use crate::sys::device::Device;
-use crate::sys::jbd2::{Journal, Run};
+use crate::sys::jbd2::{Journal, Run, Unloaded};
 use crate::sys::prelude::*;
 
 /// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
@@ -71,14 +71,14 @@ pub(super) fn load(
     if dirty && superblock.features().has(Feature::MMP) {
         return Err((EINVAL, SHARED));
     }
-    let mut journal = Journal::open(device, runs, fast_commit::is_pending)
+    let journal = Unloaded::open(device, runs, fast_commit::is_pending)
         .map_err(|error| (error, "the journal's superblock is damaged; run e2fsck"))?;
     if device.is_read_only() && journal.has_commits() {
         return Err((EROFS, READ_ONLY));
     }
     let replays = dirty && journal.has_commits();
     match journal.load(dirty) {
-        Ok(()) => Ok((journal, replays)),
+        Ok(journal) => Ok((journal, replays)),
         Err(error) if error == EOPNOTSUPP => Err((EINVAL, FAST)),
         Err(error) => Err((error, "cannot replay the journal; run e2fsck")),
     }

@@ -16,7 +16,11 @@ use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
 /// Returns the inode `ino`, which has a name in the directory of `family`.
-pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> Result<InodeRef> {
+pub(super) fn inode(
+    sb: &SuperBlock,
+    ino: Ino,
+    family: Option<Arc<Family>>,
+) -> Result<InodeRef<'_>> {
     match sb.find_inode(ino.0.into())? {
         Found::Cached(inode) => Ok(inode),
         Found::Missing(new) => read(new, family),
@@ -27,10 +31,11 @@ pub(super) fn inode(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> R
 type Entry = (Ino, Option<Arc<Family>>);
 
 /// Returns the inode that `search` finds in `dir`. The caller's `i_rwsem` keeps the entry there.
-fn through(
+fn through<'a>(
+    sb: &'a SuperBlock,
     dir: &Inode,
     search: impl Fn(&engine::Inode) -> engine::Result<Option<Entry>>,
-) -> Result<Option<InodeRef>> {
+) -> Result<Option<InodeRef<'a>>> {
     let renumbered = &dir.mount().renumbered;
     loop {
         let core = dir.node().read();
@@ -40,7 +45,7 @@ fn through(
         let before = renumbered.load(Relaxed);
         drop(core);
         // A shrink keeps the old number claimed until it has changed the entry and the count.
-        match dir.sb().find_inode(ino.0.into())? {
+        match sb.find_inode(ino.0.into())? {
             _ if renumbered.load(Relaxed) != before => {}
             Found::Cached(inode) => return Ok(Some(inode)),
             Found::Missing(new) => return read(new, family).map(Some),
@@ -49,22 +54,32 @@ fn through(
 }
 
 /// Returns the inode that has `name` in `dir`, whose `i_rwsem` is held.
-pub(super) fn child(dir: &Inode, name: &[u8]) -> Result<Option<InodeRef>> {
+pub(super) fn child<'a>(
+    sb: &'a SuperBlock,
+    dir: &Inode,
+    name: &[u8],
+) -> Result<Option<InodeRef<'a>>> {
     let volume = &dir.mount().volume;
-    through(dir, |core| match dir::lookup(volume, core, name)? {
+    through(sb, dir, |core| match dir::lookup(volume, core, name)? {
         Some(ino) if ino == core.ino => Err(volume.damaged_inode(ino, Flaw::InodeNumber)),
         found => Ok(found.map(|ino| (ino, core.family.clone()))),
     })
 }
 
 /// Returns the directory that holds `dir`, whose `i_rwsem` is held.
-pub(super) fn parent(dir: &Inode) -> Result<InodeRef> {
+pub(super) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
     let volume = &dir.mount().volume;
-    through(dir, |core| Ok(Some((dir::parent(volume, core)?, None))))?.ok_or(ENOENT)
+    through(dir.sb(), dir, |core| {
+        Ok(Some((dir::parent(volume, core)?, None)))
+    })?
+    .ok_or(ENOENT)
 }
 
 /// Fills an inode that was not in memory from the disk, and lets others have it.
-pub(super) fn read(mut new: NewInode<Kinfs>, family: Option<Arc<Family>>) -> Result<InodeRef> {
+pub(super) fn read(
+    mut new: NewInode<'_, Kinfs>,
+    family: Option<Arc<Family>>,
+) -> Result<InodeRef<'_>> {
     let (volume, ino) = (&new.mount().volume, Ino(new.number() as u32));
     let mut core = volume.load_inode(ino)?;
     if core.record.links == 0 {
@@ -83,7 +98,7 @@ pub(super) fn read(mut new: NewInode<Kinfs>, family: Option<Arc<Family>>) -> Res
 }
 
 /// Lets others have an inode that has its number and status.
-pub(super) fn publish(mut new: NewInode<Kinfs>, core: engine::Inode) -> Result<InodeRef> {
+pub(super) fn publish(mut new: NewInode<'_, Kinfs>, core: engine::Inode) -> Result<InodeRef<'_>> {
     if !core.may_have_xattrs() {
         new.set_no_acls();
     }
@@ -98,7 +113,7 @@ pub(super) fn evict(inode: &Inode) {
     data::forget(&mount.volume, &mut inode.node().write_unstored());
     if inode.node().is(Mark::Unstaged) {
         // The mark was all that kept reads of this file from what was staged before those writes.
-        mount.staging.clear();
+        inode.sb().staging().clear();
     }
     if inode.links() > 0 {
         return;

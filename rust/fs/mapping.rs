@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::node::{self, Locked, Mark};
-use super::{inline, neighbours, room, writeback, Inode, Kinfs, Mount};
+use super::{inline, neighbours, room, writeback, Inode, Kinfs};
 use crate::engine;
 use crate::engine::alloc::preferred;
 use crate::engine::data::{self, Part};
@@ -15,7 +15,7 @@ use crate::ondisk::inode::{flags, ROOT_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
 use crate::sys::prelude::*;
-use crate::sys::staging::Staging;
+
 use crate::sys::sync::Access;
 use crate::sys::task;
 
@@ -324,9 +324,5 @@ impl MapOps for Kinfs {
             inode.resize(size);
         }
         marked
-    }
-
-    fn staging(mount: &Mount) -> &Staging {
-        &mount.staging
     }
 }

@@ -45,15 +45,14 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use crate::runtime::Mutex;
 use crate::sys::prelude::*;
-use crate::sys::staging::Staging;
-use crate::sys::sysfs;
+
 use crate::{engine, sys};
 use disk::Disk;
 use node::Node;
 use options::Settings;
 
 type Inode = sys::inode::Inode<Kinfs>;
-type InodeRef = sys::inode::InodeRef<Kinfs>;
+type InodeRef<'a> = sys::inode::InodeRef<'a, Kinfs>;
 type File = sys::file::File<Kinfs>;
 type SuperBlock = sys::superblock::SuperBlock<Kinfs>;
 type Volume = engine::Volume<Disk>;
@@ -64,13 +63,11 @@ pub(crate) struct Kinfs;
 
 /// A mounted volume.
 pub(crate) struct Mount {
-    staging: Staging,
     /// Somebody is writing out the neighbours of a file.
     gathering: AtomicBool,
     /// Held by a rename that locks two unrelated directories.
     moving: Mutex<()>,
-    /// glibc reports ext4's limit on links only for a device that has an entry in `/sys/fs/ext4`.
-    _sysfs: Option<sysfs::Entry>,
+
     volume: Volume,
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.

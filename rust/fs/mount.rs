@@ -19,7 +19,6 @@ use crate::sys::device::Device;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
 use crate::sys::prelude::*;
-use crate::sys::sysfs;
 
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
 fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
@@ -44,9 +43,10 @@ struct Primary {
 
 impl Primary {
     /// Reads it, checks that kinfs can use the volume, and gives `device` its block size.
-    fn read(device: &mut Device, log: &MountLog) -> Result<Self> {
+    fn read(setup: &Setup<'_>, device: &mut Device) -> Result<Self> {
+        let log = setup.log;
         let size = device.sector_size().max(superblock::SIZE as u32);
-        device.set_block_size(size)?;
+        setup.set_block_size(device, size)?;
         let (block, offset) = (
             superblock::OFFSET / size as usize,
             superblock::OFFSET % size as usize,
@@ -103,7 +103,7 @@ impl Primary {
             ));
         }
         let size = geometry.block_size();
-        device.set_block_size(size as u32).map_err(|error| {
+        setup.set_block_size(device, size as u32).map_err(|error| {
             refuse(
                 device,
                 log,
@@ -134,10 +134,10 @@ impl Primary {
 }
 
 /// Opens the volume on `disk`, replays its journal unless `no_recovery`, and gets that ready.
-fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Primary)> {
+fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume, Primary)> {
     let mut has_replayed = false;
     loop {
-        let primary = Primary::read(&mut disk.device, log)?;
+        let primary = Primary::read(setup, &mut disk.device)?;
         let superblock = primary.superblock()?;
         let mut volume = Volume::open(disk, superblock)?;
         // Nothing is read ahead until the options have had their say.
@@ -157,7 +157,9 @@ fn open(mut disk: Disk, log: &MountLog, no_recovery: bool) -> Result<(Volume, Pr
             Ok(loaded) => loaded,
             // Reading needs no journal. It is loaded in case the device becomes writable.
             Err(_) if device.is_read_only() && !dirty => return Ok((volume, primary)),
-            Err((error, why)) => return Err(refuse(device, log, error, format_args!("{why}"))),
+            Err((error, why)) => {
+                return Err(refuse(device, setup.log, error, format_args!("{why}")))
+            }
         };
         if !replayed {
             volume.store_mut().journal = Some(Journal::Logged(journal));
@@ -192,8 +194,8 @@ impl MountOps for Kinfs {
     }
 
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
-        let disk = Disk::new(setup.device()?, setup.chores.clone())?;
-        let (volume, primary) = open(disk, setup.log, options.no_recovery)?;
+        let disk = Disk::new(setup.device()?, setup.chores())?;
+        let (volume, primary) = open(setup, disk, options.no_recovery)?;
         setup.describe(&primary.limits()?);
         let settings = Settings::of_volume(volume.store(), primary.superblock()?).with(options);
         if !setup.is_read_only() {
@@ -205,10 +207,9 @@ impl MountOps for Kinfs {
                 setup.set_read_only();
             }
         }
-        let device = &volume.store().device;
+        // glibc reports ext4's limit on links only for a device that has an entry in `/sys/fs/ext4`.
+        setup.list_in_sysfs(c"ext4", &volume.store().device);
         let mount = Mount {
-            _sysfs: sysfs::Entry::new(c"ext4", device),
-            staging: setup.staging()?,
             gathering: false.into(),
             moving: mutex!(())?,
             settings: mutex!(settings)?,
@@ -223,7 +224,7 @@ impl MountOps for Kinfs {
         Ok(KBox::new(mount, GFP_KERNEL)?)
     }
 
-    fn root(sb: &SuperBlock, log: &MountLog) -> Result<InodeRef> {
+    fn root<'a>(sb: &'a SuperBlock, log: &MountLog) -> Result<InodeRef<'a>> {
         let volume = &sb.mount().volume;
         let refuse =
             |error, reason| refuse(&volume.store().device, log, error, format_args!("{reason}"));

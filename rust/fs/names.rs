@@ -21,15 +21,15 @@ use crate::sys::random;
 type Place<'a> = crate::sys::namespace::Place<'a, Kinfs>;
 
 /// An inode that exists in memory, and the record that will put it on the disk.
-struct Newborn<'a> {
-    inode: NewInode<Kinfs>,
+struct Newborn<'a, 'o> {
+    inode: NewInode<'a, Kinfs>,
     record: Record,
-    heritage: Heritage<'a>,
+    heritage: Heritage<'a, 'o>,
 }
 
-impl<'a> Newborn<'a> {
+impl<'a, 'o> Newborn<'a, 'o> {
     /// Does all that can run out of memory, before anything is changed.
-    fn new(dir: &'a Inode, owner: Owner<'a>, contents: Contents<'_>) -> Result<Self> {
+    fn new(dir: &'a Inode, owner: Owner<'o>, contents: Contents<'_>) -> Result<Self> {
         let geometry = dir.mount().volume.geometry();
         let mut inode = NewInode::child_of(dir, owner, dir.mount().inherits_group.load(Relaxed))?;
         let heritage = Heritage::new(dir, owner, &mut inode)?;
@@ -57,7 +57,7 @@ impl<'a> Newborn<'a> {
     }
 
     /// Joins the inode in memory to the one that the engine has made.
-    fn publish(mut self, dir: &Inode, core: engine::Inode) -> Result<InodeRef> {
+    fn publish(mut self, dir: &'a Inode, core: engine::Inode) -> Result<InodeRef<'a>> {
         if self.inode.claim_number().is_ok() {
             return load::publish(self.inode, core);
         }
@@ -74,19 +74,19 @@ impl<'a> Newborn<'a> {
 }
 
 impl NamespaceOps for Kinfs {
-    fn lookup(Place { dir, name }: Place<'_>) -> Result<Option<InodeRef>> {
+    fn lookup(Place { dir, name }: Place<'_>) -> Result<Option<InodeRef<'_>>> {
         if name.len() > MAX_NAME_LEN {
             return Err(ENAMETOOLONG);
         }
-        load::child(dir, name)
+        load::child(dir.sb(), dir, name)
     }
 
-    fn create(
-        dir: &Inode,
+    fn create<'a>(
+        dir: &'a Inode,
         name: Option<&[u8]>,
         owner: Owner<'_>,
         contents: Contents<'_>,
-    ) -> Result<InodeRef> {
+    ) -> Result<InodeRef<'a>> {
         mapping::ensure_extents(dir)?;
         let mut new = Newborn::new(dir, owner, contents)?;
         let target = match contents {

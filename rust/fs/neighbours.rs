@@ -9,52 +9,47 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use super::node::Mark;
-use super::{Inode, Mount};
+use super::{Inode, SuperBlock};
 use crate::engine::map::Extent;
 use crate::engine::readahead::data::Pattern;
 use crate::ondisk::{Block, BlockRange, FileBlock};
 use crate::sys::task;
 
-impl Mount {
-    fn is_staged(&self, block: Block) -> bool {
-        self.staging
-            .holds(block.0 << self.volume.geometry().block_bits())
-    }
+fn is_staged(sb: &SuperBlock, block: Block) -> bool {
+    (sb.staging()).holds(block.0 << sb.mount().volume.geometry().block_bits())
+}
 
-    /// Starts `requests`, of which `needed` blocks are no guess.
-    fn stage(&self, requests: &[BlockRange], needed: u64) {
-        let bits = self.volume.geometry().block_bits();
-        let start = |run: &BlockRange| {
-            self.staging
-                .prefetch(run.start.0 << bits..run.end().0 << bits)
-        };
-        let bytes: Option<u64> = requests.iter().map(start).sum();
-        let guessed = bytes.map(|bytes| (bytes >> bits).saturating_sub(needed));
-        self.volume.readahead().data.spend(guessed);
-    }
+/// Starts reading `requests` into the staging area. All but `needed` blocks count as readahead.
+fn prefetch(sb: &SuperBlock, requests: &[BlockRange], needed: u64) {
+    let volume = &sb.mount().volume;
+    let start = |&run: &BlockRange| sb.staging().prefetch(volume.store().bytes_of(run));
+    let bytes: Option<u64> = requests.iter().map(start).sum();
+    let bits = volume.geometry().block_bits();
+    let guessed = bytes.map(|bytes| (bytes >> bits).saturating_sub(needed));
+    volume.readahead().data.spend(guessed);
+}
 
-    /// Keeps one window ahead of a scan that has reached `hit`.
-    fn run_ahead(&self, hit: Block) {
-        let Some(next) = self
-            .volume
-            .window_after(hit)
-            .filter(|next| !self.is_staged(next.start))
-        else {
-            return;
-        };
-        let requests = self.volume.plan_window(next).unwrap_or_default();
-        if requests
-            .first()
-            .is_some_and(|first| !self.is_staged(first.start))
-        {
-            self.stage(&requests, 0);
-        }
+/// Keeps one readahead window ahead of a scan that has reached the block `hit`.
+fn run_ahead(sb: &SuperBlock, hit: Block) {
+    let volume = &sb.mount().volume;
+    let Some(next) = volume
+        .window_after(hit)
+        .filter(|next| !is_staged(sb, next.start))
+    else {
+        return;
+    };
+    let requests = volume.plan_window(next).unwrap_or_default();
+    if requests
+        .first()
+        .is_some_and(|first| !is_staged(sb, first.start))
+    {
+        prefetch(sb, &requests, 0);
     }
 }
 
 /// Gets ready for a read of `blocks`, which start in `extent`. Says whether they may be staged.
 pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> bool {
-    let mount = inode.mount();
+    let (sb, mount) = (inode.sb(), inode.mount());
     let (volume, budget) = (&mount.volume, &mount.volume.readahead().data);
     if budget.widest() == 0 || inode.node().is(Mark::Unstaged) {
         return false;
@@ -70,10 +65,10 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         }
         _ => Pattern::Isolated,
     };
-    if mount.is_staged(needed.start) {
+    if is_staged(sb, needed.start) {
         budget.hit(needed.len);
         if is_small {
-            mount.run_ahead(needed.start);
+            run_ahead(sb, needed.start);
         }
         return true;
     }
@@ -83,7 +78,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
     // A plan that cannot be made is no plan: the read itself reports what is wrong.
     let requests = volume.plan_neighbours(needed, pattern).unwrap_or_default();
     if !requests.is_empty() {
-        mount.stage(&requests, needed.len);
+        prefetch(sb, &requests, needed.len);
     }
     !requests.is_empty()
 }

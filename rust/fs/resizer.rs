@@ -51,7 +51,7 @@ impl<'a> Resizer<'a> {
         })
     }
 
-    fn sb(&self) -> &SuperBlock {
+    fn sb(&self) -> &'a SuperBlock {
         self.file.inode().sb()
     }
 
@@ -66,11 +66,11 @@ impl From<Error> for Stop<Error> {
     }
 }
 
-impl Host for Resizer<'_> {
+impl<'f> Host for Resizer<'f> {
     type Store = Disk;
     type Error = Error;
-    type Inode = InodeRef;
-    type Claim = NewInode<Kinfs>;
+    type Inode = InodeRef<'f>;
+    type Claim = NewInode<'f, Kinfs>;
 
     fn volume(&self) -> &Volume {
         &self.sb().mount().volume
@@ -95,7 +95,7 @@ impl Host for Resizer<'_> {
 
     fn write_early(&self, block: Block) -> engine::Result {
         let buffer = self.disk().device.read(block.0);
-        (buffer.and_then(|buffer| buffer.write_now())).map_err(failure)
+        (buffer.and_then(|buffer| self.disk().device.write_now(&buffer))).map_err(failure)
     }
 
     fn pause(&self) -> Step<Self> {
@@ -135,24 +135,24 @@ impl Host for Resizer<'_> {
         })
     }
 
-    fn load(&self, claim: Self::Claim) -> Step<Self, InodeRef> {
+    fn load(&self, claim: Self::Claim) -> Step<Self, InodeRef<'f>> {
         Ok(load::read(claim, None)?)
     }
 
-    fn get(&self, ino: Ino) -> Step<Self, InodeRef> {
+    fn get(&self, ino: Ino) -> Step<Self, InodeRef<'f>> {
         Ok(load::inode(self.sb(), ino, None)?)
     }
 
-    fn lookup(&self, dir: &InodeRef, name: &[u8]) -> Step<Self, Option<InodeRef>> {
+    fn lookup(&self, dir: &InodeRef<'f>, name: &[u8]) -> Step<Self, Option<InodeRef<'f>>> {
         // The lock keeps the name, so that its inode is not found half deleted.
         let _locked = dir.lock(Access::Shared);
         if dir.links() == 0 {
             return Ok(None);
         }
-        Ok(load::child(dir, name)?)
+        Ok(load::child(self.sb(), dir, name)?)
     }
 
-    fn evict(&self, inode: InodeRef) -> Step<Self> {
+    fn evict(&self, inode: InodeRef<'f>) -> Step<Self> {
         inode.write_and_wait(0..u64::MAX)?;
         node::store_if_changed(&inode)?;
         inode.uncache();
@@ -164,34 +164,34 @@ impl Host for Resizer<'_> {
         drop(claim);
     }
 
-    fn read<T>(&self, inode: &InodeRef, look: impl FnOnce(&engine::Inode) -> T) -> T {
+    fn read<T>(&self, inode: &InodeRef<'f>, look: impl FnOnce(&engine::Inode) -> T) -> T {
         look(&inode.node().read())
     }
 
-    fn write<T>(&self, inode: &InodeRef, change: impl FnOnce(&mut engine::Inode) -> T) -> T {
+    fn write<T>(&self, inode: &InodeRef<'f>, change: impl FnOnce(&mut engine::Inode) -> T) -> T {
         change(&mut node::Locked::new(inode, 0))
     }
 
-    fn lock<'a>(&self, inode: &'a InodeRef) -> Option<impl Sized + 'a> {
+    fn lock<'a>(&self, inode: &'a InodeRef<'f>) -> Option<impl Sized + 'a> {
         let locked = inode.lock(Access::Exclusive);
         (!inode.is_swap_file()).then_some(locked)
     }
 
-    fn convert(&self, inode: &InodeRef) -> Step<Self> {
+    fn convert(&self, inode: &InodeRef<'f>) -> Step<Self> {
         Ok(mapping::ensure_extents(inode)?)
     }
 
     fn while_still(
         &self,
-        inode: &InodeRef,
+        inode: &InodeRef<'f>,
         blocks: Range<FileBlock>,
         work: impl FnOnce() -> engine::Result<BlockRange>,
     ) -> Step<Self> {
         let byte = |block: FileBlock| u64::from(block.0) << inode.block_bits();
         inode.wait_for_direct_io();
-        let forget = |written| inode.mount().staging.forget(self.disk().bytes_of(written));
+        let forget = |written| inode.sb().staging().forget(self.disk().bytes_of(written));
         let bytes = byte(blocks.start)..byte(blocks.end);
-        Ok(inode.while_still(bytes, || Ok(work().map(forget)))??)
+        Ok(inode.while_still(bytes, |_| Ok(work().map(forget)))??)
     }
 
     fn most_copied(&self) -> u32 {

@@ -16,13 +16,13 @@ use crate::sys::task;
 
 /// Writes zeros over the blocks of `extent`, past the page cache.
 pub(super) fn zero_blocks(inode: &Inode, extent: Extent) -> Result {
-    let (mount, disk) = (inode.mount(), inode.mount().volume.store());
+    let disk = inode.mount().volume.store();
     // Once the journal has stopped, the blocks may be another file's after a replay.
     disk.check_writable()?;
     let bytes = disk.bytes_of(extent.range());
     let zeroed = disk.device.zero(bytes.clone());
     // Even a failed write may have changed the device.
-    mount.staging.forget(bytes);
+    inode.sb().staging().forget(bytes);
     zeroed
 }
 

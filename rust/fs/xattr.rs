@@ -176,20 +176,20 @@ impl AclOps for Kinfs {
 }
 
 /// The attributes that a new inode gets from its directory and from the security modules.
-pub(super) struct Heritage<'a> {
+pub(super) struct Heritage<'a, 'o> {
     dir: &'a Inode,
-    owner: Owner<'a>,
+    owner: Owner<'o>,
     acls: [(Kind, Option<Vec<u8>>); 2],
     /// Why a security module refused the inode. The engine's errors cannot say.
     veto: Option<Error>,
 }
 
-impl<'a> Heritage<'a> {
+impl<'a, 'o> Heritage<'a, 'o> {
     /// Also settles the mode of `inode`.
     pub(super) fn new(
         dir: &'a Inode,
-        owner: Owner<'a>,
-        inode: &mut NewInode<Kinfs>,
+        owner: Owner<'o>,
+        inode: &mut NewInode<'_, Kinfs>,
     ) -> Result<Self> {
         let encoded = |(kind, acl): (Kind, Option<Acl>)| -> Result<_> {
             Ok((kind, acl.as_ref().map(encode).transpose()?))
@@ -207,7 +207,7 @@ impl<'a> Heritage<'a> {
     pub(super) fn bestow(
         &mut self,
         tx: &Transaction<'_>,
-        inode: &mut NewInode<Kinfs>,
+        inode: &mut NewInode<'_, Kinfs>,
         core: &mut engine::Inode,
     ) -> engine::Result {
         // Labels are read at every first lookup, so they have the first claim on the inode's slot.

@@ -42,19 +42,27 @@ pub struct Entry {
 }
 
 /// A counted reference to a list, which never changes.
+///
+/// # Invariants
+///
+/// It owns one count on the list, all of whose entries are initialised.
 pub struct Acl(NonNull<bindings::posix_acl>);
 
 impl Acl {
     /// A list of `entries`, or none if there are none.
-    pub fn new(entries: impl Iterator<Item = Entry> + Clone) -> Result<Option<Self>> {
+    pub fn new(mut entries: impl Iterator<Item = Entry> + Clone) -> Result<Option<Self>> {
         let count = entries.clone().count();
         if count == 0 {
             return Ok(None);
         }
         // SAFETY: It has no requirements.
         let raw = unsafe { bindings::posix_acl_alloc(count.try_into()?, bindings::GFP_NOFS) };
-        let acl = Self(NonNull::new(raw).ok_or(ENOMEM)?);
-        for (index, Entry { tag, perm, id }) in entries.take(count).enumerate() {
+        let raw = NonNull::new(raw).ok_or(ENOMEM)?;
+        // INVARIANT: A new list has one count. It is handed out only once every entry is written.
+        let acl = Self(raw);
+        for index in 0..count {
+            // A clone of an iterator need not be as long as the original.
+            let Entry { tag, perm, id } = entries.next().ok_or(EINVAL)?;
             let mut entry = bindings::posix_acl_entry {
                 e_tag: tag as i16,
                 e_perm: perm,
@@ -68,13 +76,13 @@ impl Acl {
     }
 
     fn first(&self) -> *mut bindings::posix_acl_entry {
-        // SAFETY: The list is alive.
+        // SAFETY: By the invariants the list is alive.
         unsafe { (&raw mut (*self.0.as_ptr()).a_entries).cast() }
     }
 
     /// The entries, in order.
     pub fn entries(&self) -> impl Iterator<Item = Entry> + '_ {
-        // SAFETY: The list is alive.
+        // SAFETY: By the invariants the list is alive.
         let count = unsafe { bindings::posix_acl_count(self.0.as_ptr()) };
         (0..count as usize).map(|index| {
             // SAFETY: The list has this entry. Its id is set if its tag has one, and is the same
@@ -98,12 +106,12 @@ impl Acl {
 
 impl Drop for Acl {
     fn drop(&mut self) {
-        // SAFETY: The count is ours.
+        // SAFETY: By the invariants the count is ours.
         unsafe { bindings::posix_acl_release(self.0.as_ptr()) }
     }
 }
 
-impl<T: Types> NewInode<T> {
+impl<T: Types> NewInode<'_, T> {
     /// Cuts the mode down by the default list of `dir`, or else by the umask, and returns the lists
     /// that the inode starts with. The caller is in no transaction.
     pub fn inherit_acls(&mut self, dir: &Inode<T>) -> Result<[(Kind, Option<Acl>); 2]> {
@@ -113,6 +121,7 @@ impl<T: Types> NewInode<T> {
             let mode = &raw mut (*self.as_raw()).i_mode;
             bindings::posix_acl_create(dir.as_raw(), mode, &mut default, &mut access)
         })?;
+        // INVARIANT: The call has made whole lists, and given us their counts.
         let own = |raw| NonNull::new(raw).map(Acl);
         Ok([(Kind::Default, own(default)), (Kind::Access, own(access))])
     }
@@ -176,6 +185,7 @@ impl<T: FileSystem> Table<T> {
                 })?,
                 _ => {}
             }
+            // INVARIANT: The list is the VFS's, whose count is borrowed and never dropped.
             let lent = NonNull::new(acl).map(|acl| core::mem::ManuallyDrop::new(Acl(acl)));
             T::set_acl(inode, kind, lent.as_deref(), mode)?;
             // SAFETY: The inode is alive, and the cache takes a count of its own.

@@ -163,6 +163,7 @@ impl<T: FileSystem> Table<T> {
                 IdMap::from_raw(idmap),
             )
         };
+        // INVARIANT: The VFS lends us the pointers, and holds `i_rwsem`.
         let change = Change {
             idmap,
             inode: inode.as_raw(),

@@ -12,7 +12,7 @@ use kernel::sync::Mutex;
 use kernel::types::Opaque;
 
 use super::buffer::Buffer;
-use super::device::Device;
+use super::device::{Claim, Device};
 use super::prelude::*;
 use super::sync::{Access, Held};
 use super::task::{self, NoFsScope, TransactionScope};
@@ -25,10 +25,9 @@ const MOST_BLOCKS: usize = 4096;
 ///
 /// # Invariants
 ///
-/// `device` is open, and `gate` is initialised.
+/// `gate` is initialised, and the buffers in `changed` are in the cache of `device`.
 #[pin_data(PinnedDrop)]
 pub struct Batch {
-    device: *mut bindings::block_device,
     /// Held for a whole commit. It comes before the gate.
     #[pin]
     turn: Mutex<()>,
@@ -44,21 +43,24 @@ pub struct Batch {
     seconds: AtomicU32,
     barriers: AtomicBool,
     stopped: AtomicBool,
+    device: Claim,
 }
 
-// SAFETY: A block device and a semaphore may be used by any task.
+// SAFETY: A semaphore that nobody holds may be freed by any task, and the rest is `Send`.
 unsafe impl Send for Batch {}
 
-// SAFETY: A block device and a semaphore may be used by many tasks at once.
+// SAFETY: A semaphore may be used by many tasks at once, and the rest is `Sync`.
 unsafe impl Sync for Batch {}
 
 impl Batch {
-    /// It takes no reference to `device`, so whatever holds both drops the batch first.
+    /// Fails with `EBUSY` if `device` has a batch or a journal already.
     pub fn new(device: &Device) -> Result<Pin<KBox<Self>>> {
         // The handles that are open when the limit is reached still add their blocks.
         let changed = KVVec::with_capacity(2 * MOST_BLOCKS, GFP_KERNEL)?;
+        let device = device.claim()?;
+        // INVARIANT: The gate is initialised here, and `changed` is empty.
         let init = pin_init!(Self {
-            device: device.as_raw(),
+            device,
             turn <- kernel::new_mutex!(()),
             // SAFETY: `slot` is where the semaphore will stay.
             gate <- Opaque::ffi_init(|slot| unsafe { bindings::gate_init(slot) }),
@@ -80,7 +82,7 @@ impl Batch {
     }
 
     fn pass(&self, access: Access) -> Held<'_> {
-        // SAFETY: By the invariants.
+        // SAFETY: The gate is initialised by the invariants, and lives as long as `self`.
         unsafe { Held::take(self.gate.get(), access, 0) }
     }
 
@@ -141,8 +143,7 @@ impl Batch {
 
     fn flush(&self) -> Result {
         match self.barriers.load(Ordering::Relaxed) {
-            // SAFETY: By the invariants.
-            true => to_result(unsafe { bindings::blkdev_issue_flush(self.device) }),
+            true => self.device.flush(),
             false => Ok(()),
         }
     }
@@ -154,10 +155,11 @@ impl Batch {
         self.flush()?;
         let mut changed = self.changed.lock();
         for buffer in changed.iter().filter(|buffer| buffer.set_batched(false)) {
-            buffer.mark_dirty();
+            // SAFETY: By the invariants it is in the cache of the device, which the claim keeps open.
+            unsafe { buffer.mark_dirty() };
         }
-        // SAFETY: By the invariants.
-        to_result(unsafe { bindings::sync_blockdev(self.device) })?;
+        // SAFETY: The claim keeps the device open.
+        to_result(unsafe { bindings::sync_blockdev(self.device.as_raw()) })?;
         if changed.iter().any(Buffer::has_failed) {
             return Err(EIO);
         }
@@ -213,18 +215,20 @@ impl Handle<'_> {
         if buffer.is_batched() {
             return Ok(());
         }
+        self.batch.device.head_of(buffer)?;
         let mut changed = self.batch.changed.lock();
         if changed.is_empty() {
             self.batch.since.store(seconds_now(), Ordering::Relaxed);
         }
+        // INVARIANT: `head_of` has checked the buffer, and the claim keeps it in the cache.
         changed.push(buffer.clone(), GFP_KERNEL)?;
         buffer.set_batched(true);
         Ok(())
     }
 
     /// Spares the commit the write of a block that has been freed.
-    pub fn forget(&self, device: &Device, block: u64) {
-        if let Some(buffer) = device.cached(block) {
+    pub fn forget(&self, block: u64) {
+        if let Some(buffer) = self.batch.device.cached(block) {
             buffer.set_batched(false);
         }
     }

@@ -8,12 +8,14 @@
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/fiemap.h>
+#include <linux/file.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
+#include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/posix_acl.h>
 #include <linux/random.h>

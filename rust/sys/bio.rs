@@ -41,6 +41,10 @@ pub(super) unsafe trait Piece: Send {
 }
 
 /// A piece, or a page whose only use is to let one request run across what is not wanted.
+///
+/// # Invariants
+///
+/// A gap owns the only reference to its folio, which is at least as long as the gap.
 pub(super) enum OrGap<P> {
     Wanted(P),
     Gap(*mut bindings::folio, usize),
@@ -55,6 +59,7 @@ impl<P> OrGap<P> {
         // SAFETY: It has no requirements.
         let allocate = || unsafe { bindings::folio_alloc_page(GFP_SPECULATIVE) };
         let folio = (len <= kernel::page::PAGE_SIZE).then(allocate)?;
+        // INVARIANT: The page is new, and `len` fits in it.
         (!folio.is_null()).then_some(Self::Gap(folio, len))
     }
 }
@@ -71,7 +76,7 @@ unsafe impl<P: Piece> Piece for OrGap<P> {
     fn finish(self, success: bool) {
         match self {
             Self::Wanted(piece) => piece.finish(success),
-            // SAFETY: The only reference is ours.
+            // SAFETY: By the invariants the only reference is ours.
             Self::Gap(folio, _) => unsafe { bindings::folio_put(folio) },
         }
     }
@@ -98,6 +103,10 @@ impl Drop for InFlight {
 }
 
 /// Pieces that follow one another on a device. It is allocated before any piece is locked.
+///
+/// # Invariants
+///
+/// Once it is submitted, `in_flight` is a counter that counts it.
 pub(super) struct Read<P> {
     pieces: KVec<P>,
     in_flight: *const AtomicI32,
@@ -152,6 +161,7 @@ impl<P: Piece> Read<P> {
             return;
         }
         in_flight.0.fetch_add(1, Ordering::Relaxed);
+        // INVARIANT: It has just been counted.
         read.in_flight = &*in_flight.0;
         let flags = bindings::req_op_REQ_OP_READ | bindings::REQ_RAHEAD | flags;
         // SAFETY: The device is open. An allocation that may wait cannot fail, and the bio has a

@@ -54,6 +54,7 @@ impl Head {
     ///
     /// `head` is null, or the caller hands over a count on it.
     pub(super) unsafe fn from_raw(head: *mut bindings::buffer_head) -> Option<Self> {
+        // INVARIANT: The caller hands over the count.
         NonNull::new(head).map(Self)
     }
 
@@ -104,7 +105,7 @@ impl Head {
     /// Waits for a read in progress, and returns the buffer if it has contents then.
     pub(super) fn settle(self, locks: &ContentsLocks) -> core::result::Result<Buffer, Self> {
         if !self.has(UPTODATE) {
-            // SAFETY: The head is alive.
+            // SAFETY: By the invariants the head is alive.
             unsafe { bindings::wait_on_buffer(self.as_raw()) };
             // A failed write takes the bit away, but memory still holds the only good copy.
             if self.has(WRITE_FAILED) {
@@ -158,7 +159,7 @@ impl Head {
 
     /// Locks the buffer for a speculative read, unless that could replace anything or has to wait.
     pub(super) fn lock_if_vacant(&self) -> Option<Vacant> {
-        // SAFETY: The head is alive.
+        // SAFETY: By the invariants the head is alive.
         if self.has(OWNED) || unsafe { bindings::trylock_buffer(self.as_raw()) } == 0 {
             return None;
         }
@@ -168,14 +169,16 @@ impl Head {
             return None;
         }
         self.forget_marks();
+        // INVARIANT: It was locked above, and then found without contents.
         Some(Vacant(self.clone()))
     }
 }
 
 impl Clone for Head {
     fn clone(&self) -> Self {
-        // SAFETY: The head is alive.
+        // SAFETY: By the invariants the head is alive.
         unsafe { bindings::get_bh(self.as_raw()) };
+        // INVARIANT: That took a count.
         Self(self.0)
     }
 }
@@ -187,10 +190,14 @@ impl Drop for Head {
     }
 }
 
-/// A locked buffer without contents.
+/// A buffer that is about to be read ahead.
+///
+/// # Invariants
+///
+/// It holds `BH_Lock`, and the block has no contents.
 pub(super) struct Vacant(Head);
 
-// SAFETY: No `Buffer` is made of a head without contents, and the lock keeps other I/O away.
+// SAFETY: By the invariants there is no `Buffer` of the block, and `BH_Lock` keeps other I/O away.
 unsafe impl Piece for Vacant {
     fn memory(&self) -> (*mut bindings::folio, usize, usize) {
         let head = self.0.as_raw();
@@ -205,12 +212,15 @@ unsafe impl Piece for Vacant {
         if success {
             (self.0.state()).fetch_or(UPTODATE | PREFETCHED, Ordering::Release);
         }
-        // SAFETY: A `Vacant` holds the lock.
+        // SAFETY: By the invariants `BH_Lock` is ours.
         unsafe { bindings::unlock_buffer(self.0.as_raw()) }
     }
 }
 
 /// A block in the buffer cache, with contents.
+///
+/// It keeps its memory alive by itself. All I/O on it goes through a device, which checks that the
+/// buffer is in its cache.
 ///
 /// # Invariants
 ///
@@ -293,36 +303,18 @@ impl Buffer {
     }
 
     /// Hands the block to the kernel's writeback.
-    pub(super) fn mark_dirty(&self) {
-        // SAFETY: The head is alive and has contents.
+    ///
+    /// # Safety
+    ///
+    /// The buffer is in the cache of an open device.
+    pub(super) unsafe fn mark_dirty(&self) {
+        // SAFETY: The caller says so, and by the invariants it has contents.
         unsafe { bindings::mark_buffer_dirty(self.head.as_raw()) }
     }
 
     /// Whether the last write failed.
     pub(super) fn has_failed(&self) -> bool {
         self.head.has(WRITE_FAILED)
-    }
-
-    /// Puts the block, and every write that has completed, on stable storage.
-    pub fn write_now(&self) -> Result {
-        let head = self.head.as_raw();
-        let flags = bindings::req_op_REQ_OP_WRITE
-            | bindings::REQ_SYNC
-            | bindings::REQ_META
-            | bindings::REQ_PREFLUSH
-            | bindings::REQ_FUA;
-        // The buffer is not marked dirty on the way, since a stopped journal may still hold it.
-        let _unchanged = self.bytes();
-        // SAFETY: The head is alive and mapped, and `bh_end_write` undoes the lock.
-        unsafe {
-            bindings::lock_buffer(head);
-            bindings::bh_submit(head, flags, Some(bindings::bh_end_write));
-            bindings::wait_on_buffer(head);
-        }
-        if self.has_failed() {
-            return Err(EIO);
-        }
-        Ok(())
     }
 }
 

@@ -42,6 +42,7 @@ impl Chores {
             bindings::delayed_work_init(work, Some(Self::run::<T>));
             bindings::disable_delayed_work_sync(work);
         });
+        // INVARIANT: The item is initialised, and disabled.
         Arc::pin_init(pin_init!(Self { work <- work, superblock }), GFP_KERNEL)
     }
 
@@ -49,13 +50,13 @@ impl Chores {
     ///
     /// The invariants hold from now until [`Chores::disable`].
     pub(super) unsafe fn enable(&self) {
-        // SAFETY: The item is initialised.
+        // SAFETY: By the invariants the item is initialised.
         unsafe { bindings::enable_delayed_work(self.work.get()) };
     }
 
     /// Waits for a call in progress, and ignores requests from now on.
     pub(super) fn disable(&self) {
-        // SAFETY: The item is initialised.
+        // SAFETY: By the invariants the item is initialised.
         unsafe { bindings::disable_delayed_work_sync(self.work.get()) };
     }
 
@@ -68,7 +69,7 @@ impl Chores {
     pub fn request_within(&self, delay: Delta) {
         let millis = delay.as_millis().clamp(0, 1000) as c_ulong;
         let jiffies = (millis * bindings::JIFFIES_PER_SECOND as c_ulong).div_ceil(1000);
-        // SAFETY: The item is initialised.
+        // SAFETY: By the invariants the item is initialised.
         unsafe { bindings::queue_long_work(self.work.get(), jiffies) };
     }
 

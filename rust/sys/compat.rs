@@ -1,11 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! All that differs between the supported kernels. Kbuild sets `linux_7_2` for that series.
+//! All that differs between the supported kernels, and the constants that their crates lack.
+//!
+//! Kbuild sets `linux_7_2` for that series.
+
+use core::mem::transmute;
+
+use kernel::alloc::Flags;
 
 use super::bindings;
 use super::namespace::Table;
 use super::FileSystem;
 use prelude::*;
+
+// `Flags` has no public constructor and no `repr`. So its layout is not assumed but checked, by the
+// compiler that chooses it: `transmute` needs equal sizes, and known values must have their bits.
+// SAFETY: These are evaluated at compile time, where an invalid value is an error.
+const _: () = unsafe {
+    assert!(transmute::<Flags, u32>(GFP_KERNEL) == bindings::GFP_KERNEL);
+    assert!(transmute::<Flags, u32>(kernel::alloc::flags::__GFP_NOWARN) == bindings::__GFP_NOWARN);
+};
+
+/// C's `__GFP_NOFAIL`.
+// SAFETY: As checked above, `Flags` is a `gfp_t` and nothing else.
+pub(super) const __GFP_NOFAIL: Flags = unsafe { transmute::<u32, Flags>(bindings::__GFP_NOFAIL) };
+
+// `Error` has no constant constructor and no `repr`, so it is checked in the same way.
+// SAFETY: These are evaluated at compile time, where an invalid value is an error.
+#[cfg(linux_7_2)]
+const _: () = unsafe {
+    assert!(transmute::<Error, i32>(EPERM) == -(kernel::bindings::EPERM as i32));
+    assert!(transmute::<Error, i32>(EINVAL) == -(kernel::bindings::EINVAL as i32));
+};
 
 /// The kernel crate's prelude, with the error codes that Linux 7.2 has not named.
 pub mod prelude {
@@ -15,7 +41,7 @@ pub mod prelude {
         ($($name:ident)*) => {$(
             #[cfg(linux_7_2)]
             #[doc = concat!("C's `", stringify!($name), "`.")]
-            // SAFETY: `Error` is a negative errno and nothing else. It has no constant constructor.
+            // SAFETY: As checked above, `Error` is a negative errno and nothing else.
             pub const $name: Error = unsafe { core::mem::transmute(-(kernel::bindings::$name as i32)) };
         )*};
     }

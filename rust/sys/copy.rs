@@ -28,7 +28,12 @@ impl Shuttle {
             let lens = runs.iter().map(|run| run.end.saturating_sub(run.start));
             lens.fold(0, u64::saturating_add)
         };
-        if total(from) != total(to) || total(from) > self.0.capacity() as u64 {
+        let sector_bits = device.sector_size().trailing_zeros();
+        let is_aligned = |run: &Range<u64>| (run.start | run.end).trailing_zeros() >= sector_bits;
+        if !(from.iter().all(is_aligned) && to.iter().all(is_aligned))
+            || total(from) != total(to)
+            || total(from) > self.0.capacity() as u64
+        {
             return Err(EINVAL);
         }
         // SAFETY: Both lists fit, and the read fills all that the write sends.
@@ -40,7 +45,7 @@ impl Shuttle {
 
     /// # Safety
     ///
-    /// The lengths of `runs` add up to no more than the capacity.
+    /// `runs` are whole sectors, and their lengths add up to no more than the capacity.
     unsafe fn transfer(
         &mut self,
         device: &Device,

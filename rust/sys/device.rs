@@ -2,9 +2,12 @@
 
 //! The block device under a mount, read through the buffer cache.
 
-use core::ops::Range;
+use core::ops::{Deref, Range};
+use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::error::to_result;
+use kernel::str::CString;
+use kernel::sync::Arc;
 
 use super::bindings;
 use super::bio::{plugged, InFlight, OrGap, Read, GFP_SPECULATIVE, MAX_PIECES};
@@ -20,43 +23,143 @@ const GFP_NEEDED: bindings::gfp_t =
 /// Up to so many cached bytes are read again, into spare pages, to save a request.
 const MAX_GAP: usize = 64 << 10;
 
-/// The block device under a mount.
+/// An open block device.
 ///
 /// # Invariants
 ///
-/// `superblock` is alive and holds its device open.
-pub struct Device {
-    superblock: *mut bindings::super_block,
+/// It owns a count on `file`, which keeps the device open, and one on `module`, which keeps the
+/// callbacks of its bios and its journal loaded.
+struct Open {
+    file: *mut bindings::file,
+    bdev: *mut bindings::block_device,
+    module: *mut bindings::module,
+    name: CString,
     in_flight: InFlight,
     locks: ContentsLocks,
+    /// A [`Claim`] exists.
+    is_claimed: AtomicBool,
 }
 
-// SAFETY: A block device and its cache may be used by any task.
-unsafe impl Send for Device {}
+// SAFETY: A block device and its cache may be used and closed by any task.
+unsafe impl Send for Open {}
 
 // SAFETY: A block device and its cache may be used by many tasks at once.
-unsafe impl Sync for Device {}
+unsafe impl Sync for Open {}
+
+impl Open {
+    fn drop_cache(&self) -> Result {
+        self.in_flight.wait();
+        // SAFETY: By the invariants the device is open.
+        unsafe {
+            let result = to_result(bindings::sync_blockdev(self.bdev));
+            bindings::invalidate_bdev(self.bdev);
+            result
+        }
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        // The next mount, by any driver, must find none of our bits in `b_state`. Failed writes
+        // have been reported.
+        let _ = self.drop_cache();
+        // SAFETY: By the invariants both counts are ours.
+        unsafe {
+            bindings::fput(self.file);
+            bindings::module_put(self.module);
+        }
+    }
+}
+
+/// The block device under a mount.
+///
+/// It keeps the device open by itself, so it does not depend on the life of the superblock. A
+/// mount has one, and a second inside its [`Claim`].
+pub struct Device {
+    open: Arc<Open>,
+    block_size: u32,
+}
+
+/// A device, for the one journal that may hold its buffers.
+///
+/// # Invariants
+///
+/// It is the only `Claim` on the device, whose block size does not change while it lives.
+pub(super) struct Claim(Device);
+
+impl Deref for Claim {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.0
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.open.is_claimed.store(false, Ordering::Release);
+    }
+}
 
 impl Device {
     /// # Safety
     ///
-    /// The result is dropped before `superblock` gives up its device.
-    pub(super) unsafe fn new(superblock: *mut bindings::super_block) -> Result<Self> {
+    /// `sb` is being filled, has its device open, and has had no `Device` yet.
+    pub(super) unsafe fn new(sb: *mut bindings::super_block) -> Result<Self> {
+        let (in_flight, locks) = (InFlight::new()?, ContentsLocks::new()?);
+        // SAFETY: The superblock is the caller's, and has counts on its file and its module. Its
+        // name is a C string.
+        let (open, block_size) = unsafe {
+            let name = CString::try_from(CStr::from_char_ptr((&raw const (*sb).s_id).cast()))?;
+            let module = (*(*sb).s_type).owner;
+            bindings::__module_get(module);
+            // INVARIANT: This takes both counts.
+            let open = Open {
+                file: bindings::hold_file((*sb).s_bdev_file),
+                bdev: (*sb).s_bdev,
+                module,
+                name,
+                in_flight,
+                locks,
+                is_claimed: AtomicBool::new(false),
+            };
+            (open, (*sb).s_blocksize as u32)
+        };
         Ok(Self {
-            superblock,
-            in_flight: InFlight::new()?,
-            locks: ContentsLocks::new()?,
+            open: Arc::new(open, GFP_KERNEL)?,
+            block_size,
         })
     }
 
+    /// Fails with `EBUSY` if the device has a journal already.
+    pub(super) fn claim(&self) -> Result<Claim> {
+        if self.open.is_claimed.swap(true, Ordering::Acquire) {
+            return Err(EBUSY);
+        }
+        // INVARIANT: The flag keeps out a second claim, and `set_block_size`.
+        Ok(Claim(Self {
+            open: self.open.clone(),
+            block_size: self.block_size,
+        }))
+    }
+
+    /// The device, which is open for as long as `self` lives.
     pub(super) fn as_raw(&self) -> *mut bindings::block_device {
-        // SAFETY: The superblock is alive.
-        unsafe { (*self.superblock).s_bdev }
+        self.open.bdev
+    }
+
+    /// The buffer head of `buffer`, if that is in this device's cache, and so fit for I/O.
+    ///
+    /// It is not if it is another device's, or from before a change of the block size.
+    pub(super) fn head_of(&self, buffer: &Buffer) -> Result<*mut bindings::buffer_head> {
+        let head = buffer.head.as_raw();
+        // SAFETY: The buffer keeps its head alive. Leaving the cache clears `b_bdev`.
+        let bdev = unsafe { (&raw const (*head).b_bdev).read_volatile() };
+        (bdev == self.as_raw()).then_some(head).ok_or(EINVAL)
     }
 
     pub(super) fn c_name(&self) -> &CStr {
-        // SAFETY: The superblock is alive, and its name is a C string that does not change.
-        unsafe { CStr::from_char_ptr((&raw const (*self.superblock).s_id).cast()) }
+        &self.open.name
     }
 
     /// The name, such as `sda1`.
@@ -66,69 +169,79 @@ impl Device {
 
     /// The size in bytes.
     pub fn size(&self) -> u64 {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe { bindings::bdev_nr_bytes(self.as_raw()) as u64 }
     }
 
     /// Whether writes are refused.
     pub fn is_read_only(&self) -> bool {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe { bindings::bdev_read_only(self.as_raw()) }
     }
 
     /// The least that can be read or written, in bytes.
     pub fn sector_size(&self) -> u32 {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe { bindings::bdev_logical_block_size(self.as_raw()) }
     }
 
     /// What memory for direct I/O must be aligned to.
     pub fn memory_alignment(&self) -> u32 {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe { bindings::bdev_dma_alignment(self.as_raw()) as u32 + 1 }
     }
 
     /// The size of the cache's blocks.
     pub fn block_size(&self) -> u32 {
-        // SAFETY: The superblock is alive.
-        unsafe { (*self.superblock).s_blocksize as u32 }
+        self.block_size
     }
 
-    /// Changes the size of the cache's blocks. No [`Buffer`] may be left.
-    pub fn set_block_size(&mut self, size: u32) -> Result {
-        self.in_flight.wait();
-        // SAFETY: The superblock is alive. The kernel checks the size.
-        match unsafe { bindings::sb_set_blocksize(self.superblock, size as c_int) } {
-            0 => Err(EINVAL),
-            _ => Ok(()),
+    /// Changes the size of the blocks in the cache and in `sb`, unless the device has a journal.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is being filled by the caller.
+    pub(super) unsafe fn set_block_size(
+        &mut self,
+        sb: *mut bindings::super_block,
+        size: u32,
+    ) -> Result {
+        // SAFETY: The superblock is the caller's.
+        let is_its_device = unsafe { (*sb).s_bdev_file } == self.open.file;
+        if !is_its_device || self.open.is_claimed.load(Ordering::Acquire) {
+            return Err(EBUSY);
         }
+        self.open.in_flight.wait();
+        // SAFETY: The superblock is the caller's, and the kernel checks the size. Without a claim
+        // this is the only `Device`, so no I/O starts meanwhile. A `Buffer` that is left keeps its
+        // memory, and `head_of` refuses it from now on.
+        if unsafe { bindings::sb_set_blocksize(sb, size as c_int) } == 0 {
+            return Err(EINVAL);
+        }
+        self.block_size = size;
+        Ok(())
     }
 
-    /// Writes out the cache and forgets it, with every mark on its blocks.
+    /// Writes out the cache, and drops the blocks that nobody holds, with their verified tags.
     pub fn drop_cache(&self) -> Result {
-        self.in_flight.wait();
-        // SAFETY: The device is open.
-        let result = to_result(unsafe { bindings::sync_blockdev(self.as_raw()) });
-        // SAFETY: The device is open.
-        unsafe { bindings::invalidate_bdev(self.as_raw()) };
-        result
+        self.open.drop_cache()
     }
 
     /// Puts every write that has completed on stable storage.
     pub fn flush(&self) -> Result {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.as_raw()) })
     }
 
     /// The device's number, as user space knows it.
     pub fn number(&self) -> u32 {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe { bindings::bdev_user_number(self.as_raw()) }
     }
 
     /// The fewest bytes worth discarding, if the device can discard.
     pub fn discard_granularity(&self) -> Option<u32> {
-        // SAFETY: The device is open.
+        // SAFETY: `self` keeps the device open.
         unsafe {
             (bindings::bdev_max_discard_sectors(self.as_raw()) > 0)
                 .then(|| bindings::bdev_discard_granularity(self.as_raw()))
@@ -139,7 +252,7 @@ impl Device {
     pub fn discard(&self, bytes: Range<u64>) -> Result {
         let first = bytes.start >> bindings::SECTOR_SHIFT;
         let count = (bytes.end >> bindings::SECTOR_SHIFT).saturating_sub(first);
-        // SAFETY: The device is open, and the block layer checks the range.
+        // SAFETY: `self` keeps the device open, and the block layer checks the range.
         to_result(unsafe {
             bindings::blkdev_issue_discard(self.as_raw(), first, count, bindings::GFP_NOFS)
         })
@@ -150,7 +263,7 @@ impl Device {
         let first = bytes.start >> bindings::SECTOR_SHIFT;
         let count = (bytes.end >> bindings::SECTOR_SHIFT).saturating_sub(first);
         let (gfp, flags) = (bindings::GFP_NOFS, bindings::BLKDEV_ZERO_NOUNMAP);
-        // SAFETY: The device is open, and the block layer checks the range.
+        // SAFETY: `self` keeps the device open, and the block layer checks the range.
         to_result(unsafe {
             bindings::blkdev_issue_zeroout(self.as_raw(), first, count, gfp, flags)
         })
@@ -158,7 +271,7 @@ impl Device {
 
     pub(super) fn find(&self, block: u64) -> Option<Head> {
         let size = self.block_size();
-        // SAFETY: The device is open, and the call returns null or a counted head.
+        // SAFETY: `self` keeps the device open, and the call returns null or a counted head.
         unsafe {
             Head::from_raw(bindings::__find_get_block_nonatomic(
                 self.as_raw(),
@@ -173,18 +286,45 @@ impl Device {
         if block >= self.size() >> size.trailing_zeros() {
             return None;
         }
-        // SAFETY: The device is open, and the call returns null or a counted head.
+        // SAFETY: `self` keeps the device open, and the call returns null or a counted head.
         unsafe { Head::from_raw(bindings::bdev_getblk(self.as_raw(), block, size, gfp)) }
     }
 
     /// Returns `block`, reading it unless it is cached.
     pub fn read(&self, block: u64) -> Result<Buffer> {
-        self.get(block, GFP_NEEDED).ok_or(EIO)?.read(&self.locks)
+        self.get(block, GFP_NEEDED)
+            .ok_or(EIO)?
+            .read(&self.open.locks)
     }
 
     /// Returns `block` without reading it. Its contents are zeros or whatever was cached.
     pub fn adopt(&self, block: u64) -> Result<Buffer> {
-        Ok(self.get(block, GFP_NEEDED).ok_or(EIO)?.adopt(&self.locks))
+        Ok(self
+            .get(block, GFP_NEEDED)
+            .ok_or(EIO)?
+            .adopt(&self.open.locks))
+    }
+
+    /// Puts `buffer`, and every write that has completed, on stable storage.
+    pub fn write_now(&self, buffer: &Buffer) -> Result {
+        let head = self.head_of(buffer)?;
+        let flags = bindings::req_op_REQ_OP_WRITE
+            | bindings::REQ_SYNC
+            | bindings::REQ_META
+            | bindings::REQ_PREFLUSH
+            | bindings::REQ_FUA;
+        // The buffer is not marked dirty on the way, since a stopped journal may still hold it.
+        let _unchanged = buffer.bytes();
+        // SAFETY: The head is in the cache of an open device, and `bh_end_write` undoes the lock.
+        unsafe {
+            bindings::lock_buffer(head);
+            bindings::bh_submit(head, flags, Some(bindings::bh_end_write));
+            bindings::wait_on_buffer(head);
+        }
+        match buffer.has_failed() {
+            true => Err(EIO),
+            false => Ok(()),
+        }
     }
 
     /// Reads or writes `block`, past the cache, and waits. `memory` is as long as a block.
@@ -216,7 +356,7 @@ impl Device {
 
     /// Returns `block` if it is cached or on its way, after waiting for it.
     pub fn cached(&self, block: u64) -> Option<Buffer> {
-        self.find(block)?.settle(&self.locks).ok()
+        self.find(block)?.settle(&self.open.locks).ok()
     }
 
     /// Whether `block` is cached or on its way.
@@ -266,24 +406,17 @@ impl Device {
                     break;
                 }
             }
-            // SAFETY: The device is open until `self` is dropped, which waits for `in_flight`.
+            // SAFETY: `Open` waits for `in_flight` before it closes the device.
             unsafe {
                 Read::submit(
                     read,
                     self.as_raw(),
                     position,
                     bindings::REQ_META,
-                    &self.in_flight,
+                    &self.open.in_flight,
                 );
             }
         }
         Some(started)
-    }
-}
-
-impl Drop for Device {
-    fn drop(&mut self) {
-        // The next mount, by any driver, must find none of our marks. Failed writes were reported.
-        let _ = self.drop_cache();
     }
 }

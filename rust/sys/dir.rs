@@ -8,21 +8,25 @@ use kernel::sync::{new_mutex, Mutex};
 
 use super::file::{self, File};
 use super::prelude::*;
-use super::{bindings, to_errno, FileSystem, Types};
+use super::{bindings, task, to_errno, FileSystem, Types};
 
 /// Takes entries for `getdents`.
+///
+/// # Invariants
+///
+/// The context is lent to it for as long as it lives.
 pub struct Emitter(*mut bindings::dir_context);
 
 impl Emitter {
     /// Where the listing is.
     pub fn position(&self) -> u64 {
-        // SAFETY: The context is lent to us for as long as `self` lives.
+        // SAFETY: By the invariants the context is ours.
         unsafe { (*self.0).pos as u64 }
     }
 
     /// Moves the listing.
     pub fn set_position(&mut self, position: u64) {
-        // SAFETY: The context is lent to us for as long as `self` lives.
+        // SAFETY: By the invariants the context is ours.
         unsafe { (*self.0).pos = position as i64 };
     }
 
@@ -30,8 +34,11 @@ impl Emitter {
     ///
     /// `mode` is the type's bits, or 0. This may fault on user memory, so no lock may be held.
     pub fn emit(&mut self, name: &[u8], inode: u64, mode: u16) -> bool {
+        if name.len() > bindings::NAME_MAX as usize || task::check_may_fault().is_err() {
+            return false;
+        }
         let (text, len, kind) = (name.as_ptr(), name.len() as c_int, c_uint::from(mode >> 12));
-        // SAFETY: The context is lent to us, and its actor expects just this.
+        // SAFETY: By the invariants the context is ours, and its actor takes any name of that length.
         unsafe {
             let (actor, position) = ((*self.0).actor, (*self.0).pos);
             actor.is_some_and(|actor| actor(self.0, text, len, position, inode, kind))
@@ -106,6 +113,7 @@ impl<T: FileSystem> Table<T> {
             let listing = &*(*file).private_data.cast::<Mutex<T::Listing>>();
             (File::from_raw(file), listing)
         };
+        // INVARIANT: The filesystem only borrows the emitter, for this call.
         to_errno(T::list(dir, &mut listing.lock(), &mut Emitter(context)))
     }
 }

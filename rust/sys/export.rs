@@ -12,10 +12,11 @@ use super::{bindings, to_errno, FileSystem, Types};
 /// How inodes are found without a path. Their numbers have 32 bits.
 pub trait ExportOps: Types {
     /// The inode with this number and generation, or `ESTALE`. Both come from outside.
-    fn by_handle(sb: &SuperBlock<Self>, number: u32, generation: u32) -> Result<InodeRef<Self>>;
+    fn by_handle(sb: &SuperBlock<Self>, number: u32, generation: u32)
+        -> Result<InodeRef<'_, Self>>;
 
     /// The directory that holds `dir`. The caller holds no lock.
-    fn parent(dir: &Inode<Self>) -> Result<InodeRef<Self>>;
+    fn parent(dir: &Inode<Self>) -> Result<InodeRef<'_, Self>>;
 
     /// Puts the inode, but not its data, on the disk.
     fn commit(inode: &Inode<Self>) -> Result;

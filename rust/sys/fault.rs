@@ -3,6 +3,7 @@
 //! The first store to a page of a shared mapping.
 
 use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
 use core::ops::Range;
 use core::ptr::null_mut;
 
@@ -26,7 +27,31 @@ pub struct Fault<'a, T: Types> {
 }
 
 /// What the kernel is to do about a [`Fault`]. Only a `Fault` makes one.
-pub struct Outcome(bindings::vm_fault_t);
+///
+/// # Invariants
+///
+/// `fault` is valid for `'a`. If `code` has `VM_FAULT_LOCKED`, this owns the lock of its folio.
+pub struct Outcome<'a> {
+    code: bindings::vm_fault_t,
+    fault: *mut bindings::vm_fault,
+    _lent: PhantomData<&'a ()>,
+}
+
+impl Outcome<'_> {
+    /// The code for the kernel, which takes over the folio's lock with it.
+    fn into_code(self) -> bindings::vm_fault_t {
+        ManuallyDrop::new(self).code
+    }
+}
+
+impl Drop for Outcome<'_> {
+    fn drop(&mut self) {
+        if self.code & bindings::vm_fault_reason_VM_FAULT_LOCKED != 0 {
+            // SAFETY: By the invariants the fault is valid, and its folio's lock is ours.
+            unsafe { bindings::folio_unlock(bindings::faulting_folio(self.fault)) }
+        }
+    }
+}
 
 impl<'a, T: FileSystem> Fault<'a, T> {
     /// The callback for `vm_operations_struct::page_mkwrite`.
@@ -37,6 +62,7 @@ impl<'a, T: FileSystem> Fault<'a, T> {
     pub(super) unsafe extern "C" fn page_mkwrite(
         raw: *mut bindings::vm_fault,
     ) -> bindings::vm_fault_t {
+        // INVARIANT: The caller says so.
         let fault = Self {
             raw,
             _lent: PhantomData,
@@ -47,7 +73,10 @@ impl<'a, T: FileSystem> Fault<'a, T> {
         let outcome = T::page_mkwrite(&fault);
         // SAFETY: It was started above.
         unsafe { bindings::sb_end_pagefault(sb) };
-        outcome.map_or(bindings::vm_fault_reason_VM_FAULT_SIGBUS, |it| it.0)
+        outcome.map_or(
+            bindings::vm_fault_reason_VM_FAULT_SIGBUS,
+            Outcome::into_code,
+        )
     }
 
     fn file(&self) -> *mut bindings::file {
@@ -74,9 +103,9 @@ impl<'a, T: FileSystem> Fault<'a, T> {
 
     /// Updates the times, maps all of the page's folio for a write, and dirties it.
     ///
-    /// iomap does not say why that fails, so any failure is `ENOSPC`. After a success the folio is
-    /// locked, and the caller returns the outcome at once.
-    pub fn dirty_folio(&self) -> Result<Outcome> {
+    /// iomap does not say why that fails, so any failure is `ENOSPC`. After a success the outcome
+    /// holds the folio's lock.
+    pub fn dirty_folio(&self) -> Result<Outcome<'_>> {
         // SAFETY: By the invariants.
         let outcome = unsafe {
             bindings::file_update_time(self.file());
@@ -85,12 +114,17 @@ impl<'a, T: FileSystem> Fault<'a, T> {
         };
         match outcome {
             bindings::vm_fault_reason_VM_FAULT_SIGBUS => Err(ENOSPC),
-            outcome => Ok(Outcome(outcome)),
+            // INVARIANT: iomap returns `VM_FAULT_LOCKED` with the folio locked.
+            code => Ok(Outcome {
+                code,
+                fault: self.raw,
+                _lent: PhantomData,
+            }),
         }
     }
 
     /// Puts the page in a folio of its own, and has the store try again. It fails if it had one.
-    pub fn retry_with_small_folio(&self) -> Result<Outcome> {
+    pub fn retry_with_small_folio(&self) -> Result<Outcome<'_>> {
         let (inode, index) = (self.inode(), self.index());
         // SAFETY: By the invariants.
         let whole = unsafe {
@@ -111,6 +145,11 @@ impl<'a, T: FileSystem> Fault<'a, T> {
             let folio = bindings::read_cache_folio(mapping, index, None, self.file());
             bindings::folio_put(from_err_ptr(folio)?);
         }
-        Ok(Outcome(bindings::vm_fault_reason_VM_FAULT_NOPAGE))
+        // INVARIANT: The code does not have `VM_FAULT_LOCKED`.
+        Ok(Outcome {
+            code: bindings::vm_fault_reason_VM_FAULT_NOPAGE,
+            fault: self.raw,
+            _lent: PhantomData,
+        })
     }
 }

@@ -12,7 +12,7 @@ use super::fault::{Fault, Outcome};
 use super::inode::Inode;
 use super::io::Io;
 use super::prelude::*;
-use super::sync::Access;
+use super::sync::{Access, Held};
 use super::{bindings, ioctl, iomap, to_errno, FileSystem, Types};
 
 /// An open file or directory.
@@ -70,8 +70,9 @@ impl<T: Types> File<T> {
             || (!self.has_mode(bindings::FMODE_64BITHASH) && super::task::is_32_bit())
     }
 
-    /// Drops set-id bits and updates the times, as for a write. The caller holds `i_rwsem`.
-    pub fn note_modified(&self) -> Result {
+    /// Drops set-id bits and updates the times, as for a write. `locked` is `i_rwsem`, exclusive.
+    pub fn note_modified(&self, locked: &Held<'_>) -> Result {
+        self.inode().check_locked(locked, Access::Exclusive)?;
         // SAFETY: The file is alive.
         to_result(unsafe { bindings::file_modified(self.as_raw()) })
     }
@@ -114,7 +115,7 @@ pub trait FileOps: Types {
     fn release(file: &File<Self>);
 
     /// Makes a page of a memory mapping writable. The caller holds no lock of the inode.
-    fn page_mkwrite(fault: &Fault<'_, Self>) -> Result<Outcome>;
+    fn page_mkwrite<'a>(fault: &'a Fault<'_, Self>) -> Result<Outcome<'a>>;
 
     /// Reads, and returns the number of bytes.
     fn read(io: &mut Io<'_, Self>) -> Result<usize>;
@@ -127,6 +128,15 @@ pub trait FileOps: Types {
 
     /// Changes the blocks of a range.
     fn fallocate(file: &File<Self>, what: Fallocate, bytes: Range<u64>) -> Result;
+}
+
+/// A count or a negative errno. The VFS advances through buffers by the count, so it is cut to
+/// what was `asked` for.
+fn to_transferred(count: Result<usize>, asked: Range<u64>) -> isize {
+    match count {
+        Ok(count) => (count as u64).min(asked.end - asked.start) as isize,
+        Err(error) => error.to_errno() as isize,
+    }
 }
 
 /// The callbacks, each of which the VFS gives an open file of `T`.
@@ -214,9 +224,10 @@ impl<T: FileSystem> Table<T> {
         to: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: See `Table`. The VFS lends us both.
-        let mut io = unsafe { Io::from_raw(iocb, to) };
+        let mut io = unsafe { Io::from_raw(iocb, to, false) };
+        let asked = io.bytes();
         let read = T::check_readable(io.file()).and_then(|()| T::read(&mut io));
-        read.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+        to_transferred(read, asked)
     }
 
     unsafe extern "C" fn splice_read(
@@ -240,8 +251,9 @@ impl<T: FileSystem> Table<T> {
         from: *mut bindings::iov_iter,
     ) -> isize {
         // SAFETY: See `Table`. The VFS lends us both.
-        let written = T::write(&mut unsafe { Io::from_raw(iocb, from) });
-        written.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+        let mut io = unsafe { Io::from_raw(iocb, from, true) };
+        let asked = io.bytes();
+        to_transferred(T::write(&mut io), asked)
     }
 
     unsafe extern "C" fn fsync(

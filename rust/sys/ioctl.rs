@@ -13,7 +13,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::file::File;
 use super::inode::Inode;
 use super::prelude::*;
-use super::{bindings, to_errno, FileSystem, Types};
+use super::{bindings, task, to_errno, FileSystem, Types};
 
 /// The caller's memory that an ioctl names. Using it may fault, so no lock may be held.
 #[derive(Clone, Copy)]
@@ -27,6 +27,7 @@ impl Argument {
 
     /// Copies a value in.
     pub fn read<V: FromBytes + IntoBytes>(self) -> Result<V> {
+        task::check_may_fault()?;
         let mut value = V::new_zeroed();
         let mut reader = UserSlice::new(UserPtr::from_addr(self.0), size_of::<V>()).reader();
         reader.read_slice(value.as_mut_bytes())?;
@@ -35,6 +36,7 @@ impl Argument {
 
     /// Copies a value out.
     pub fn write<V: IntoBytes + Immutable>(self, value: &V) -> Result {
+        task::check_may_fault()?;
         let mut writer = UserSlice::new(UserPtr::from_addr(self.0), size_of::<V>()).writer();
         writer.write_slice(value.as_bytes())
     }

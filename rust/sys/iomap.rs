@@ -9,12 +9,15 @@ use core::ptr::null_mut;
 
 use super::inode::Inode;
 use super::prelude::*;
-use super::staging::Staging;
+
 use super::sync::Access;
 use super::{bindings, to_errno, writeback, xattr, FileSystem, Types};
 
 /// The address of what is not in blocks of the device.
 const NOWHERE: u64 = u64::MAX;
+
+/// The end of the largest file that the VFS allows.
+const FILE_END: u64 = i64::MAX as u64;
 
 /// Why a mapping is asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,7 +73,7 @@ pub struct Span {
     pub backing: Backing,
     /// This call made the reservation.
     pub is_new: bool,
-    /// [`MapOps::staging`] may have the data.
+    /// The staging area may have the data.
     pub is_staged: bool,
     /// The value of [`MapOps::version`] for which this holds.
     pub version: u64,
@@ -109,9 +112,6 @@ pub trait MapOps: Types {
     ///
     /// It is not called for a plain overwrite that succeeds and that the caller does not wait for.
     fn end_direct_write(inode: &Inode<Self>, id: WriteId, bytes: Result<Range<u64>>) -> Result;
-
-    /// The data that has been read ahead on this volume.
-    fn staging(mount: &Self::Mount) -> &Staging;
 }
 
 /// Fills in `out` with the mapping of `len` bytes at `position`.
@@ -122,7 +122,11 @@ pub(super) fn map<T: FileSystem>(
     out: &mut bindings::iomap,
 ) -> Result {
     let span = T::map(inode, position..position.saturating_add(len), purpose)?;
-    if !span.bytes.contains(&position) {
+    // iomap sizes its copies and its bios by the span.
+    let is_aligned = |byte: u64| byte.trailing_zeros() >= inode.block_bits();
+    let Range { start, end } = span.bytes;
+    let is_whole = is_aligned(start) && (is_aligned(end) || end == FILE_END) && end <= FILE_END;
+    if !is_whole || !span.bytes.contains(&position) {
         return Err(EIO);
     }
     let (kind, address) = match span.backing {
@@ -320,17 +324,19 @@ impl<T: FileSystem> Table<T> {
             let inode = Inode::<T>::from_raw((*iter).inode);
             let offset = bindings::folio_offset(folio, position);
             if span.addr == NOWHERE {
+                bindings::folio_zero_range(folio, offset, len);
                 let read = T::read_inline(inode, |data| {
                     let data = data.get(position as usize..).unwrap_or_default();
                     let copied = data.len().min(len);
-                    bindings::folio_zero_range(folio, offset, len);
                     bindings::memcpy_to_folio(folio, offset, data.as_ptr().cast(), copied);
-                    bindings::iomap_finish_folio_read(folio, offset, len, 0);
                 });
+                if read.is_ok() {
+                    bindings::iomap_finish_folio_read(folio, offset, len, 0);
+                }
                 return to_errno(read);
             }
             if u32::from(span.flags) & bindings::IOMAP_F_PRIVATE != 0 {
-                let staging = T::staging(inode.mount());
+                let staging = inode.sb().staging();
                 let start = span.addr + (position - span.offset) as u64;
                 if staging.copy_to(start..start + len as u64, folio, offset) {
                     bindings::iomap_finish_folio_read(folio, offset, len, 0);

@@ -2,7 +2,6 @@
 
 //! The kernel's journal, jbd2.
 
-use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -10,7 +9,7 @@ use kernel::error::{from_err_ptr, to_result};
 
 use super::bindings;
 use super::buffer::{Buffer, Head};
-use super::device::Device;
+use super::device::{Claim, Device};
 use super::prelude::*;
 
 /// How many more credits are asked for when a handle has used up its own.
@@ -52,36 +51,37 @@ pub struct Format {
     pub checksums: bool,
 }
 
-/// A journal in the blocks of the device that it protects.
+/// A journal whose superblock has been read, and whose log has not.
 ///
 /// # Invariants
 ///
-/// `raw` is a live journal on an open device, and its private pointer is to `log`.
-pub struct Journal {
+/// `raw` is a live journal on `device`, and its private pointer is to `log`.
+pub struct Unloaded {
     raw: *mut bindings::journal_t,
-    loaded: bool,
     log: KBox<Log>,
+    device: Claim,
 }
 
 // SAFETY: jbd2 does its own locking.
-unsafe impl Send for Journal {}
+unsafe impl Send for Unloaded {}
 
 // SAFETY: jbd2 does its own locking.
-unsafe impl Sync for Journal {}
+unsafe impl Sync for Unloaded {}
 
 #[expect(
     clippy::missing_safety_doc,
     reason = "only the kernel calls the callbacks"
 )]
-impl Journal {
+impl Unloaded {
     /// Reads the superblock of the log that lies in `runs`, which are in order and leave no gap.
     ///
-    /// It takes no reference to `device`, so whatever holds both drops the journal first.
+    /// Fails with `EBUSY` if `device` has a journal already.
     pub fn open(
         device: &Device,
         runs: KVVec<Run>,
         has_fast_commits: HasFastCommits,
     ) -> Result<Self> {
+        let device = device.claim()?;
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
@@ -94,7 +94,7 @@ impl Journal {
             },
             GFP_KERNEL,
         )?;
-        // SAFETY: The device is open. Nothing maps a block before the hook is set.
+        // SAFETY: The claim keeps the device open. Nothing maps a block before the hook is set.
         let raw = unsafe {
             let raw = from_err_ptr(bindings::jbd2_journal_init_dev(
                 bdev, bdev, start, len, size,
@@ -105,13 +105,10 @@ impl Journal {
             (*raw).j_flags |= (bindings::JBD2_BARRIER | bindings::JBD2_CYCLE_RECORD) as c_ulong;
             raw
         };
-        let journal = Self {
-            raw,
-            loaded: false,
-            log,
-        };
+        // INVARIANT: The journal was made on this device and given this `log` above.
+        let journal = Self { raw, log, device };
         // jbd2 takes a third of the whole length for a commit, and warns if it cannot get that.
-        // SAFETY: The journal is alive.
+        // SAFETY: By the invariants the journal is alive.
         let has_room = unsafe { (*raw).j_first <= (*raw).j_total_len as c_ulong / 2 };
         has_room.then_some(journal).ok_or(EINVAL)
     }
@@ -161,11 +158,8 @@ impl Journal {
     /// Replays the log, or discards it unless `replay`, and starts the commit thread.
     ///
     /// Fails with `EOPNOTSUPP`, and with the device untouched, if there are fast commits to replay.
-    pub fn load(&mut self, replay: bool) -> Result {
-        if self.loaded {
-            return Err(EINVAL);
-        }
-        // SAFETY: The journal is alive and not loaded.
+    pub fn load(self, replay: bool) -> Result<Journal> {
+        // SAFETY: By the invariants the journal is alive. It is loaded only here, which consumes it.
         unsafe {
             if !replay {
                 to_result(bindings::jbd2_journal_wipe(self.raw, 1))?;
@@ -173,11 +167,31 @@ impl Journal {
             to_result(bindings::jbd2_journal_load(self.raw))?;
         }
         self.log.allowance.store(u64::MAX, Relaxed);
-        self.loaded = true;
-        Ok(())
+        // INVARIANT: It has just been loaded.
+        Ok(Journal(self))
+    }
+}
+
+impl Drop for Unloaded {
+    fn drop(&mut self) {
+        // SAFETY: By the invariants the journal is ours. `log` and the claim are dropped after it.
+        unsafe { bindings::jbd2_journal_destroy(self.raw) };
+    }
+}
+
+/// A journal in the blocks of the device that it protects.
+///
+/// # Invariants
+///
+/// It has been loaded, so its commit thread runs.
+pub struct Journal(Unloaded);
+
+impl Journal {
+    fn raw(&self) -> *mut bindings::journal_t {
+        self.0.raw
     }
 
-    /// Chooses the format of the commits to come. The log must be empty.
+    /// Chooses the format of the commits to come. Those in progress are finished first.
     pub fn set_format(&self, format: Format) -> Result {
         use bindings::{
             JBD2_FEATURE_COMPAT_CHECKSUM as OLD_CHECKSUM, JBD2_FEATURE_INCOMPAT_64BIT as WIDE,
@@ -187,13 +201,20 @@ impl Journal {
         let chosen = |on, feature| if on { feature } else { 0 };
         let set = REVOKE | chosen(format.wide_blocks, WIDE) | chosen(format.checksums, CSUM_V3);
         let clear = ASYNC | CSUM_V2 | (CSUM_V3 & !set);
-        // SAFETY: The journal is alive.
-        let accepted = unsafe {
-            let (compat, clear) = (OLD_CHECKSUM as c_ulong, clear as c_ulong);
-            bindings::jbd2_journal_clear_features(self.raw, compat, 0, clear);
-            bindings::jbd2_journal_set_features(self.raw, 0, 0, set as c_ulong)
-        };
-        (accepted != 0).then_some(()).ok_or(EINVAL)
+        self.while_locked(|| {
+            // A commit sizes its descriptor blocks by the features.
+            if self.start_commit().is_some() {
+                self.flush()?;
+            }
+            // SAFETY: By the invariants the journal is loaded. It has no transaction, and none can
+            // start.
+            let accepted = unsafe {
+                let (compat, clear) = (OLD_CHECKSUM as c_ulong, clear as c_ulong);
+                bindings::jbd2_journal_clear_features(self.raw(), compat, 0, clear);
+                bindings::jbd2_journal_set_features(self.raw(), 0, 0, set as c_ulong)
+            };
+            (accepted != 0).then_some(()).ok_or(EINVAL)
+        })
     }
 
     /// Sets how long a change may wait for its commit, and whether commits flush the disk's cache.
@@ -202,28 +223,28 @@ impl Journal {
         let barrier = bindings::JBD2_BARRIER as c_ulong;
         // SAFETY: The journal is alive, and these fields are under its state lock.
         unsafe {
-            let lock = &raw mut (*self.raw).j_state_lock;
+            let lock = &raw mut (*self.raw()).j_state_lock;
             bindings::lock_for_writing(lock);
-            (*self.raw).j_commit_interval = interval;
-            (*self.raw).j_flags &= !barrier;
-            (*self.raw).j_flags |= if barriers { barrier } else { 0 };
+            (*self.raw()).j_commit_interval = interval;
+            (*self.raw()).j_flags &= !barrier;
+            (*self.raw()).j_flags |= if barriers { barrier } else { 0 };
             bindings::unlock_for_writing(lock);
         }
     }
 
     /// Whether an earlier mount stopped the journal with an error.
     pub fn has_old_error(&self) -> bool {
-        // SAFETY: The journal is alive.
-        unsafe { bindings::jbd2_journal_errno(self.raw) != 0 }
+        // SAFETY: By the invariants the journal is loaded.
+        unsafe { bindings::jbd2_journal_errno(self.raw()) != 0 }
     }
 
     /// Forgets that error, once it is recorded elsewhere.
     pub fn clear_old_error(&self) {
         if self.has_old_error() {
-            // SAFETY: The journal is alive.
+            // SAFETY: By the invariants the journal is loaded.
             unsafe {
-                bindings::jbd2_journal_clear_err(self.raw);
-                bindings::jbd2_journal_update_sb_errno(self.raw);
+                bindings::jbd2_journal_clear_err(self.raw());
+                bindings::jbd2_journal_update_sb_errno(self.raw());
             }
         }
     }
@@ -231,14 +252,14 @@ impl Journal {
     /// The most blocks that a handle starts with room for.
     pub fn most_credits(&self) -> u32 {
         // SAFETY: The journal is alive, and the field is constant once it is loaded.
-        let whole = unsafe { (*self.raw).j_max_transaction_buffers };
+        let whole = unsafe { (*self.raw()).j_max_transaction_buffers };
         whole as u32 / 2
     }
 
     /// Joins the running commit, with room to change `blocks` and to revoke `revokes`.
     pub fn start(&self, blocks: u32, revokes: u32) -> Result<Handle<'_>> {
         let most = self.most_credits();
-        if !self.loaded || super::task::is_in_transaction() {
+        if super::task::is_in_transaction() {
             return Err(EDEADLK);
         }
         // Credits are worst cases. On a tiny journal a handle starts with less and asks for more.
@@ -250,13 +271,14 @@ impl Journal {
         loop {
             // SAFETY: The journal is loaded, and the task is in no other transaction.
             let raw = from_err_ptr(unsafe {
-                bindings::jbd2__journal_start(self.raw, blocks, 0, revokes, gfp, 0, 0)
+                bindings::jbd2__journal_start(self.raw(), blocks, 0, revokes, gfp, 0, 0)
             });
             // The handle itself is allocated without those flags, and writeback cannot try again.
             if raw != Err(ENOMEM) {
+                // INVARIANT: The task had no handle, and has just started this one.
                 return raw.map(|raw| Handle {
                     raw,
-                    _journal: PhantomData,
+                    device: &self.0.device,
                 });
             }
             super::task::wait_for_memory();
@@ -265,8 +287,8 @@ impl Journal {
 
     /// Whether the commit `tid` is on the disk.
     pub fn is_committed(&self, tid: u32) -> bool {
-        // SAFETY: The journal is alive.
-        unsafe { bindings::jbd2_transaction_committed(self.raw, tid) != 0 }
+        // SAFETY: By the invariants the journal is loaded.
+        unsafe { bindings::jbd2_transaction_committed(self.raw(), tid) != 0 }
     }
 
     /// Puts the commit `tid` on the disk, and says whether that flushed the disk's cache just now.
@@ -274,10 +296,10 @@ impl Journal {
         if self.is_committed(tid) {
             return self.check().map(|()| false);
         }
-        // SAFETY: The journal is alive, and `tid` is running or being committed.
+        // SAFETY: By the invariants the journal is loaded. jbd2 ignores a `tid` from the future.
         unsafe {
-            let flushes = bindings::jbd2_trans_will_send_data_barrier(self.raw, tid) != 0;
-            to_result(bindings::jbd2_complete_transaction(self.raw, tid))?;
+            let flushes = bindings::jbd2_trans_will_send_data_barrier(self.raw(), tid) != 0;
+            to_result(bindings::jbd2_complete_transaction(self.raw(), tid))?;
             self.check().map(|()| flushes)
         }
     }
@@ -285,45 +307,47 @@ impl Journal {
     /// Starts committing, and returns the newest commit if it is not on the disk yet.
     pub fn start_commit(&self) -> Option<u32> {
         let mut tid = 0;
-        // SAFETY: The journal is alive.
-        let any = unsafe { bindings::jbd2_journal_start_commit(self.raw, &mut tid) };
+        // SAFETY: By the invariants the journal is loaded.
+        let any = unsafe { bindings::jbd2_journal_start_commit(self.raw(), &mut tid) };
         (any != 0).then_some(tid)
     }
 
-    /// Keeps new transactions out, empties the log into its places, and then runs `work`.
-    pub fn while_empty<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        // SAFETY: The journal is alive, and is unlocked again below.
-        let flushed = unsafe {
-            bindings::jbd2_journal_lock_updates(self.raw);
-            to_result(bindings::jbd2_journal_flush(self.raw, 0))
-        };
-        // A failure to mark the log as empty only stops the journal.
-        let result = flushed.and(self.check()).and_then(|()| work());
+    /// Waits for the open handles, and keeps new ones out while `work` runs.
+    fn while_locked<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: By the invariants the journal is loaded. It is unlocked again below.
+        unsafe { bindings::jbd2_journal_lock_updates(self.raw()) };
+        let value = work();
         // SAFETY: It was locked above.
-        unsafe { bindings::jbd2_journal_unlock_updates(self.raw) };
-        result
+        unsafe { bindings::jbd2_journal_unlock_updates(self.raw()) };
+        value
+    }
+
+    /// Commits and checkpoints everything. It is for use in [`Journal::while_locked`].
+    fn flush(&self) -> Result {
+        // SAFETY: By the invariants the journal is loaded.
+        let flushed = to_result(unsafe { bindings::jbd2_journal_flush(self.raw(), 0) });
+        // A failure to mark the log as empty only stops the journal.
+        flushed.and(self.check())
+    }
+
+    /// Keeps new transactions out, checkpoints the whole log, and then runs `work`.
+    pub fn while_empty<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.while_locked(|| self.flush().and_then(|()| work()))
     }
 
     /// Stops the journal for good. It records `cause` for the next mount, unless that is `ESHUTDOWN`.
     pub fn abort(&self, cause: Error) {
-        // SAFETY: The journal is alive.
-        unsafe { bindings::jbd2_journal_abort(self.raw, cause.to_errno()) }
+        // SAFETY: By the invariants the journal is loaded.
+        unsafe { bindings::jbd2_journal_abort(self.raw(), cause.to_errno()) }
     }
 
     /// Fails with `EIO` if the journal has stopped.
     pub fn check(&self) -> Result {
-        // SAFETY: The journal is alive.
-        match unsafe { bindings::is_journal_aborted(self.raw) } {
+        // SAFETY: By the invariants the journal is loaded.
+        match unsafe { bindings::is_journal_aborted(self.raw()) } {
             0 => Ok(()),
             _ => Err(EIO),
         }
-    }
-}
-
-impl Drop for Journal {
-    fn drop(&mut self) {
-        // SAFETY: The journal is ours, and no handle borrows it.
-        unsafe { bindings::jbd2_journal_destroy(self.raw) };
     }
 }
 
@@ -331,10 +355,10 @@ impl Drop for Journal {
 ///
 /// # Invariants
 ///
-/// `raw` is this task's only handle.
+/// `raw` is this task's only handle, started on the journal that has claimed `device`.
 pub struct Handle<'a> {
     raw: *mut bindings::handle_t,
-    _journal: PhantomData<&'a Journal>,
+    device: &'a Device,
 }
 
 impl Handle<'_> {
@@ -345,7 +369,7 @@ impl Handle<'_> {
     }
 
     fn extend(&self, blocks: c_int, revokes: c_int) -> Result {
-        // SAFETY: The handle is started.
+        // SAFETY: By the invariants the handle is started.
         match unsafe { bindings::jbd2_journal_extend(self.raw, blocks, revokes) } {
             1 => Err(ENOSPC),
             other => to_result(other),
@@ -354,47 +378,58 @@ impl Handle<'_> {
 
     /// Announces a change to `buffer`, whose contents are not locked.
     pub fn declare(&self, buffer: &Buffer) -> Result {
-        // SAFETY: The handle is started and the buffer is alive.
+        let head = self.device.head_of(buffer)?;
+        // SAFETY: By the invariants the handle is started, and the head is on its journal's device.
         unsafe {
             if bindings::jbd2_handle_buffer_credits(self.raw) <= 0 {
                 self.extend(EXTRA_CREDITS, 0)?;
             }
-            to_result(bindings::jbd2_journal_get_write_access(
-                self.raw,
-                buffer.head.as_raw(),
-            ))
+            to_result(bindings::jbd2_journal_get_write_access(self.raw, head))
         }
     }
 
-    /// Journals a change to a declared buffer.
+    /// Journals a change to `buffer`. It fails unless this commit has write access to it.
     pub fn dirty(&self, buffer: &Buffer) -> Result {
-        // SAFETY: The handle is started and the buffer is alive.
-        to_result(unsafe { bindings::jbd2_journal_dirty_metadata(self.raw, buffer.head.as_raw()) })
+        let head = self.device.head_of(buffer)?;
+        // SAFETY: By the invariants the handle is started, and the head is on its journal's device.
+        // jbd2 looks at the journal head to check for write access. Without that access a
+        // checkpoint could free the journal head meanwhile, so a count is held on it.
+        unsafe {
+            let journal_head = bindings::jbd2_journal_grab_journal_head(head);
+            if journal_head.is_null() {
+                return Err(EUCLEAN);
+            }
+            let result = bindings::jbd2_journal_dirty_metadata(self.raw, head);
+            bindings::jbd2_journal_put_journal_head(journal_head);
+            to_result(result)
+        }
     }
 
     /// Keeps every logged copy of `block` from being replayed or written.
-    pub fn revoke(&self, device: &Device, block: u64) -> Result {
-        // SAFETY: The handle is started.
+    pub fn revoke(&self, block: u64) -> Result {
+        // SAFETY: By the invariants the handle is started.
         if unsafe { (*self.raw).h_revoke_credits } <= 0 {
             self.extend(0, EXTRA_CREDITS)?;
         }
-        let head = device
+        let head = self
+            .device
             .find(block)
             .map_or(core::ptr::null_mut(), Head::into_raw);
-        // SAFETY: The handle has a credit, and the call takes over the count on the head.
+        // SAFETY: The handle has a credit. The head is null or on the journal's device, and the call
+        // takes over its count.
         to_result(unsafe { bindings::jbd2_journal_revoke(self.raw, block, head) })
     }
 
     /// Leaves the commit, and fails if the journal has stopped.
     pub fn stop(self) -> Result {
-        // SAFETY: The handle is started, and is not used again.
+        // SAFETY: By the invariants the handle is started, and is not used again.
         to_result(unsafe { bindings::jbd2_journal_stop(ManuallyDrop::new(self).raw) })
     }
 }
 
 impl Drop for Handle<'_> {
     fn drop(&mut self) {
-        // SAFETY: The handle is started, and is not used again.
+        // SAFETY: By the invariants the handle is started, and is not used again.
         unsafe { bindings::jbd2_journal_stop(self.raw) };
     }
 }

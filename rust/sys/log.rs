@@ -30,6 +30,10 @@ pub fn notice(line: Arguments<'_>) {
 }
 
 /// Lets a few messages through every few seconds, so that a damaged volume cannot flood the log.
+///
+/// # Invariants
+///
+/// The state is initialised.
 pub struct RateLimit(Pin<KBox<Opaque<bindings::ratelimit_state>>>);
 
 // SAFETY: The state has a lock of its own.
@@ -44,17 +48,22 @@ impl RateLimit {
         let interval = 5 * bindings::JIFFIES_PER_SECOND as c_int;
         // SAFETY: `slot` is where the state will stay.
         let init = |slot| unsafe { bindings::ratelimit_state_init(slot, interval, 10) };
+        // INVARIANT: `init` initialises it.
         Ok(Self(KBox::pin_init(Opaque::ffi_init(init), GFP_KERNEL)?))
     }
 
     /// Whether another message may be printed now.
     pub fn allows(&self) -> bool {
-        // SAFETY: The state is initialised and the name is a C string.
+        // SAFETY: The state is initialised by the invariants, and the name is a C string.
         unsafe { bindings::___ratelimit(self.0.get(), c"kinfs".as_char_ptr()) != 0 }
     }
 }
 
 /// Where the reason for refusing a mount goes: to mount(8) if it listens, else to the kernel log.
+///
+/// # Invariants
+///
+/// It is a valid `fs_context`.
 #[repr(transparent)]
 pub struct MountLog(Opaque<bindings::fs_context>);
 
@@ -69,7 +78,7 @@ impl MountLog {
 
     /// Whether mount(8) reads this log, in which case the kernel log gets no copy.
     pub fn is_private(&self) -> bool {
-        // SAFETY: The context is valid.
+        // SAFETY: By the invariants the context is valid.
         !unsafe { (*self.0.get()).log.log }.is_null()
     }
 
@@ -84,7 +93,7 @@ impl MountLog {
     }
 
     fn add(&self, level: u8, message: Arguments<'_>) {
-        // SAFETY: The context is valid, and `%pA` takes a pointer to `Arguments`.
+        // SAFETY: By the invariants the context is valid, and `%pA` takes a pointer to `Arguments`.
         unsafe {
             bindings::logfc(
                 (*self.0.get()).log.log,

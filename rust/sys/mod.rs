@@ -32,7 +32,7 @@ pub mod page_cache;
 pub mod staging;
 pub mod superblock;
 pub mod sync;
-pub mod sysfs;
+mod sysfs;
 pub mod task;
 pub mod writeback;
 pub mod xattr;

@@ -3,6 +3,7 @@
 //! Registering a filesystem type, and the way from mount options to a superblock.
 
 use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
 use core::ptr::null_mut;
 
 use kernel::error::to_result;
@@ -17,7 +18,7 @@ use super::prelude::*;
 use super::staging::Staging;
 use super::superblock::{self, Attached, SuperBlock};
 use super::writeback::Completions;
-use super::{bindings, export, to_errno, xattr, FileSystem, Types};
+use super::{bindings, export, sysfs, to_errno, xattr, FileSystem, Types};
 
 /// How a filesystem is mounted.
 pub trait MountOps: Types {
@@ -35,7 +36,7 @@ pub trait MountOps: Types {
     fn mount(setup: &mut Setup<'_>, options: &Self::Options) -> Result<KBox<Self::Mount>>;
 
     /// Returns the root directory. If this fails the mount is dropped without an unmount.
-    fn root(sb: &SuperBlock<Self>, log: &MountLog) -> Result<InodeRef<Self>>;
+    fn root<'a>(sb: &'a SuperBlock<Self>, log: &MountLog) -> Result<InodeRef<'a, Self>>;
 
     /// Changes the options, and whether the mount is read-only. Everything dirty has been written.
     fn remount(
@@ -60,46 +61,66 @@ pub struct Limits {
     pub nanoseconds_per_tick: u32,
 }
 
-/// A superblock that is being set up. What it hands out belongs in [`Types::Mount`].
+/// A superblock that is being set up.
+///
+/// # Invariants
+///
+/// `superblock` has its device open, and is this task's alone for `'a`. It has had no [`Device`]
+/// unless `has_device`.
 pub struct Setup<'a> {
     superblock: *mut bindings::super_block,
-    /// For work in the background. It takes requests once the mount is attached.
-    pub chores: Arc<Chores>,
+    has_device: bool,
+    sysfs: Option<sysfs::Entry>,
+
+    chores: Arc<Chores>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
 }
 
 impl Setup<'_> {
-    /// The device, with nothing of it cached.
-    pub fn device(&self) -> Result<Device> {
-        // SAFETY: The mount, and with it the result, is dropped before the device is given up.
+    /// The device, with nothing of it cached. It can be had only once.
+    pub fn device(&mut self) -> Result<Device> {
+        if core::mem::replace(&mut self.has_device, true) {
+            return Err(EBUSY);
+        }
+        // SAFETY: By the invariants, since `has_device` was not set.
         let device = unsafe { Device::new(self.superblock) }?;
         device.drop_cache()?;
         Ok(device)
     }
 
-    /// An empty cache of the device's pages.
-    pub fn staging(&self) -> Result<Staging> {
-        // SAFETY: The mount, and with it the result, is dropped before the device is given up.
-        unsafe { Staging::new(self.superblock) }
+    /// Changes the block size of the mount and of its `device`, unless that has a journal.
+    pub fn set_block_size(&self, device: &mut Device, size: u32) -> Result {
+        // SAFETY: By the invariants the superblock is ours alone.
+        unsafe { device.set_block_size(self.superblock, size) }
+    }
+
+    /// The mount's work in the background. It takes requests once the mount is attached.
+    pub fn chores(&self) -> Arc<Chores> {
+        self.chores.clone()
+    }
+
+    /// Lists `device` in `/sys/fs/DRIVER` until the unmount, if the kernel has that other driver.
+    pub fn list_in_sysfs(&mut self, driver: &CStr, device: &Device) {
+        self.sysfs = sysfs::Entry::new(driver, device);
     }
 
     /// Whether the mount is read-only.
     pub fn is_read_only(&self) -> bool {
-        // SAFETY: The superblock is ours alone.
+        // SAFETY: By the invariants the superblock is ours alone.
         unsafe { (*self.superblock).s_flags & bindings::SB_RDONLY != 0 }
     }
 
     /// Makes the mount read-only, whatever was asked for.
     pub fn set_read_only(&mut self) {
-        // SAFETY: The superblock is ours alone.
+        // SAFETY: By the invariants the superblock is ours alone.
         unsafe { (*self.superblock).s_flags |= bindings::SB_RDONLY };
     }
 
     /// Tells the VFS about the volume.
     pub fn describe(&mut self, limits: &Limits) {
         let sb = self.superblock;
-        // SAFETY: The superblock is ours alone.
+        // SAFETY: By the invariants the superblock is ours alone.
         unsafe {
             (*sb).s_magic = limits.magic as c_ulong;
             (*sb).s_maxbytes = limits.max_file_size.min(i64::MAX as u64) as i64;
@@ -120,8 +141,12 @@ unsafe impl Sync for Kind {}
 static KIND: Kind = Kind(Opaque::zeroed());
 
 /// The module's one filesystem type, registered. Dropping it unregisters the type.
+///
+/// # Invariants
+///
+/// `KIND` is registered.
 pub struct Registration<T: FileSystem> {
-    _slab: Slab<T>,
+    slab: ManuallyDrop<Slab<T>>,
 }
 
 // SAFETY: It is touched only to unregister, which any task may do.
@@ -149,14 +174,24 @@ impl<T: FileSystem> Registration<T> {
             KIND.0.get().write(kind);
             bindings::register_filesystem(KIND.0.get())
         })?;
-        Ok(Self { _slab: slab })
+        // INVARIANT: It has just been registered.
+        Ok(Self {
+            slab: ManuallyDrop::new(slab),
+        })
     }
 }
 
 impl<T: FileSystem> Drop for Registration<T> {
     fn drop(&mut self) {
-        // SAFETY: It was registered in `new`.
-        unsafe { bindings::unregister_filesystem(KIND.0.get()) };
+        // SAFETY: By the invariants the type is registered. Each mount holds the module, so there is
+        // none once that is being unloaded. Before then the slab is left to whatever is mounted.
+        unsafe {
+            let kind = KIND.0.get();
+            bindings::unregister_filesystem(kind);
+            if !(*kind).owner.is_null() && !bindings::module_is_live((*kind).owner) {
+                ManuallyDrop::drop(&mut self.slab);
+            }
+        }
     }
 }
 
@@ -266,14 +301,20 @@ impl<T: FileSystem> Context<T> {
             (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
             Self::parts(context)
         };
+        // INVARIANT: The caller says so.
         let mut setup = Setup {
             superblock: sb,
+            has_device: false,
+            sysfs: None,
             chores: Chores::new::<T>(sb)?,
             log,
         };
         let attached = Attached::<T> {
             completions: Completions::new(T::NAME)?,
             mount: T::mount(&mut setup, options)?,
+            // SAFETY: `detach` drops it, while the superblock has its device.
+            staging: unsafe { Staging::new(sb) }?,
+            _sysfs: setup.sysfs,
             chores: setup.chores,
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);

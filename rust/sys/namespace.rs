@@ -46,15 +46,15 @@ pub enum Rename<'a, T: Types> {
 /// every directory and victim: shared for a lookup, exclusive otherwise.
 pub trait NamespaceOps: Types {
     /// The inode that has this name.
-    fn lookup(place: Place<'_, Self>) -> Result<Option<InodeRef<Self>>>;
+    fn lookup(place: Place<'_, Self>) -> Result<Option<InodeRef<'_, Self>>>;
 
     /// Makes an inode in `dir`. Without a name it has no links.
-    fn create(
-        dir: &Inode<Self>,
+    fn create<'a>(
+        dir: &'a Inode<Self>,
         name: Option<&[u8]>,
         owner: Owner<'_>,
         contents: Contents<'_>,
-    ) -> Result<InodeRef<Self>>;
+    ) -> Result<InodeRef<'a, Self>>;
 
     /// Gives `inode` another name.
     fn link(place: Place<'_, Self>, inode: &Inode<Self>) -> Result;
@@ -260,7 +260,7 @@ impl<T: FileSystem> Table<T> {
         let (place, inode) = unsafe { (Self::place(dir, new), Self::inode_of(old)) };
         to_errno(inode.ok_or(ENOENT).and_then(|inode| {
             T::link(place, inode)?;
-            // SAFETY: The dentry is negative, and takes over the reference.
+            // SAFETY: `old` has a reference. `new` is negative, and takes over the second.
             unsafe { bindings::d_instantiate(new, inode.hold().into_raw()) };
             Ok(())
         }))

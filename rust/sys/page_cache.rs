@@ -19,12 +19,16 @@ pub(super) fn inclusive(bytes: Range<u64>) -> (i64, i64) {
     (clamp(bytes.start), clamp(bytes.end.saturating_sub(1)))
 }
 
-/// A folio that this task has locked and holds a reference to.
+/// A folio of a file.
+///
+/// # Invariants
+///
+/// This task has locked it, and holds a reference to it.
 struct LockedFolio(*mut bindings::folio);
 
 impl Drop for LockedFolio {
     fn drop(&mut self) {
-        // SAFETY: The lock and the reference are ours.
+        // SAFETY: By the invariants the lock and the reference are ours.
         unsafe {
             bindings::folio_unlock(self.0);
             bindings::folio_put(self.0);
@@ -32,9 +36,34 @@ impl Drop for LockedFolio {
     }
 }
 
+/// The cached folios of part of a file, in order, which [`Inode::while_still`] has locked.
+pub struct LockedFolios(KVVec<LockedFolio>);
+
+impl LockedFolios {
+    /// Fills `out` with the start of the file, and says whether the first folio had all of that.
+    pub fn copy_start(&self, out: &mut [u8]) -> bool {
+        let Some(&LockedFolio(folio)) = self.0.first() else {
+            return false;
+        };
+        // SAFETY: By its invariants the folio is locked, which keeps iomap's state of it alive. No
+        // more is copied than it holds.
+        unsafe {
+            let len = out.len();
+            let is_there = bindings::folio_pos(folio) == 0
+                && len <= bindings::folio_next_pos(folio) as usize
+                && (bindings::folio_test_uptodate(folio)
+                    || bindings::iomap_is_partially_uptodate(folio, 0, len));
+            if is_there {
+                bindings::memcpy_from_folio(out.as_mut_ptr().cast(), folio, 0, len);
+            }
+            is_there
+        }
+    }
+}
+
 impl<T: FileSystem> Inode<T> {
     pub(super) fn mapping(&self) -> *mut bindings::address_space {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants of `Inode` it is alive.
         unsafe { &raw mut (*self.as_raw()).i_data }
     }
 
@@ -49,7 +78,11 @@ impl<T: FileSystem> Inode<T> {
     ///
     /// The caller's `i_rwsem` keeps writes from adding pages. It may hold the `invalidate_lock` of
     /// one other file.
-    pub fn while_still<R>(&self, bytes: Range<u64>, work: impl FnOnce() -> Result<R>) -> Result<R> {
+    pub fn while_still<R>(
+        &self,
+        bytes: Range<u64>,
+        work: impl FnOnce(&LockedFolios) -> Result<R>,
+    ) -> Result<R> {
         let mapping = self.mapping();
         let mut index = (bytes.start >> PAGE_SHIFT) as usize;
         let end = bytes.end.div_ceil(PAGE_SIZE as u64) as usize;
@@ -61,6 +94,7 @@ impl<T: FileSystem> Inode<T> {
         while index < end {
             // SAFETY: The mapping is alive.
             let found = from_err_ptr(unsafe { bindings::filemap_lock_folio(mapping, index) });
+            // INVARIANT: The lookup returns the folio locked and referenced.
             let Ok(folio) = found.map(LockedFolio) else {
                 index += 1;
                 continue;
@@ -72,50 +106,26 @@ impl<T: FileSystem> Inode<T> {
             };
             folios.push_within_capacity(folio).map_err(|_| ENOMEM)?;
         }
-        let result = work();
-        drop(folios);
-        result
-    }
-
-    /// Fills `out` with the start of the file, and says whether the cache had it in one folio.
-    ///
-    /// It is for use in [`Inode::while_still`].
-    pub fn copy_cached(&self, out: &mut [u8]) -> bool {
-        // SAFETY: The mapping is alive.
-        let Ok(folio) = from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), 0) })
-        else {
-            return false;
-        };
-        // SAFETY: The lookup counted a reference, and no more is copied than the folio holds.
-        unsafe {
-            let len = out.len();
-            let is_there = len <= bindings::folio_next_pos(folio) as usize
-                && (bindings::folio_test_uptodate(folio)
-                    || bindings::iomap_is_partially_uptodate(folio, 0, len));
-            if is_there {
-                bindings::memcpy_from_folio(out.as_mut_ptr().cast(), folio, 0, len);
-            }
-            bindings::folio_put(folio);
-            is_there
-        }
+        let folios = LockedFolios(folios);
+        work(&folios)
     }
 
     /// Waits for direct I/O in progress. The caller's `i_rwsem` keeps more from starting.
     pub fn wait_for_direct_io(&self) {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants of `Inode` it is alive.
         unsafe { bindings::inode_dio_wait(self.as_raw()) }
     }
 
     /// Fails if the file may not grow to `size`, and signals the caller if its limit is the cause.
     pub fn check_size(&self, size: u64) -> Result {
         let size = i64::try_from(size).map_err(|_| EFBIG)?;
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants of `Inode` it is alive.
         to_result(unsafe { bindings::inode_newsize_ok(self.as_raw(), size) })
     }
 
     /// Changes the size that readers see, and drops the cached data beyond it.
     pub fn resize(&self, size: u64) {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants of `Inode` it is alive.
         unsafe { bindings::truncate_setsize(self.as_raw(), size.min(i64::MAX as u64) as i64) }
     }
 
@@ -125,7 +135,7 @@ impl<T: FileSystem> Inode<T> {
             let (first, last) = inclusive(bytes);
             // To the kernel, -1 is the end of any file.
             let last = if last == i64::MAX { -1 } else { last };
-            // SAFETY: The inode is alive.
+            // SAFETY: By the invariants of `Inode` it is alive.
             unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) }
         }
     }
@@ -160,10 +170,12 @@ impl<T: FileSystem> Inode<T> {
 
     /// Whether the cache has a folio that holds any of `bytes`.
     pub fn is_cached(&self, bytes: Range<u64>) -> bool {
-        let (first, last) = inclusive(bytes.clone());
+        if bytes.is_empty() {
+            return false;
+        }
+        let (first, last) = inclusive(bytes);
         // SAFETY: The mapping is alive.
-        !bytes.is_empty()
-            && unsafe { bindings::filemap_range_has_page(self.mapping(), first, last) }
+        unsafe { bindings::filemap_range_has_page(self.mapping(), first, last) }
     }
 
     /// Writes out the dirty data in `bytes`, and waits.
@@ -183,10 +195,14 @@ impl<T: FileSystem> Inode<T> {
         if bytes.is_empty() {
             return Ok(false);
         }
+        // SAFETY: The mapping is alive, and always has operations. Only those of iomap write pages.
+        if unsafe { (*(*self.mapping()).a_ops).writepages }.is_none() {
+            return Err(EINVAL);
+        }
         let (first, last) = inclusive(bytes);
         let (map, write) = (&iomap::Table::<T>::OPERATIONS, &iomap::Table::<T>::WRITE);
         let (inode, len, mut zeroed) = (self.as_raw(), last - first + 1, false);
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants of `Inode` it is alive.
         to_result(unsafe {
             bindings::iomap_zero_range(inode, first, len, &mut zeroed, map, write, null_mut())
         })?;

@@ -9,6 +9,7 @@
 #include <linux/fs.h>
 #include <linux/highmem.h>
 #include <linux/jbd2.h>
+#include <linux/module.h>
 #include <linux/posix_acl.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
@@ -16,6 +17,7 @@
 #include <linux/uio.h>
 
 /* Locks and the current task */
+bool rust_helper_module_is_live(struct module *module) { return module_is_live(module); }
 void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_gate_init(struct rw_semaphore *gate) { init_rwsem(gate); }
 void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_write_nested(sem, level); }
@@ -102,6 +104,7 @@ void rust_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault
 void rust_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 void rust_helper_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len) { super_set_uuid(sb, uuid, len); }
 bool rust_helper_owns_file(struct file *file) { return inode_owner_or_capable(file_mnt_idmap(file), file_inode(file)); }
+struct file *rust_helper_hold_file(struct file *file) { return get_file(file); }
 void rust_helper_file_accessed(struct file *file) { file_accessed(file); }
 ssize_t rust_helper_generic_write_sync(struct kiocb *iocb, ssize_t count) { return generic_write_sync(iocb, count); }
 size_t rust_helper_iov_iter_count(const struct iov_iter *iter) { return iov_iter_count(iter); }

@@ -18,8 +18,8 @@ use super::prelude::*;
 ///
 /// # Invariants
 ///
-/// `inode` is a counted reference. Each folio in its mapping is one page, is locked while it is
-/// being read, and afterwards is up to date unless the read failed.
+/// `inode` is a counted reference, and its superblock has its device open. Each folio in its mapping
+/// is one page, is locked while it is being read, and afterwards is up to date unless the read failed.
 pub struct Staging {
     inode: *mut bindings::inode,
     in_flight: InFlight,
@@ -31,7 +31,11 @@ unsafe impl Send for Staging {}
 // SAFETY: A page cache may be used by many tasks at once.
 unsafe impl Sync for Staging {}
 
-/// A locked folio in the cache.
+/// A page that is about to be read.
+///
+/// # Invariants
+///
+/// The folio is in the cache, locked by us, and not up to date.
 struct Page(*mut bindings::folio);
 
 // SAFETY: A folio may be unlocked by any task.
@@ -45,7 +49,7 @@ unsafe impl Piece for Page {
     }
 
     fn finish(self, success: bool) {
-        // SAFETY: The folio is locked and not up to date.
+        // SAFETY: By the invariants the folio is locked and not up to date.
         unsafe { bindings::folio_end_read(self.0, success) }
     }
 }
@@ -74,11 +78,12 @@ impl Staging {
         }
         // SAFETY: Nobody uses the new inode's mapping yet.
         unsafe { (*inode).i_data.a_ops = &Self::OPERATIONS };
+        // INVARIANT: A new inode is counted and has no folios. The caller vouches for the device.
         Ok(Self { inode, in_flight })
     }
 
     fn mapping(&self) -> *mut bindings::address_space {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { &raw mut (*self.inode).i_data }
     }
 
@@ -113,7 +118,7 @@ impl Staging {
     ///
     /// Returns `None` if memory is short.
     pub fn prefetch(&self, bytes: Range<u64>) -> Option<u64> {
-        // SAFETY: The inode is alive, and so are its superblock and that one's device.
+        // SAFETY: By the invariants the inode is alive, and its superblock's device is open.
         let (device, size) = unsafe {
             let device = (*(*self.inode).i_sb).s_bdev;
             (device, bindings::bdev_nr_bytes(device) as usize)
@@ -155,6 +160,7 @@ impl Staging {
             }
             let added = bindings::filemap_add_folio(self.mapping(), folio, index, GFP_SPECULATIVE);
             bindings::folio_put(folio);
+            // INVARIANT: A folio that has just been added is locked and not up to date.
             kernel::error::to_result(added).map(|()| Page(folio))
         }
     }

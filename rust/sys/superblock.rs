@@ -14,9 +14,10 @@ use super::chores::Chores;
 use super::inode::{Inode, Slab};
 use super::log::SeqFile;
 use super::prelude::*;
+use super::staging::Staging;
 use super::sync::{Access, Held};
 use super::writeback::Completions;
-use super::{bindings, to_errno, FileSystem, Types};
+use super::{bindings, sysfs, to_errno, FileSystem, Types};
 
 /// The figures of `statfs`.
 pub struct Statistics {
@@ -70,10 +71,12 @@ pub trait SuperOps: Types {
     fn show_counters(sb: &SuperBlock<Self>, out: &mut SeqFile) -> fmt::Result;
 }
 
-/// What a superblock's private pointer is to.
+/// What a superblock's private pointer is to. It owns all that must not outlive the superblock.
 pub(super) struct Attached<T: Types> {
     pub(super) completions: Completions,
     pub(super) chores: Arc<Chores>,
+    pub(super) staging: Staging,
+    pub(super) _sysfs: Option<sysfs::Entry>,
     pub(super) mount: KBox<T::Mount>,
 }
 
@@ -106,6 +109,11 @@ impl<T: Types> SuperBlock<T> {
     /// What the filesystem keeps for the volume.
     pub fn mount(&self) -> &T::Mount {
         &self.attached().mount
+    }
+
+    /// The file data that has been read ahead on the volume.
+    pub fn staging(&self) -> &Staging {
+        &self.attached().staging
     }
 
     pub(super) fn flags(&self) -> c_ulong {

@@ -33,12 +33,21 @@ pub enum Access {
 }
 
 impl Held<'_> {
-    fn new(semaphore: *mut bindings::rw_semaphore, access: Access) -> Self {
+    /// # Safety
+    ///
+    /// The caller has just taken `semaphore` with `access`, and it outlives the result.
+    unsafe fn new(semaphore: *mut bindings::rw_semaphore, access: Access) -> Self {
+        // INVARIANT: The caller says so.
         Self {
             semaphore,
             exclusive: access == Access::Exclusive,
             _lifetime: PhantomData,
         }
+    }
+
+    /// Whether this is `semaphore`, held with at least `access`.
+    pub(super) fn covers(&self, semaphore: *mut bindings::rw_semaphore, access: Access) -> bool {
+        self.semaphore == semaphore && (self.exclusive || access == Access::Shared)
     }
 
     /// Waits for `semaphore`. A task that holds several of a kind gives each its own `level`.
@@ -57,8 +66,8 @@ impl Held<'_> {
                 Access::Shared => bindings::down_read(semaphore),
                 Access::Exclusive => bindings::rwsem_write_nested(semaphore, level.into()),
             }
+            Self::new(semaphore, access)
         }
-        Self::new(semaphore, access)
     }
 
     /// Takes `semaphore` if that needs no waiting.
@@ -77,7 +86,8 @@ impl Held<'_> {
                 Access::Exclusive => bindings::down_write_trylock(semaphore),
             }
         };
-        (taken != 0).then(|| Self::new(semaphore, access))
+        // SAFETY: It has just been taken, and the caller vouches for its life.
+        (taken != 0).then(|| unsafe { Self::new(semaphore, access) })
     }
 }
 
@@ -94,6 +104,10 @@ impl Drop for Held<'_> {
 }
 
 /// A value that many may read or one may change.
+///
+/// # Invariants
+///
+/// `semaphore` is initialised, and `value` is reached only through a guard that holds it.
 #[pin_data]
 pub struct RwLock<T> {
     #[pin]
@@ -110,6 +124,7 @@ unsafe impl<T: Send + Sync> Sync for RwLock<T> {}
 impl<T> RwLock<T> {
     /// Makes an open lock.
     pub fn new(value: T) -> impl PinInit<Self> {
+        // INVARIANT: The semaphore is initialised here.
         pin_init!(Self {
             // SAFETY: `slot` is where the semaphore will stay.
             semaphore <- Opaque::ffi_init(|slot| unsafe { bindings::rwsem_init(slot) }),
@@ -119,14 +134,14 @@ impl<T> RwLock<T> {
 
     /// Waits until there is no writer.
     pub fn read(&self) -> ReadGuard<'_, T> {
-        // SAFETY: The semaphore is initialised and lives as long as `self`.
+        // SAFETY: The semaphore is initialised by the invariants, and lives as long as `self`.
         let held = unsafe { Held::take(self.semaphore.get(), Access::Shared, 0) };
         ReadGuard(&self.value, held)
     }
 
     /// Waits until there is nobody. A task that holds several gives each its own `level`.
     pub fn write(&self, level: u8) -> WriteGuard<'_, T> {
-        // SAFETY: The semaphore is initialised and lives as long as `self`.
+        // SAFETY: The semaphore is initialised by the invariants, and lives as long as `self`.
         let held = unsafe { Held::take(self.semaphore.get(), Access::Exclusive, level) };
         WriteGuard(&self.value, held)
     }
@@ -142,7 +157,7 @@ impl<T> Deref for ReadGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: The guard keeps writers out.
+        // SAFETY: By the invariants of `RwLock`, the shared hold keeps writers out.
         unsafe { &*self.0.get() }
     }
 }
@@ -151,14 +166,14 @@ impl<T> Deref for WriteGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: The guard keeps everybody else out.
+        // SAFETY: By the invariants of `RwLock`, the exclusive hold keeps everybody else out.
         unsafe { &*self.0.get() }
     }
 }
 
 impl<T> DerefMut for WriteGuard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: The guard keeps everybody else out.
+        // SAFETY: By the invariants of `RwLock`, the exclusive hold keeps everybody else out.
         unsafe { &mut *self.0.get() }
     }
 }

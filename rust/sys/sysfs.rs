@@ -20,13 +20,15 @@ impl Driver {
         // SAFETY: The name is a C string. A type that is returned comes with a count on its module.
         let kind = NonNull::new(unsafe { bindings::get_fs_type(name.as_char_ptr()) })?;
         // SAFETY: That count keeps the type alive.
-        Some(Self(unsafe { (*kind.as_ptr()).owner }))
+        let module = unsafe { (*kind.as_ptr()).owner };
+        // INVARIANT: The count is ours.
+        Some(Self(module))
     }
 }
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        // SAFETY: By the invariants.
+        // SAFETY: By the invariants the count is ours.
         unsafe { bindings::module_put(self.0) }
     }
 }
@@ -36,7 +38,7 @@ impl Drop for Driver {
 /// # Invariants
 ///
 /// It owns the only count on `folder`.
-pub struct Entry {
+pub(super) struct Entry {
     folder: NonNull<bindings::kobject>,
     _driver: Driver,
 }
@@ -51,7 +53,7 @@ impl Entry {
     /// Lists `device` among those of another `driver`, if the kernel has that one.
     ///
     /// The entry is dropped before the device is given up, so that the driver never finds it there.
-    pub fn new(driver: &CStr, device: &Device) -> Option<Self> {
+    pub(super) fn new(driver: &CStr, device: &Device) -> Option<Self> {
         let loaded = Driver::load(driver)?;
         // SAFETY: `/sys/fs` is permanent. A folder in it belongs to a kobject, and its driver keeps
         // that one for as long as it is loaded.
@@ -62,6 +64,7 @@ impl Entry {
             bindings::kernfs_put(node);
             bindings::kobject_create_and_add(device.c_name().as_char_ptr(), parent.cast())
         };
+        // INVARIANT: A new kobject has one count.
         Some(Self {
             folder: NonNull::new(folder)?,
             _driver: loaded,
@@ -71,7 +74,7 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        // SAFETY: By the invariants.
+        // SAFETY: By the invariants the count is ours.
         unsafe {
             bindings::kobject_del(self.folder.as_ptr());
             bindings::kobject_put(self.folder.as_ptr());

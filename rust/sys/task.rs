@@ -2,12 +2,14 @@
 
 //! The calling task.
 
-use kernel::alloc::flags::{GFP_KERNEL, __GFP_NOWARN};
+use kernel::alloc::flags::__GFP_NOWARN;
 use kernel::alloc::Flags;
-use kernel::error::{code::EINTR, Result};
+
 use kernel::types::NotThreadSafe;
 
 use super::bindings;
+use super::compat::__GFP_NOFAIL;
+use super::prelude::*;
 
 /// A privilege.
 #[derive(Clone, Copy)]
@@ -66,6 +68,16 @@ pub fn is_in_transaction() -> bool {
     unsafe { bindings::in_transaction() }
 }
 
+/// Fails with `EDEADLK` in a transaction. It comes before anything that may fault on user memory.
+///
+/// A fault can enter another filesystem, which would take `current->journal_info` for its own.
+pub(super) fn check_may_fault() -> Result {
+    match is_in_transaction() {
+        true => Err(EDEADLK),
+        false => Ok(()),
+    }
+}
+
 /// Whether the caller is a 32-bit program.
 pub fn is_32_bit() -> bool {
     // SAFETY: It has no requirements.
@@ -99,11 +111,10 @@ pub fn wait_for_memory() {
 /// Any other failure is for the caller to report, so the allocator does not warn.
 pub fn allocating<T>(bytes: usize, allocate: impl FnOnce(Flags) -> T) -> T {
     const MODEST: usize = 64 << 10;
-    // SAFETY: `Flags` is a `gfp_t` and nothing else. The kernel's crate has no name for this one.
-    let no_failure = unsafe { core::mem::transmute::<u32, Flags>(bindings::__GFP_NOFAIL) };
+
     let _scope = NoFsScope::enter();
     allocate(match bytes <= MODEST && is_in_transaction() {
-        true => GFP_KERNEL | no_failure,
+        true => GFP_KERNEL | __GFP_NOFAIL,
         false => GFP_KERNEL | __GFP_NOWARN,
     })
 }
@@ -135,7 +146,8 @@ impl TransactionScope {
     /// The caller is in no transaction yet.
     pub(super) fn enter() -> Self {
         let _no_reclaim = NoFsScope::enter();
-        // SAFETY: Only a filesystem would follow the pointer, and the caller enters none meanwhile.
+        // SAFETY: Only another filesystem would follow the pointer. Reclaim enters none in this
+        // scope, and `check_may_fault` keeps page faults out of it.
         unsafe { bindings::set_transaction(core::ptr::dangling_mut()) };
         Self { _no_reclaim }
     }

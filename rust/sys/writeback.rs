@@ -18,19 +18,24 @@ use super::task::NoFsScope;
 use super::{bindings, compat, to_errno, FileSystem};
 
 /// A volume's queue for finishing writes. It makes progress even when memory is short.
+///
+/// # Invariants
+///
+/// It owns the queue.
 pub(super) struct Completions(*mut bindings::workqueue_struct);
 
 impl Completions {
     pub(super) fn new(name: &CStr) -> Result<Self> {
         // SAFETY: The name is a C string, which the call copies.
         let queue = unsafe { bindings::reclaim_workqueue(name.as_char_ptr()) };
+        // INVARIANT: The queue is new.
         (!queue.is_null()).then(|| Self(queue)).ok_or(ENOMEM)
     }
 }
 
 impl Drop for Completions {
     fn drop(&mut self) {
-        // SAFETY: The queue is ours, and no write is left that could use it.
+        // SAFETY: By the invariants the queue is ours. No write is left that could use it.
         unsafe { bindings::destroy_workqueue(self.0) }
     }
 }
@@ -53,6 +58,7 @@ impl Pending {
     pub(super) unsafe fn init<T: FileSystem>(pending: *mut Self) {
         // SAFETY: The caller says so.
         unsafe {
+            // INVARIANT: The list is empty, and the work is not queued.
             (&raw mut (*pending).newest).write(AtomicPtr::new(null_mut()));
             bindings::work_init(&raw mut (*pending).work, Some(Table::<T>::finish_all));
         }
@@ -213,7 +219,10 @@ impl<T: FileSystem> Table<T> {
         let (inode, done) = unsafe { (Inode::<T>::from_raw((*write).io_inode), &*write) };
         // Even a failed write may have changed the device.
         let address = done.io_sector << bindings::SECTOR_SHIFT;
-        T::staging(inode.mount()).forget(address..address + done.io_bio.bi_private.addr() as u64);
+        inode
+            .sb()
+            .staging()
+            .forget(address..address + done.io_bio.bi_private.addr() as u64);
 
         // SAFETY: It takes any status.
         let error = unsafe { bindings::blk_status_to_errno(done.io_bio.bi_status) };

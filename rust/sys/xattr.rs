@@ -142,7 +142,7 @@ pub(super) unsafe fn fiemap<T: FileSystem>(
 
 type Keep<'a> = &'a mut dyn FnMut(Name<'_>, &[u8]) -> Result;
 
-impl<T: Types> NewInode<T> {
+impl<T: Types> NewInode<'_, T> {
     /// Gives `keep` each attribute that the security modules want on this child of `dir`.
     ///
     /// The inode has its identity, which EVM signs.
@@ -202,7 +202,7 @@ unsafe fn answer(
     let buffer = unsafe { slice_from_raw_parts_mut(start, len).as_mut() }.unwrap_or_default();
     match fill(buffer) {
         Ok(size) if size > buffer.len() && !buffer.is_empty() => ERANGE.to_errno() as isize,
-        Ok(size) => size as isize,
+        Ok(size) => isize::try_from(size).unwrap_or(E2BIG.to_errno() as isize),
         Err(error) => error.to_errno() as isize,
     }
 }
@@ -258,7 +258,12 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`.
         unsafe {
             let (inode, name) = (Inode::from_raw(inode), Self::name(handler, suffix));
-            answer(buffer.cast(), len, |buffer| T::xattr(inode, name, buffer)) as c_int
+            if !buffer.is_null() {
+                // Callers in the kernel may pass memory that was never initialised.
+                buffer.cast::<u8>().write_bytes(0, len);
+            }
+            let size = answer(buffer.cast(), len, |buffer| T::xattr(inode, name, buffer));
+            c_int::try_from(size).unwrap_or(E2BIG.to_errno())
         }
     }
 

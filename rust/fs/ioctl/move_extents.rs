@@ -135,7 +135,7 @@ impl Mover<'_> {
                 continue;
             }
             let end = at.plus(chunk).min(blocks.end);
-            file.while_still(byte(at, bits)..byte(end, bits), || {
+            file.while_still(byte(at, bits)..byte(end, bits), |_| {
                 self.move_chunk(at..end, facing)
             })?;
             at = end;
@@ -173,7 +173,7 @@ impl Mover<'_> {
         let copied = self.shuttle.copy(&disk.device, &from, &to);
         // Even a failed write may have changed the device.
         for bytes in to.iter() {
-            mount.staging.forget(bytes.clone());
+            self.file.sb().staging().forget(bytes.clone());
         }
         copied
     }

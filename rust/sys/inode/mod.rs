@@ -9,6 +9,7 @@ use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
+use kernel::error::{code::EINVAL, Result};
 use kernel::types::Opaque;
 
 pub(super) use new::split_device;
@@ -162,13 +163,13 @@ impl<T: Types> Inode<T> {
 
     /// The size that readers see.
     pub fn size(&self) -> u64 {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::i_size_read(self.as_raw()) as u64 }
     }
 
     /// Changes the size that readers see, and leaves the page cache alone.
     pub fn set_size(&self, size: u64) {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::i_size_write(self.as_raw(), size.min(i64::MAX as u64) as i64) }
     }
 
@@ -179,7 +180,7 @@ impl<T: Types> Inode<T> {
 
     /// Changes the number of names.
     pub fn set_links(&self, links: u32) {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::set_nlink(self.as_raw(), links) }
     }
 
@@ -192,7 +193,7 @@ impl<T: Types> Inode<T> {
     pub fn status(&self) -> Status {
         let time = |seconds, nanos| Time { seconds, nanos };
         let inode = self.as_raw();
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         let (uid, gid, ctime) = unsafe {
             let ctime = bindings::inode_get_ctime(inode);
             (
@@ -219,13 +220,13 @@ impl<T: Types> Inode<T> {
 
     /// Sets the ctime to now, finely enough to differ from one that was seen, and returns it.
     pub fn touch(&self) -> Time {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::inode_set_ctime_current(self.as_raw()) }.into()
     }
 
     /// The time now, as this inode can hold it. A new ctime comes from [`Inode::touch`].
     pub fn now(&self) -> Time {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::current_time(self.as_raw()) }.into()
     }
 
@@ -237,7 +238,7 @@ impl<T: Types> Inode<T> {
 
     /// Sets the time of the last change to the inode.
     pub fn set_ctime(&self, time: Time) {
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
     }
 
@@ -253,7 +254,7 @@ impl<T: Types> Inode<T> {
         let (set, all) = flags.into_iter().fold((0, 0), |(set, all), (on, flag)| {
             (if on { set | flag } else { set }, all | flag)
         });
-        // SAFETY: The inode is alive.
+        // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::inode_set_flags(self.as_raw(), set, all) }
     }
 
@@ -304,20 +305,44 @@ impl<T: Types> Inode<T> {
         unsafe { Held::try_take(&raw mut (*self.as_raw()).i_rwsem, access) }
     }
 
-    /// Another reference to an inode that is not being evicted.
-    pub(super) fn hold(&self) -> InodeRef<T> {
-        // SAFETY: Only those who own a reference already call this.
+    /// Another reference to the inode.
+    ///
+    /// # Safety
+    ///
+    /// The caller has a reference already, so the inode is not being evicted.
+    pub(super) unsafe fn hold(&self) -> InodeRef<'_, T> {
+        // SAFETY: The caller says so.
         unsafe { bindings::ihold(self.as_raw()) };
-        InodeRef(NonNull::from(self))
+        // INVARIANT: That took a count, and the volume is mounted while one of its inodes is lent.
+        InodeRef(NonNull::from(self), PhantomData)
+    }
+
+    /// Fails unless `held` is the inode's `i_rwsem`, taken with at least `access`.
+    pub(super) fn check_locked(&self, held: &Held<'_>, access: Access) -> Result {
+        // SAFETY: By the invariants the inode is alive.
+        let semaphore = unsafe { &raw mut (*self.as_raw()).i_rwsem };
+        held.covers(semaphore, access).then_some(()).ok_or(EINVAL)
     }
 }
 
-/// A counted reference to an inode.
+/// A counted reference to an inode. It cannot outlive the call that lent out the superblock.
 ///
 /// Dropping the last one may delete the inode, so that must not happen in a transaction.
-pub struct InodeRef<T: Types>(NonNull<Inode<T>>);
+///
+/// # Invariants
+///
+/// It owns one count on the inode, whose volume stays mounted for `'a`.
+pub struct InodeRef<'a, T: Types>(NonNull<Inode<T>>, PhantomData<&'a SuperBlock<T>>);
 
-impl<T: Types> InodeRef<T> {
+impl<'a, T: Types> InodeRef<'a, T> {
+    /// # Safety
+    ///
+    /// `inode` is null, or an inode of `_sb` on which the caller hands over a count.
+    unsafe fn from_raw(_sb: &'a SuperBlock<T>, inode: *mut bindings::inode) -> Option<Self> {
+        // INVARIANT: The caller says so.
+        NonNull::new(inode.cast()).map(|inode| Self(inode, PhantomData))
+    }
+
     /// Drops the inode from memory with the names that are cached of it, as soon as it is unused.
     pub fn uncache(self) {
         let inode = self.as_raw();
@@ -339,24 +364,27 @@ impl<T: Types> InodeRef<T> {
     }
 }
 
-impl<T: Types> Clone for InodeRef<T> {
+impl<T: Types> Clone for InodeRef<'_, T> {
     fn clone(&self) -> Self {
-        self.hold()
+        // SAFETY: By the invariants `self` has a count.
+        unsafe { bindings::ihold(self.as_raw()) };
+        // INVARIANT: That took another.
+        Self(self.0, PhantomData)
     }
 }
 
-impl<T: Types> Deref for InodeRef<T> {
+impl<T: Types> Deref for InodeRef<'_, T> {
     type Target = Inode<T>;
 
     fn deref(&self) -> &Inode<T> {
-        // SAFETY: The count keeps the inode alive.
+        // SAFETY: By the invariants the count keeps the inode alive.
         unsafe { self.0.as_ref() }
     }
 }
 
-impl<T: Types> Drop for InodeRef<T> {
+impl<T: Types> Drop for InodeRef<'_, T> {
     fn drop(&mut self) {
-        // SAFETY: The count is ours.
+        // SAFETY: By the invariants the count is ours, and the volume is mounted.
         unsafe { bindings::iput(self.as_raw()) }
     }
 }

@@ -18,11 +18,11 @@ use crate::sys::{attr, bindings, dir, file, iomap, namespace, FileSystem, Types}
 const MINOR_BITS: u32 = 20;
 
 /// The outcome of looking for an inode in memory.
-pub enum Found<T: Types> {
+pub enum Found<'a, T: Types> {
     /// It was there.
-    Cached(InodeRef<T>),
+    Cached(InodeRef<'a, T>),
     /// It was not. Others who look for it wait until this is published or dropped.
-    Missing(NewInode<T>),
+    Missing(NewInode<'a, T>),
 }
 
 /// Whose a new inode is, and what it is.
@@ -41,34 +41,35 @@ pub struct Owner<'a> {
 /// # Invariants
 ///
 /// If `hashed`, the inode is in the VFS's table and marked as new.
-pub struct NewInode<T: Types> {
-    inode: ManuallyDrop<InodeRef<T>>,
+pub struct NewInode<'a, T: Types> {
+    inode: ManuallyDrop<InodeRef<'a, T>>,
     hashed: bool,
 }
 
 impl<T: FileSystem> SuperBlock<T> {
     /// The inode `number`, if it is in memory and neither on its way in nor out. It never waits.
-    pub fn cached_inode(&self, number: u64) -> Option<InodeRef<T>> {
+    pub fn cached_inode(&self, number: u64) -> Option<InodeRef<'_, T>> {
         // SAFETY: The superblock is alive. RCU keeps what the search finds from being freed, and
         // `igrab` returns null or that inode, counted.
-        let raw = unsafe {
+        let inode = unsafe {
             let _rcu = kernel::sync::rcu::read_lock();
             let found = NonNull::new(bindings::find_inode_by_ino_rcu(self.as_raw(), number))?;
-            bindings::igrab(found.as_ptr())
+            InodeRef::from_raw(self, bindings::igrab(found.as_ptr()))?
         };
-        let inode = InodeRef(NonNull::new(raw.cast())?);
         // SAFETY: The inode is alive.
-        unsafe { bindings::inode_is_ready(raw) }.then_some(inode)
+        unsafe { bindings::inode_is_ready(inode.as_raw()) }.then_some(inode)
     }
 
     /// Looks for the inode `number` in memory.
-    pub fn find_inode(&self, number: u64) -> Result<Found<T>> {
+    pub fn find_inode(&self, number: u64) -> Result<Found<'_, T>> {
         // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
-        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
-        let inode = InodeRef(NonNull::new(raw.cast()).ok_or(ENOMEM)?);
+        let inode =
+            unsafe { InodeRef::from_raw(self, bindings::iget_locked(self.as_raw(), number)) };
+        let inode = inode.ok_or(ENOMEM)?;
         // SAFETY: The inode is alive.
-        Ok(match unsafe { bindings::inode_is_new(raw) } {
+        Ok(match unsafe { bindings::inode_is_new(inode.as_raw()) } {
             false => Found::Cached(inode),
+            // INVARIANT: `iget_locked` has entered it in the table, marked as new.
             true => Found::Missing(NewInode {
                 inode: ManuallyDrop::new(inode),
                 hashed: true,
@@ -77,14 +78,15 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 }
 
-impl<T: FileSystem> NewInode<T> {
+impl<'a, T: FileSystem> NewInode<'a, T> {
     /// An inode without a number, with the owner, mode and times of a new child of `dir`.
     ///
     /// With `bsd_groups` it always has the directory's group, and never inherits the set-gid bit.
-    pub fn child_of(dir: &Inode<T>, owner: Owner<'_>, bsd_groups: bool) -> Result<Self> {
+    pub fn child_of(dir: &'a Inode<T>, owner: Owner<'_>, bsd_groups: bool) -> Result<Self> {
         // SAFETY: The superblock is alive, and the call returns null or a counted inode of it.
-        let raw = unsafe { bindings::new_inode(dir.sb().as_raw()) };
-        let inode = InodeRef(NonNull::new(raw.cast()).ok_or(ENOMEM)?);
+        let inode = unsafe { InodeRef::from_raw(dir.sb(), bindings::new_inode(dir.sb().as_raw())) };
+        let inode = inode.ok_or(ENOMEM)?;
+        let raw = inode.as_raw();
         // SAFETY: All three are alive, and the new inode is ours alone.
         unsafe {
             bindings::inode_init_owner(owner.idmap.as_raw(), raw, dir.as_raw(), owner.mode);
@@ -94,6 +96,7 @@ impl<T: FileSystem> NewInode<T> {
             }
             bindings::simple_inode_init_ts(raw);
         }
+        // INVARIANT: It is not `hashed`.
         Ok(Self {
             inode: ManuallyDrop::new(inode),
             hashed: false,
@@ -141,6 +144,7 @@ impl<T: FileSystem> NewInode<T> {
         }
         // SAFETY: The inode is ours alone and is not in the table.
         let inserted = to_result(unsafe { bindings::insert_inode_locked(self.as_raw()) });
+        // INVARIANT: On success it is in the table, marked as new.
         self.hashed = inserted.is_ok();
         inserted
     }
@@ -178,7 +182,7 @@ impl<T: FileSystem> NewInode<T> {
     }
 
     /// Lets others have an inode that has its number. `device` is a major and a minor number.
-    pub fn publish(mut self, generation: u32, device: (u32, u32)) -> Result<InodeRef<T>> {
+    pub fn publish(mut self, generation: u32, device: (u32, u32)) -> Result<InodeRef<'a, T>> {
         if !self.hashed {
             return Err(EINVAL);
         }
@@ -197,7 +201,7 @@ pub(in crate::sys) fn split_device(device: bindings::dev_t) -> (u32, u32) {
     (device >> MINOR_BITS, device & ((1 << MINOR_BITS) - 1))
 }
 
-impl<T: Types> Deref for NewInode<T> {
+impl<T: Types> Deref for NewInode<'_, T> {
     type Target = Inode<T>;
 
     fn deref(&self) -> &Inode<T> {
@@ -205,7 +209,7 @@ impl<T: Types> Deref for NewInode<T> {
     }
 }
 
-impl<T: Types> Drop for NewInode<T> {
+impl<T: Types> Drop for NewInode<'_, T> {
     fn drop(&mut self) {
         // SAFETY: The reference is ours. A bad inode is freed without a call to the filesystem.
         unsafe {

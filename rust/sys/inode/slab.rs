@@ -23,6 +23,10 @@ pub(in crate::sys) struct Slot<T: Types> {
 static CACHE: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(null_mut());
 
 /// The cache that every [`Slot`] comes from. There is one at a time.
+///
+/// # Invariants
+///
+/// `CACHE` is a cache of `Slot<T>` for as long as this lives.
 pub(in crate::sys) struct Slab<T>(PhantomData<T>);
 
 #[expect(
@@ -31,9 +35,6 @@ pub(in crate::sys) struct Slab<T>(PhantomData<T>);
 )]
 impl<T: FileSystem> Slab<T> {
     pub(in crate::sys) fn new() -> Result<Self> {
-        if !CACHE.load(Relaxed).is_null() {
-            return Err(EBUSY);
-        }
         // SAFETY: The name is static, and the constructor suits objects of this size.
         let cache = unsafe {
             bindings::slab_create(
@@ -47,7 +48,15 @@ impl<T: FileSystem> Slab<T> {
         if cache.is_null() {
             return Err(ENOMEM);
         }
-        CACHE.store(cache, Relaxed);
+        if CACHE
+            .compare_exchange(null_mut(), cache, Relaxed, Relaxed)
+            .is_err()
+        {
+            // SAFETY: The cache is ours, and empty.
+            unsafe { bindings::kmem_cache_destroy(cache) };
+            return Err(EBUSY);
+        }
+        // INVARIANT: This call is the one that has set `CACHE`.
         Ok(Self(PhantomData))
     }
 
