@@ -6,7 +6,7 @@
 //! Whoever does the chores holds [`Backlog::turn`], which comes before a transaction. A volume
 //! stops being writable only under it.
 
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use kernel::sync::atomic::{AtomicFlag, Relaxed};
 
 use super::commits::Journal;
 use super::lazy_init::LazyInit;
@@ -30,7 +30,7 @@ pub(super) struct Backlog {
     pub(super) turn: Mutex<LazyInit>,
     /// The first damage that the superblock has not been told of.
     damage: Mutex<Option<Damage>>,
-    pub(super) discards: AtomicBool,
+    pub(super) discards: AtomicFlag,
     freed: Mutex<Vec<(Commit, BlockRange)>>,
 }
 
@@ -40,7 +40,7 @@ impl Backlog {
             chores,
             turn: mutex!(LazyInit::new())?,
             damage: mutex!(None)?,
-            discards: AtomicBool::new(false),
+            discards: AtomicFlag::new(false),
             freed: mutex!(Vec::new())?,
         })
     }

@@ -4,7 +4,8 @@
 
 use core::fmt::Arguments;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 
 use super::chores::Backlog;
 use super::commits::{self, Journal};
@@ -26,17 +27,17 @@ use crate::sys::task::{self, Capability};
 pub(crate) struct Disk {
     pub(super) journal: Option<Journal>,
     pub(super) device: Device,
-    writable: AtomicBool,
+    writable: AtomicFlag,
     /// Nothing more will be written by this mount.
-    stopped: AtomicBool,
+    stopped: AtomicFlag,
     /// Nor will anything more be read.
-    shut_down: AtomicBool,
-    pub(super) stops_on_damage: AtomicBool,
-    pub(super) barriers: AtomicBool,
+    shut_down: AtomicFlag,
+    pub(super) stops_on_damage: AtomicFlag,
+    pub(super) barriers: AtomicFlag,
     /// What the superblock of a volume without a log said before this mount marked it.
-    pub(super) was_clean: AtomicBool,
+    pub(super) was_clean: AtomicFlag,
     /// The user and the group who may take reserved blocks, as root may.
-    pub(super) reserve_owners: [AtomicU32; 2],
+    pub(super) reserve_owners: [Atomic<u32>; 2],
     pub(super) backlog: Backlog,
     log_limit: RateLimit,
 }
@@ -46,13 +47,13 @@ impl Disk {
         Ok(Self {
             journal: None,
             device,
-            writable: AtomicBool::new(false),
-            stopped: AtomicBool::new(false),
-            shut_down: AtomicBool::new(false),
-            stops_on_damage: AtomicBool::new(false),
-            barriers: AtomicBool::new(true),
-            was_clean: AtomicBool::new(false),
-            reserve_owners: Default::default(),
+            writable: AtomicFlag::new(false),
+            stopped: AtomicFlag::new(false),
+            shut_down: AtomicFlag::new(false),
+            stops_on_damage: AtomicFlag::new(false),
+            barriers: AtomicFlag::new(true),
+            was_clean: AtomicFlag::new(false),
+            reserve_owners: [Atomic::new(0), Atomic::new(0)],
             backlog: Backlog::new(chores)?,
             log_limit: RateLimit::new()?,
         })
@@ -115,7 +116,7 @@ impl Disk {
 
     /// Stops all use of the device, and leaves it as a crash would.
     pub(super) fn shut_down(&self) {
-        if !self.shut_down.swap(true, Relaxed) {
+        if !self.shut_down.xchg(true, Relaxed) {
             self.log_notice(format_args!("shut down"));
             self.stopped.store(true, Relaxed);
             if let Some(journal) = &self.journal {
@@ -319,7 +320,7 @@ impl Store for Disk {
     }
 
     fn abort(&self, cause: engine::Error) {
-        if !self.stopped.swap(true, Relaxed) {
+        if !self.stopped.xchg(true, Relaxed) {
             self.log_error(format_args!("read-only from here on, because of: {cause}"));
             if let Some(journal) = &self.journal {
                 journal.abort(cause.into());

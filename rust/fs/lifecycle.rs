@@ -2,10 +2,12 @@
 
 //! A mounted volume as a whole: starting and stopping to write, syncing, and what it reports.
 
-use core::fmt::{self, Write};
+use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
 
 use kernel::page::PAGE_SIZE;
+use kernel::seq_file::{seq_print, SeqFile};
+use kernel::sync::atomic;
 
 use super::commits::Journal;
 use super::error::failure;
@@ -14,7 +16,7 @@ use crate::engine::{orphans, Store};
 use crate::ondisk::features::{Feature, Obstacle, Verdict};
 use crate::ondisk::superblock::Superblock;
 use crate::sys::jbd2::Format;
-use crate::sys::log::SeqFile;
+
 use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 use crate::sys::superblock::{Statistics, SuperOps};
@@ -84,7 +86,7 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     let mut has_errors = log.is_some_and(|log| log.has_old_error());
     volume.write_superblock(|superblock| {
         // Without a log to replay, a crash has to lead to a full check.
-        disk.was_clean.store(superblock.is_clean(), Relaxed);
+        disk.was_clean.store(superblock.is_clean(), atomic::Relaxed);
         superblock.set_clean(superblock.is_clean() && log.is_some());
         superblock.set_needs_recovery(log.is_some());
         if has_errors {
@@ -101,7 +103,7 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     if occasion == Start::Mount {
         if has_errors {
             disk.log_error(format_args!("the volume has had errors; run e2fsck"));
-        } else if !disk.was_clean.load(Relaxed) {
+        } else if !disk.was_clean.load(atomic::Relaxed) {
             disk.log_notice(format_args!(
                 "the volume was not unmounted cleanly; run e2fsck"
             ));
@@ -135,7 +137,7 @@ pub(super) fn stop_writing(volume: &Volume) -> Result {
         Ok(orphans::end_writing(volume, |superblock| {
             superblock.set_needs_recovery(false);
             if matches!(journal, Journal::InPlace(_)) {
-                superblock.set_clean(disk.was_clean.load(Relaxed));
+                superblock.set_clean(disk.was_clean.load(atomic::Relaxed));
             }
             superblock.set_write_time(now);
             if let Some(damage) = damage {
@@ -216,14 +218,14 @@ impl SuperOps for Kinfs {
         }
     }
 
-    fn show_options(sb: &SuperBlock, out: &mut SeqFile) -> fmt::Result {
+    fn show_options(sb: &SuperBlock, out: &SeqFile) {
         let settings = *sb.mount().settings.lock();
-        settings.show(out)
+        settings.show(out);
     }
 
-    fn show_counters(sb: &SuperBlock, out: &mut SeqFile) -> fmt::Result {
+    fn show_counters(sb: &SuperBlock, out: &SeqFile) {
         let volume = &sb.mount().volume;
-        write!(out, "block_size={}", volume.geometry().block_size())?;
+        seq_print!(out, "block_size={}", volume.geometry().block_size());
         let readahead = volume.readahead();
         for (kind, budget) in [("meta", &readahead.metadata), ("data", &readahead.data)] {
             let counts = budget.counts();
@@ -233,18 +235,19 @@ impl SuperOps for Kinfs {
                 ("wasted", counts.wasted),
             ];
             for (name, blocks) in counts {
-                write!(out, " {kind}_ahead_{name}={blocks}")?;
+                seq_print!(out, " {kind}_ahead_{name}={blocks}");
             }
         }
         let counters = &volume.allocator().counters;
-        [
+        let counters = [
             ("areas_reserved", &counters.areas),
             ("inodes_in_area", &counters.in_area),
             ("inodes_in_run", &counters.in_run),
             ("inodes_anywhere", &counters.anywhere),
-        ]
-        .into_iter()
-        .try_for_each(|(name, count)| write!(out, " {name}={}", count.load(Relaxed)))?;
-        write!(out, " reserved_blocks={}", volume.reserved_blocks())
+        ];
+        for (name, count) in counters {
+            seq_print!(out, " {name}={}", count.load(Relaxed));
+        }
+        seq_print!(out, " reserved_blocks={}", volume.reserved_blocks());
     }
 }

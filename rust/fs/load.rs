@@ -2,7 +2,7 @@
 
 //! Inodes entering and leaving memory.
 
-use core::sync::atomic::Ordering::Relaxed;
+use kernel::sync::atomic::Relaxed;
 
 use super::node::{self, Mark};
 use super::{Inode, InodeRef, Kinfs, SuperBlock};

@@ -41,7 +41,7 @@ mod room;
 mod writeback;
 mod xattr;
 
-use core::sync::atomic::{AtomicBool, AtomicU32};
+use kernel::sync::atomic::{Atomic, AtomicFlag};
 
 use crate::runtime::Mutex;
 use crate::sys::prelude::*;
@@ -64,16 +64,16 @@ pub(crate) struct Kinfs;
 /// A mounted volume.
 pub(crate) struct Mount {
     /// Somebody is writing out the neighbours of a file.
-    gathering: AtomicBool,
+    gathering: AtomicFlag,
     /// Held by a rename that locks two unrelated directories.
     moving: Mutex<()>,
 
     volume: Volume,
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.
-    inherits_group: AtomicBool,
+    inherits_group: AtomicFlag,
     /// Counts the inodes that shrinks have given new numbers.
-    renumbered: AtomicU32,
+    renumbered: Atomic<u32>,
     ioctls: ioctl::State,
 }
 

@@ -4,6 +4,8 @@
 
 use core::fmt::Arguments;
 
+use kernel::sync::atomic::{Atomic, AtomicFlag};
+
 use super::commits::Journal;
 use super::disk::{log_error, Disk};
 use super::options::{Objection, Options, Settings};
@@ -210,11 +212,11 @@ impl MountOps for Kinfs {
         // glibc reports ext4's limit on links only for a device that has an entry in `/sys/fs/ext4`.
         setup.list_in_sysfs(c"ext4", &volume.store().device);
         let mount = Mount {
-            gathering: false.into(),
+            gathering: AtomicFlag::new(false),
             moving: mutex!(())?,
             settings: mutex!(settings)?,
-            inherits_group: Default::default(),
-            renumbered: Default::default(),
+            inherits_group: AtomicFlag::new(false),
+            renumbered: Atomic::new(0),
             ioctls: super::ioctl::State::new()?,
             volume,
         };

@@ -2,7 +2,7 @@
 
 //! Looking up, making, removing and moving names.
 
-use core::sync::atomic::Ordering::Relaxed;
+use kernel::sync::atomic::Relaxed;
 
 use super::node::{self, Locked};
 use super::xattr::Heritage;

@@ -6,7 +6,8 @@
 //! its pages count as clean, and a file that has had any other write does not use the area.
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::{Acquire, Release};
+
+use kernel::sync::atomic::{Acquire, Release};
 
 use super::node::Mark;
 use super::{Inode, SuperBlock};
@@ -94,7 +95,7 @@ pub(super) fn write_with(inode: &Inode) {
     // Letting go of a neighbour may evict it, which waits for its writeback. Two tasks that did so
     // to each other's files would wait for ever.
     let gathering = &inode.mount().gathering;
-    if gathering.swap(true, Acquire) {
+    if gathering.xchg(true, Acquire) {
         return;
     }
     let waiting = family.take_waiting();

@@ -6,7 +6,8 @@
 //! the rest. A time that the VFS changes is not journaled then, but with the inode's next store.
 
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+
+use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed};
 
 use super::{room, Inode, Transaction};
 use crate::engine::inode::{Record, STORE_CREDITS};
@@ -45,19 +46,19 @@ pub(crate) struct Node {
     #[pin]
     core: RwLock<engine::Inode>,
     /// Counts changes to the mapping. It changes under the lock.
-    version: AtomicU64,
+    version: Atomic<u64>,
     /// A copy of the record's flags.
-    flags: AtomicU32,
-    marks: AtomicU32,
+    flags: Atomic<u32>,
+    marks: Atomic<u32>,
 }
 
 impl Node {
     pub(super) fn new() -> impl PinInit<Self, Error> {
         try_pin_init!(Self {
             core <- RwLock::new(engine::Inode::default()),
-            version: AtomicU64::new(0),
-            flags: AtomicU32::new(0),
-            marks: AtomicU32::new(0),
+            version: Atomic::new(0),
+            flags: Atomic::new(0),
+            marks: Atomic::new(0),
         })
     }
 
@@ -71,31 +72,41 @@ impl Node {
     }
 
     pub(super) fn version(&self) -> u64 {
-        self.version.load(Ordering::Acquire)
+        self.version.load(Acquire)
     }
 
     /// Makes every mapping that has been handed out stale. The caller holds the lock.
     pub(super) fn invalidate(&self) {
-        self.version.fetch_add(1, Ordering::SeqCst);
+        self.version.fetch_add(1, Full);
     }
 
     pub(super) fn has_flag(&self, flag: u32) -> bool {
-        self.flags.load(Ordering::Relaxed) & flag != 0
+        self.flags.load(Relaxed) & flag != 0
     }
 
     pub(super) fn is(&self, mark: Mark) -> bool {
-        self.marks.load(Ordering::Relaxed) & mark as u32 != 0
+        self.marks.load(Relaxed) & mark as u32 != 0
     }
 
     pub(super) fn mark(&self, mark: Mark) {
-        if !self.is(mark) {
-            self.marks.fetch_or(mark as u32, Ordering::Relaxed);
-        }
+        self.set_mark(mark, true);
     }
 
     /// Takes a mark off, and says whether it was on.
     pub(super) fn unmark(&self, mark: Mark) -> bool {
-        self.is(mark) && self.marks.fetch_and(!(mark as u32), Ordering::Relaxed) & mark as u32 != 0
+        self.set_mark(mark, false)
+    }
+
+    /// Returns whether the mark was on. It writes the word only to change it.
+    fn set_mark(&self, mark: Mark, on: bool) -> bool {
+        let (bit, mut old) = (mark as u32, self.marks.load(Relaxed));
+        while (old & bit != 0) != on {
+            match self.marks.cmpxchg(old, old ^ bit, Relaxed) {
+                Ok(_) => break,
+                Err(current) => old = current,
+            }
+        }
+        old & bit != 0
     }
 }
 
@@ -146,8 +157,8 @@ fn publish(inode: &Inode, core: &engine::Inode) {
         inode.set_size(record.size);
     }
     let is_journal = is_journal(inode);
-    if inode.node().flags.load(Ordering::Relaxed) != record.flags || is_journal {
-        inode.node().flags.store(record.flags, Ordering::Relaxed);
+    if inode.node().flags.load(Relaxed) != record.flags || is_journal {
+        inode.node().flags.store(record.flags, Relaxed);
         inode.set_behaviour(Behaviour {
             sync: record.has_flag(flags::SYNC),
             dirsync: record.has_flag(flags::DIRSYNC),

@@ -2,8 +2,10 @@
 
 //! Mount options.
 
-use core::fmt::{self, Write};
-use core::sync::atomic::Ordering::Relaxed;
+use core::fmt;
+
+use kernel::seq_file::{seq_print, SeqFile};
+use kernel::sync::atomic::Relaxed;
 
 use super::disk::Disk;
 use super::lazy_init::DEFAULT_REST;
@@ -269,8 +271,8 @@ impl Settings {
     }
 
     /// Writes the options as `/proc/mounts` has them.
-    pub(super) fn show(&self, out: &mut impl Write) -> fmt::Result {
-        write!(out, ",dir_reserve={}", self.dir_reserve)?;
+    pub(super) fn show(&self, out: &SeqFile) {
+        seq_print!(out, ",dir_reserve={}", self.dir_reserve);
         let numbers = [
             (
                 "meta_readahead",
@@ -295,7 +297,7 @@ impl Settings {
             .into_iter()
             .filter(|(_, value, usual)| value != usual)
         {
-            write!(out, ",{name}={value}")?;
+            seq_print!(out, ",{name}={value}");
         }
         let flags = [
             (",grpid", self.inherits_group),
@@ -305,7 +307,8 @@ impl Settings {
             (",noinit_itable", self.init_itable.is_none()),
             (",norecovery", self.no_recovery),
         ];
-        let mut set = flags.into_iter().filter(|&(_, on)| on);
-        set.try_for_each(|(text, _)| out.write_str(text))
+        for (text, _) in flags.into_iter().filter(|&(_, on)| on) {
+            seq_print!(out, "{text}");
+        }
     }
 }

@@ -4,8 +4,8 @@
 
 use core::cell::RefCell;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::time::{delay, Delta};
 
 use super::disk::Disk;
@@ -27,12 +27,21 @@ const CHUNK_BYTES: usize = 4 << 20;
 const BYTES_PER_NAME: u64 = 2048;
 
 /// How far a resize is.
-#[derive(Default)]
 pub(super) struct Progress {
     /// A [`Stage`], or 0 outside those.
-    pub(super) stage: AtomicU32,
-    pub(super) done: AtomicU64,
-    pub(super) total: AtomicU64,
+    pub(super) stage: Atomic<u32>,
+    pub(super) done: Atomic<u64>,
+    pub(super) total: Atomic<u64>,
+}
+
+impl Progress {
+    pub(super) fn new() -> Self {
+        Self {
+            stage: Atomic::new(0),
+            done: Atomic::new(0),
+            total: Atomic::new(0),
+        }
+    }
 }
 
 /// A resize that was asked for through `file`.
@@ -125,7 +134,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn advance(&self, count: u64) {
-        self.progress.done.fetch_add(count, Relaxed);
+        self.progress.done.add(count, Relaxed);
     }
 
     fn find(&self, ino: Ino) -> Step<Self, Found<Self>> {
@@ -160,7 +169,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn release_renumbered(&self, claim: Self::Claim) {
-        self.sb().mount().renumbered.fetch_add(1, Relaxed);
+        self.sb().mount().renumbered.add(1, Relaxed);
         drop(claim);
     }
 

@@ -5,9 +5,8 @@
 //! Changed blocks are held back from the kernel's writeback, and then written in place together
 //! while no change is under way. The disk is therefore inconsistent only during a commit.
 
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU32, Ordering};
-
 use kernel::error::to_result;
+use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
 use kernel::sync::Mutex;
 use kernel::types::Opaque;
 
@@ -37,12 +36,12 @@ pub struct Batch {
     #[pin]
     changed: Mutex<KVVec<Buffer>>,
     /// When the first of those was changed.
-    since: AtomicI64,
-    running: AtomicU32,
-    committed: AtomicU32,
-    seconds: AtomicU32,
-    barriers: AtomicBool,
-    stopped: AtomicBool,
+    since: Atomic<i64>,
+    running: Atomic<u32>,
+    committed: Atomic<u32>,
+    seconds: Atomic<u32>,
+    barriers: AtomicFlag,
+    stopped: AtomicFlag,
     device: Claim,
 }
 
@@ -65,20 +64,20 @@ impl Batch {
             // SAFETY: `slot` is where the semaphore will stay.
             gate <- Opaque::ffi_init(|slot| unsafe { bindings::gate_init(slot) }),
             changed <- kernel::new_mutex!(changed),
-            since: AtomicI64::new(0),
-            running: AtomicU32::new(1),
-            committed: AtomicU32::new(0),
-            seconds: AtomicU32::new(0),
-            barriers: AtomicBool::new(true),
-            stopped: AtomicBool::new(false),
+            since: Atomic::new(0),
+            running: Atomic::new(1),
+            committed: Atomic::new(0),
+            seconds: Atomic::new(0),
+            barriers: AtomicFlag::new(true),
+            stopped: AtomicFlag::new(false),
         });
         KBox::pin_init(init, GFP_KERNEL)
     }
 
     /// Sets how long a change may wait for its commit, and whether commits flush the disk's cache.
     pub fn configure(&self, commit_seconds: u32, barriers: bool) {
-        self.seconds.store(commit_seconds, Ordering::Relaxed);
-        self.barriers.store(barriers, Ordering::Relaxed);
+        self.seconds.store(commit_seconds, Relaxed);
+        self.barriers.store(barriers, Relaxed);
     }
 
     fn pass(&self, access: Access) -> Held<'_> {
@@ -91,7 +90,7 @@ impl Batch {
         if task::is_in_transaction() {
             return Err(EDEADLK);
         }
-        let running = self.running.load(Ordering::Acquire);
+        let running = self.running.load(Acquire);
         if self.changed.lock().len() >= MOST_BLOCKS {
             self.commit(running)?;
         }
@@ -105,20 +104,20 @@ impl Batch {
 
     /// Whether the commit `tid` is on the disk.
     pub fn is_committed(&self, tid: u32) -> bool {
-        self.committed.load(Ordering::Acquire).wrapping_sub(tid) as i32 >= 0
+        self.committed.load(Acquire).wrapping_sub(tid) as i32 >= 0
     }
 
     /// The newest commit that has changes, if it is not on the disk yet.
     pub fn newest(&self) -> Option<u32> {
         let changed = self.changed.lock();
-        let running = self.running.load(Ordering::Acquire);
+        let running = self.running.load(Acquire);
         Some(running.wrapping_sub(changed.is_empty().into())).filter(|&tid| !self.is_committed(tid))
     }
 
     /// Whether the oldest change has waited as long as it may.
     pub fn is_due(&self) -> bool {
-        let waited = seconds_now().abs_diff(self.since.load(Ordering::Relaxed));
-        waited >= self.seconds.load(Ordering::Relaxed).into()
+        let waited = seconds_now().abs_diff(self.since.load(Relaxed));
+        waited >= self.seconds.load(Relaxed).into()
     }
 
     /// Puts the commit `tid` on the disk, and says whether that flushed the disk's cache just now.
@@ -142,7 +141,7 @@ impl Batch {
     }
 
     fn flush(&self) -> Result {
-        match self.barriers.load(Ordering::Relaxed) {
+        match self.barriers.load(Relaxed) {
             true => self.device.flush(),
             false => Ok(()),
         }
@@ -164,24 +163,24 @@ impl Batch {
             return Err(EIO);
         }
         changed.clear();
-        Ok(self.running.fetch_add(1, Ordering::Release))
+        Ok(self.running.fetch_add(1, Release))
     }
 
     fn finish(&self, written: Result<u32>) -> Result {
         let tid = written.and_then(|tid| self.flush().map(|()| tid));
         let tid = tid.inspect_err(|_| self.abort())?;
-        self.committed.store(tid, Ordering::Release);
+        self.committed.store(tid, Release);
         Ok(())
     }
 
     /// Stops for good: what has not been written never will be.
     pub fn abort(&self) {
-        self.stopped.store(true, Ordering::Relaxed);
+        self.stopped.store(true, Relaxed);
     }
 
     /// Fails with `EIO` if it has stopped.
     pub fn check(&self) -> Result {
-        match self.stopped.load(Ordering::Relaxed) {
+        match self.stopped.load(Relaxed) {
             true => Err(EIO),
             false => Ok(()),
         }
@@ -207,7 +206,7 @@ pub struct Handle<'a> {
 impl Handle<'_> {
     /// The number of the commit.
     pub fn tid(&self) -> u32 {
-        self.batch.running.load(Ordering::Relaxed)
+        self.batch.running.load(Relaxed)
     }
 
     /// Has the commit write `buffer`.
@@ -218,7 +217,7 @@ impl Handle<'_> {
         self.batch.device.head_of(buffer)?;
         let mut changed = self.batch.changed.lock();
         if changed.is_empty() {
-            self.batch.since.store(seconds_now(), Ordering::Relaxed);
+            self.batch.since.store(seconds_now(), Relaxed);
         }
         // INVARIANT: `head_of` has checked the buffer, and the claim keeps it in the cache.
         changed.push(buffer.clone(), GFP_KERNEL)?;

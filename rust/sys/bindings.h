@@ -20,7 +20,6 @@
 #include <linux/posix_acl.h>
 #include <linux/random.h>
 #include <linux/security.h>
-#include <linux/seq_file.h>
 #include <linux/sort.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>

@@ -3,7 +3,8 @@
 //! Asynchronous reads of many consecutive pieces in one bio.
 
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicI32, Ordering};
+
+use kernel::sync::atomic::{Atomic, Full, Relaxed};
 
 use super::bindings;
 use super::prelude::*;
@@ -83,11 +84,11 @@ unsafe impl<P: Piece> Piece for OrGap<P> {
 }
 
 /// Counts the reads that have not ended. Dropping it waits for them.
-pub(super) struct InFlight(KBox<AtomicI32>);
+pub(super) struct InFlight(KBox<Atomic<i32>>);
 
 impl InFlight {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self(KBox::new(AtomicI32::new(0), GFP_KERNEL)?))
+        Ok(Self(KBox::new(Atomic::new(0), GFP_KERNEL)?))
     }
 
     pub(super) fn wait(&self) {
@@ -109,7 +110,7 @@ impl Drop for InFlight {
 /// Once it is submitted, `in_flight` is a counter that counts it.
 pub(super) struct Read<P> {
     pieces: KVec<P>,
-    in_flight: *const AtomicI32,
+    in_flight: *const Atomic<i32>,
 }
 
 #[expect(
@@ -160,7 +161,7 @@ impl<P: Piece> Read<P> {
         if read.pieces.is_empty() {
             return;
         }
-        in_flight.0.fetch_add(1, Ordering::Relaxed);
+        in_flight.0.add(1, Relaxed);
         // INVARIANT: It has just been counted.
         read.in_flight = &*in_flight.0;
         let flags = bindings::req_op_REQ_OP_READ | bindings::REQ_RAHEAD | flags;
@@ -194,7 +195,7 @@ impl<P: Piece> Read<P> {
         drop(read);
         // SAFETY: The counter lives until it is zero. Waking uses its address only as a key.
         unsafe {
-            if (*count).fetch_sub(1, Ordering::SeqCst) == 1 {
+            if (*count).fetch_sub(1, Full) == 1 {
                 bindings::wake_up_var(count.cast_mut().cast());
             }
         }

@@ -7,9 +7,9 @@
 
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 use kernel::error::to_result;
+use kernel::sync::atomic::{atomic_load, Acquire, Atomic, Full, Relaxed};
 use kernel::sync::Arc;
 
 use super::bindings;
@@ -23,6 +23,7 @@ const FIRST_BIT: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
 const PREFETCHED: usize = 1 << FIRST_BIT;
 const BATCHED: usize = 1 << (FIRST_BIT + 1);
 const STAMP_SHIFT: u32 = 32;
+const STAMP_MASK: usize = usize::MAX << STAMP_SHIFT;
 
 const UPTODATE: usize = 1 << bindings::bh_state_bits_BH_Uptodate;
 const LOCKED: usize = 1 << bindings::bh_state_bits_BH_Lock;
@@ -66,13 +67,30 @@ impl Head {
         core::mem::ManuallyDrop::new(self).as_raw()
     }
 
-    fn state(&self) -> &AtomicUsize {
+    fn state(&self) -> &Atomic<usize> {
         // SAFETY: The head is alive, and the kernel changes this word only atomically.
-        unsafe { AtomicUsize::from_ptr(&raw mut (*self.as_raw()).b_state) }
+        unsafe { Atomic::from_ptr(&raw mut (*self.as_raw()).b_state) }
+    }
+
+    /// Clears the bits `clear` of `b_state` and sets those of `set`, and returns what it held.
+    ///
+    /// A change is fully ordered. Without one the word is only read, so its cache line stays shared.
+    fn change_state(&self, clear: usize, set: usize) -> usize {
+        let mut old = self.state().load(Acquire);
+        loop {
+            let new = (old & !clear) | set;
+            if new == old {
+                return old;
+            }
+            match self.state().cmpxchg(old, new, Full) {
+                Ok(_) => return old,
+                Err(current) => old = current,
+            }
+        }
     }
 
     fn has(&self, bits: usize) -> bool {
-        self.state().load(Ordering::Acquire) & bits != 0
+        self.state().load(Acquire) & bits != 0
     }
 
     fn contents(&self) -> *mut [u8] {
@@ -109,7 +127,7 @@ impl Head {
             unsafe { bindings::wait_on_buffer(self.as_raw()) };
             // A failed write takes the bit away, but memory still holds the only good copy.
             if self.has(WRITE_FAILED) {
-                self.state().fetch_or(UPTODATE, Ordering::Release);
+                self.change_state(0, UPTODATE);
             }
         }
         match self.has(UPTODATE) {
@@ -143,7 +161,7 @@ impl Head {
             // SAFETY: The block has never had contents, so there is no `Buffer` to see them.
             unsafe { (*self.contents()).fill(0) };
         }
-        self.state().fetch_or(UPTODATE, Ordering::Release);
+        self.change_state(0, UPTODATE);
         self.forget_marks();
         // SAFETY: It was locked above. It has contents now, and only its device has a `Head` of it.
         unsafe {
@@ -153,8 +171,7 @@ impl Head {
     }
 
     fn forget_marks(&self) {
-        let kept = ((1 << STAMP_SHIFT) - 1) & !PREFETCHED;
-        self.state().fetch_and(kept, Ordering::Relaxed);
+        self.change_state(STAMP_MASK | PREFETCHED, 0);
     }
 
     /// Locks the buffer for a speculative read, unless that could replace anything or has to wait.
@@ -210,7 +227,7 @@ unsafe impl Piece for Vacant {
 
     fn finish(self, success: bool) {
         if success {
-            (self.0.state()).fetch_or(UPTODATE | PREFETCHED, Ordering::Release);
+            self.0.change_state(0, UPTODATE | PREFETCHED);
         }
         // SAFETY: By the invariants `BH_Lock` is ours.
         unsafe { bindings::unlock_buffer(self.0.as_raw()) }
@@ -262,7 +279,10 @@ impl Buffer {
         // SAFETY: The head is alive and mapped, and the word is aligned and inside the block.
         unsafe {
             match offset < (*head).b_size {
-                true => u32::from_le((*head).b_data.cast::<u32>().add(offset / 4).read_volatile()),
+                true => u32::from_le(atomic_load(
+                    (*head).b_data.cast::<u32>().add(offset / 4),
+                    Relaxed,
+                )),
                 false => 0,
             }
         }
@@ -270,22 +290,18 @@ impl Buffer {
 
     /// The last value given to [`Buffer::set_stamp`] since the block was read, or 0.
     pub fn stamp(&self) -> u32 {
-        (self.head.state().load(Ordering::Acquire) >> STAMP_SHIFT) as u32
+        (self.head.state().load(Acquire) >> STAMP_SHIFT) as u32
     }
 
     /// Keeps a value with the cached block.
     pub fn set_stamp(&self, stamp: u32) {
-        let stamped = |state: usize| {
-            let new = (state & ((1 << STAMP_SHIFT) - 1)) | ((stamp as usize) << STAMP_SHIFT);
-            (new != state).then_some(new)
-        };
-        let _ = (self.head.state()).fetch_update(Ordering::Release, Ordering::Relaxed, stamped);
+        self.head
+            .change_state(STAMP_MASK, (stamp as usize) << STAMP_SHIFT);
     }
 
     /// Whether the block was read ahead, and this is the first time that anybody asks.
     pub fn claim_prefetched(&self) -> bool {
-        self.head.has(PREFETCHED)
-            && self.head.state().fetch_and(!PREFETCHED, Ordering::Relaxed) & PREFETCHED != 0
+        self.head.change_state(PREFETCHED, 0) & PREFETCHED != 0
     }
 
     /// Whether a [`Batch`](super::batch::Batch) is to write the block.
@@ -295,11 +311,8 @@ impl Buffer {
 
     /// Changes that, and returns what it was.
     pub(super) fn set_batched(&self, batched: bool) -> bool {
-        let before = match batched {
-            true => self.head.state().fetch_or(BATCHED, Ordering::Release),
-            false => self.head.state().fetch_and(!BATCHED, Ordering::Release),
-        };
-        before & BATCHED != 0
+        let set = if batched { BATCHED } else { 0 };
+        self.head.change_state(BATCHED, set) & BATCHED != 0
     }
 
     /// Hands the block to the kernel's writeback.

@@ -3,7 +3,7 @@
 //! A volume's work in the background.
 
 use kernel::sync::Arc;
-use kernel::time::Delta;
+use kernel::time::{msecs_to_jiffies, Delta};
 use kernel::types::Opaque;
 
 use super::prelude::*;
@@ -67,8 +67,7 @@ impl Chores {
 
     /// Like [`Chores::request`], but sooner if `delay` is less than a second.
     pub fn request_within(&self, delay: Delta) {
-        let millis = delay.as_millis().clamp(0, 1000) as c_ulong;
-        let jiffies = (millis * bindings::JIFFIES_PER_SECOND as c_ulong).div_ceil(1000);
+        let jiffies = msecs_to_jiffies(delay.as_millis().clamp(0, 1000) as u32);
         // SAFETY: By the invariants the item is initialised.
         unsafe { bindings::queue_long_work(self.work.get(), jiffies) };
     }

@@ -3,10 +3,10 @@
 //! The block device under a mount, read through the buffer cache.
 
 use core::ops::{Deref, Range};
-use core::sync::atomic::{AtomicBool, Ordering};
 
 use kernel::error::to_result;
 use kernel::str::CString;
+use kernel::sync::atomic::{atomic_load, Acquire, AtomicFlag, Relaxed, Release};
 use kernel::sync::Arc;
 
 use super::bindings;
@@ -37,7 +37,7 @@ struct Open {
     in_flight: InFlight,
     locks: ContentsLocks,
     /// A [`Claim`] exists.
-    is_claimed: AtomicBool,
+    is_claimed: AtomicFlag,
 }
 
 // SAFETY: A block device and its cache may be used and closed by any task.
@@ -97,7 +97,7 @@ impl Deref for Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.open.is_claimed.store(false, Ordering::Release);
+        self.open.is_claimed.store(false, Release);
     }
 }
 
@@ -121,7 +121,7 @@ impl Device {
                 name,
                 in_flight,
                 locks,
-                is_claimed: AtomicBool::new(false),
+                is_claimed: AtomicFlag::new(false),
             };
             (open, (*sb).s_blocksize as u32)
         };
@@ -133,7 +133,7 @@ impl Device {
 
     /// Fails with `EBUSY` if the device has a journal already.
     pub(super) fn claim(&self) -> Result<Claim> {
-        if self.open.is_claimed.swap(true, Ordering::Acquire) {
+        if self.open.is_claimed.xchg(true, Acquire) {
             return Err(EBUSY);
         }
         // INVARIANT: The flag keeps out a second claim, and `set_block_size`.
@@ -154,7 +154,7 @@ impl Device {
     pub(super) fn head_of(&self, buffer: &Buffer) -> Result<*mut bindings::buffer_head> {
         let head = buffer.head.as_raw();
         // SAFETY: The buffer keeps its head alive. Leaving the cache clears `b_bdev`.
-        let bdev = unsafe { (&raw const (*head).b_bdev).read_volatile() };
+        let bdev = unsafe { atomic_load(&raw mut (*head).b_bdev, Relaxed) };
         (bdev == self.as_raw()).then_some(head).ok_or(EINVAL)
     }
 
@@ -208,7 +208,7 @@ impl Device {
     ) -> Result {
         // SAFETY: The superblock is the caller's.
         let is_its_device = unsafe { (*sb).s_bdev_file } == self.open.file;
-        if !is_its_device || self.open.is_claimed.load(Ordering::Acquire) {
+        if !is_its_device || self.open.is_claimed.load(Acquire) {
             return Err(EBUSY);
         }
         self.open.in_flight.wait();

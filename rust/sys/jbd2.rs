@@ -3,9 +3,9 @@
 //! The kernel's journal, jbd2.
 
 use core::mem::ManuallyDrop;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::error::{from_err_ptr, to_result};
+use kernel::sync::atomic::{Atomic, Relaxed};
 
 use super::bindings;
 use super::buffer::{Buffer, Head};
@@ -16,7 +16,7 @@ use super::prelude::*;
 const EXTRA_CREDITS: c_int = 8;
 
 /// How often loading may go through the log. A replay makes three passes, and reads ahead in each.
-const LOAD_LAPS: u64 = 32;
+const LOAD_LAPS: i64 = 32;
 
 /// Consecutive blocks of the log that are consecutive on the device.
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ struct Log {
     runs: KVVec<Run>,
     /// How many more blocks jbd2 may map. Nothing else ends its scan of a log that a damaged
     /// transaction fills all the way round.
-    allowance: AtomicU64,
+    allowance: Atomic<i64>,
 }
 
 /// What a writable journal's format must provide for.
@@ -85,7 +85,7 @@ impl Unloaded {
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
-        let allowance = AtomicU64::new(LOAD_LAPS * len as u64);
+        let allowance = Atomic::new(LOAD_LAPS * i64::from(len));
         let log = KBox::new(
             Log {
                 has_fast_commits,
@@ -117,7 +117,7 @@ impl Unloaded {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us `block`.
         let (log, block) = unsafe { (&*(*journal).j_private.cast::<Log>(), &mut *block) };
         let (runs, allowance) = (&log.runs, &log.allowance);
-        if (allowance.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))).is_err() {
+        if allowance.fetch_sub(1, Relaxed) <= 0 {
             return EUCLEAN.to_errno();
         }
         let index = runs.partition_point(|run| run.logical + run.len <= *block);
@@ -166,7 +166,7 @@ impl Unloaded {
             }
             to_result(bindings::jbd2_journal_load(self.raw))?;
         }
-        self.log.allowance.store(u64::MAX, Relaxed);
+        self.log.allowance.store(i64::MAX, Relaxed);
         // INVARIANT: It has just been loaded.
         Ok(Journal(self))
     }

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Text for people: the kernel log, a mount's own log, and files in `/proc`.
+//! Text for people: the kernel log, and a mount's own log.
 
-use core::fmt::{self, Arguments, Write};
+use core::fmt::Arguments;
 
 use kernel::types::Opaque;
 
@@ -103,25 +103,5 @@ impl MountLog {
                 core::ptr::from_ref(&message).cast::<c_void>(),
             );
         }
-    }
-}
-
-/// A file in `/proc` that is being generated.
-pub struct SeqFile(*mut bindings::seq_file);
-
-impl SeqFile {
-    /// # Safety
-    ///
-    /// `file` is valid and the caller's alone for as long as the result lives.
-    pub(super) unsafe fn from_raw(file: *mut bindings::seq_file) -> Self {
-        Self(file)
-    }
-}
-
-impl Write for SeqFile {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        // SAFETY: The file is valid. On overflow the kernel starts over with a larger buffer.
-        unsafe { bindings::seq_write(self.0, text.as_ptr().cast(), text.len()) };
-        Ok(())
     }
 }

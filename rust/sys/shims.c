@@ -33,9 +33,6 @@ bool rust_helper_is_killed(void) { return fatal_signal_pending(current); }
 bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
-unsigned int rust_helper_current_cpu(void) { return raw_smp_processor_id(); }
-pid_t rust_helper_current_pid(void) { return current->pid; }
-pid_t rust_helper_current_tgid(void) { return current->tgid; }
 bool rust_helper_in_transaction(void) { return current->journal_info; }
 void rust_helper_set_transaction(void *transaction) { current->journal_info = transaction; }
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }

@@ -9,6 +9,7 @@ use core::ops::Range;
 
 use kernel::error::from_err_ptr;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::sync::atomic::{atomic_load, Relaxed};
 
 use super::bindings;
 use super::bio::{plugged, InFlight, Piece, Read, GFP_SPECULATIVE};
@@ -90,7 +91,7 @@ impl Staging {
     /// Whether no page is cached or on its way.
     pub fn is_empty(&self) -> bool {
         // SAFETY: The mapping is alive.
-        unsafe { (&raw const (*self.mapping()).nrpages).read_volatile() == 0 }
+        unsafe { atomic_load(&raw mut (*self.mapping()).nrpages, Relaxed) == 0 }
     }
 
     /// Lends out the page at `index`, if it is cached or on its way.

@@ -2,17 +2,18 @@
 
 //! A mounted volume, and its operation table.
 
-use core::fmt;
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 
 use kernel::error::to_result;
+use kernel::seq_file::SeqFile;
+use kernel::sync::atomic::{atomic_load, Relaxed};
 use kernel::sync::Arc;
 use kernel::types::{Opaque, ScopeGuard};
 
 use super::chores::Chores;
 use super::inode::{Inode, Slab};
-use super::log::SeqFile;
+
 use super::prelude::*;
 use super::staging::Staging;
 use super::sync::{Access, Held};
@@ -65,10 +66,10 @@ pub trait SuperOps: Types {
     fn statistics(sb: &SuperBlock<Self>) -> Statistics;
 
     /// Writes the options for `/proc/mounts`, each after a comma.
-    fn show_options(sb: &SuperBlock<Self>, out: &mut SeqFile) -> fmt::Result;
+    fn show_options(sb: &SuperBlock<Self>, out: &SeqFile);
 
     /// Writes the counters for `/proc/self/mountstats`.
-    fn show_counters(sb: &SuperBlock<Self>, out: &mut SeqFile) -> fmt::Result;
+    fn show_counters(sb: &SuperBlock<Self>, out: &SeqFile);
 }
 
 /// What a superblock's private pointer is to. It owns all that must not outlive the superblock.
@@ -118,7 +119,7 @@ impl<T: Types> SuperBlock<T> {
 
     pub(super) fn flags(&self) -> c_ulong {
         // SAFETY: The superblock is alive. A remount may change the word at any time.
-        unsafe { (&raw const (*self.as_raw()).s_flags).read_volatile() }
+        unsafe { atomic_load(&raw mut (*self.as_raw()).s_flags, Relaxed) }
     }
 
     /// Whether the mount is read-only.
@@ -298,9 +299,14 @@ impl<T: FileSystem> Table<T> {
         root: *mut bindings::dentry,
     ) -> c_int {
         // SAFETY: See `Table`. The VFS lends us the file.
-        let (sb, mut out) =
-            unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
-        to_errno(T::show_options(sb, &mut out).map_err(Error::from))
+        let (sb, out) = unsafe {
+            (
+                SuperBlock::from_raw((*root).d_sb),
+                SeqFile::from_raw(file.cast()),
+            )
+        };
+        T::show_options(sb, out);
+        0
     }
 
     unsafe extern "C" fn show_stats(
@@ -308,8 +314,13 @@ impl<T: FileSystem> Table<T> {
         root: *mut bindings::dentry,
     ) -> c_int {
         // SAFETY: See `Table`. The VFS lends us the file.
-        let (sb, mut out) =
-            unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
-        to_errno(T::show_counters(sb, &mut out).map_err(Error::from))
+        let (sb, out) = unsafe {
+            (
+                SuperBlock::from_raw((*root).d_sb),
+                SeqFile::from_raw(file.cast()),
+            )
+        };
+        T::show_counters(sb, out);
+        0
     }
 }

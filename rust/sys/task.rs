@@ -40,20 +40,17 @@ pub fn is_in_group(gid: u32) -> bool {
 
 /// The caller's thread id.
 pub fn id() -> u32 {
-    // SAFETY: It has no requirements.
-    unsafe { bindings::current_pid() as u32 }
+    current!().pid() as u32
 }
 
 /// The id that all threads of the caller's process share.
 pub fn process() -> u32 {
-    // SAFETY: It has no requirements.
-    unsafe { bindings::current_tgid() as u32 }
+    current!().group_leader().pid() as u32
 }
 
 /// The CPU that the caller is on for the moment.
 pub fn cpu() -> u32 {
-    // SAFETY: It has no requirements.
-    unsafe { bindings::current_cpu() }
+    kernel::cpu::CpuId::current().as_u32()
 }
 
 /// Whether the caller has been sent a signal that ends it.

@@ -8,7 +8,8 @@
 use core::marker::PhantomData;
 use core::mem::offset_of;
 use core::ptr::null_mut;
-use core::sync::atomic::{AtomicPtr, Ordering};
+
+use kernel::sync::atomic::{Atomic, Full, Relaxed};
 
 use super::bio::plugged;
 use super::inode::{Inode, Slot};
@@ -47,7 +48,7 @@ impl Drop for Completions {
 /// `newest` heads a list that is linked through `io_private`. `work` is queued once for each time
 /// that the list stops being empty. The writes on the list keep the inode alive.
 pub(super) struct Pending {
-    newest: AtomicPtr<bindings::iomap_ioend>,
+    newest: Atomic<*mut bindings::iomap_ioend>,
     work: bindings::work_struct,
 }
 
@@ -59,7 +60,7 @@ impl Pending {
         // SAFETY: The caller says so.
         unsafe {
             // INVARIANT: The list is empty, and the work is not queued.
-            (&raw mut (*pending).newest).write(AtomicPtr::new(null_mut()));
+            (&raw mut (*pending).newest).write(Atomic::new(null_mut()));
             bindings::work_init(&raw mut (*pending).work, Some(Table::<T>::finish_all));
         }
     }
@@ -175,14 +176,15 @@ impl<T: FileSystem> Table<T> {
             let write = write.cast::<bindings::iomap_ioend>();
             let inode = Inode::<T>::from_raw((*write).io_inode);
             let pending = &raw mut (*inode.slot()).pending;
-            let push = |newest: *mut bindings::iomap_ioend| {
+            let mut newest = (*pending).newest.load(Relaxed);
+            loop {
                 (*write).io_private = newest.cast();
-                Some(write)
-            };
-            let before = (*pending)
-                .newest
-                .fetch_update(Ordering::AcqRel, Ordering::Relaxed, push);
-            if before.is_ok_and(|newest| newest.is_null()) {
+                match (*pending).newest.cmpxchg(newest, write, Full) {
+                    Ok(_) => break,
+                    Err(current) => newest = current,
+                }
+            }
+            if newest.is_null() {
                 let queue = inode.sb().attached().completions.0;
                 bindings::queue_work(queue, &raw mut (*pending).work);
             }
@@ -196,7 +198,7 @@ impl<T: FileSystem> Table<T> {
         // since finishing the last write may free it.
         unsafe {
             let slot = work.byte_sub(offset).cast::<Slot<T>>();
-            let mut newest = (*slot).pending.newest.swap(null_mut(), Ordering::AcqRel);
+            let mut newest = (*slot).pending.newest.xchg(null_mut(), Full);
             let mut oldest: *mut bindings::iomap_ioend = null_mut();
             while !newest.is_null() {
                 let before = core::ptr::replace(&raw mut (*newest).io_private, oldest.cast());

@@ -36,7 +36,7 @@ impl State {
         Ok(Self {
             preferences: mutex!(Vec::new())?,
             is_resizing: mutex!(false)?,
-            progress: Progress::default(),
+            progress: Progress::new(),
         })
     }
 }

@@ -2,8 +2,7 @@
 
 //! `KINFS_IOC_RESIZE`, its progress, and `EXT4_IOC_RESIZE_FS`.
 
-use core::sync::atomic::Ordering::Relaxed;
-
+use kernel::sync::atomic::Relaxed;
 use kernel::types::ScopeGuard;
 
 use super::{abi, require_admin};

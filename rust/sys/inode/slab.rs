@@ -4,7 +4,8 @@
 
 use core::marker::PhantomData;
 use core::ptr::null_mut;
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use kernel::sync::atomic::{Atomic, Relaxed};
 
 use crate::sys::prelude::*;
 use crate::sys::writeback::Pending;
@@ -20,7 +21,7 @@ pub(in crate::sys) struct Slot<T: Types> {
     pub(super) node: T::Node,
 }
 
-static CACHE: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(null_mut());
+static CACHE: Atomic<*mut bindings::kmem_cache> = Atomic::new(null_mut());
 
 /// The cache that every [`Slot`] comes from. There is one at a time.
 ///
@@ -48,10 +49,7 @@ impl<T: FileSystem> Slab<T> {
         if cache.is_null() {
             return Err(ENOMEM);
         }
-        if CACHE
-            .compare_exchange(null_mut(), cache, Relaxed, Relaxed)
-            .is_err()
-        {
+        if CACHE.cmpxchg(null_mut(), cache, Relaxed).is_err() {
             // SAFETY: The cache is ours, and empty.
             unsafe { bindings::kmem_cache_destroy(cache) };
             return Err(EBUSY);
@@ -102,7 +100,7 @@ impl<T> Drop for Slab<T> {
         // SAFETY: Nothing is mounted, and the barrier waits for the inodes that are being freed.
         unsafe {
             bindings::rcu_barrier();
-            bindings::kmem_cache_destroy(CACHE.swap(null_mut(), Relaxed));
+            bindings::kmem_cache_destroy(CACHE.xchg(null_mut(), Relaxed));
         }
     }
 }
