@@ -8,7 +8,7 @@
 
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 
-use super::commits::Journal;
+use super::error::failure;
 use super::lazy_init::LazyInit;
 use super::Volume;
 use crate::engine::alloc::discard::Discard;
@@ -132,12 +132,10 @@ pub(super) fn run(volume: &Volume) {
         // Whatever makes this fail is logged, and a stopped journal leaves a mark of its own.
         let _ = (volume.transact(Credits::blocks(1), record)).and_then(|()| disk.commit_all());
     }
-    if let Some(Journal::InPlace(batch)) = &disk.journal {
-        if !batch.is_due() && batch.newest().is_some() {
-            disk.backlog.note_change();
-        } else if let Err(error) = disk.commit_all() {
-            disk.abort(error);
-        }
+    match disk.journal.commit_if_due() {
+        Ok(true) => disk.backlog.note_change(),
+        Ok(false) => {}
+        Err(error) => disk.abort(failure(error)),
     }
     discard_committed(volume);
     if let Some(rest) = lazy_init.work(volume) {

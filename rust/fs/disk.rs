@@ -8,8 +8,8 @@ use core::ops::Range;
 use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 
 use super::chores::Backlog;
-use super::commits::{self, Journal};
 use super::error::failure;
+use super::journal::{self, Journal};
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
 use crate::ondisk::superblock::{self, ErrorCode, ErrorRecord, Superblock};
@@ -25,7 +25,7 @@ use crate::sys::task::{self, Capability};
 
 /// A device, its journal, and whether they may be written.
 pub(crate) struct Disk {
-    pub(super) journal: Option<Journal>,
+    pub(super) journal: Journal,
     pub(super) device: Device,
     writable: AtomicFlag,
     /// Nothing more will be written by this mount.
@@ -34,8 +34,7 @@ pub(crate) struct Disk {
     shut_down: AtomicFlag,
     pub(super) stops_on_damage: AtomicFlag,
     pub(super) barriers: AtomicFlag,
-    /// What the superblock of a volume without a log said before this mount marked it.
-    pub(super) was_clean: AtomicFlag,
+
     /// The user and the group who may take reserved blocks, as root may.
     pub(super) reserve_owners: [Atomic<u32>; 2],
     pub(super) backlog: Backlog,
@@ -45,14 +44,14 @@ pub(crate) struct Disk {
 impl Disk {
     pub(super) fn new(device: Device, chores: Arc<Chores>) -> Result<Self> {
         Ok(Self {
-            journal: None,
+            journal: Journal::NotLoaded,
             device,
             writable: AtomicFlag::new(false),
             stopped: AtomicFlag::new(false),
             shut_down: AtomicFlag::new(false),
             stops_on_damage: AtomicFlag::new(false),
             barriers: AtomicFlag::new(true),
-            was_clean: AtomicFlag::new(false),
+
             reserve_owners: [Atomic::new(0), Atomic::new(0)],
             backlog: Backlog::new(chores)?,
             log_limit: RateLimit::new()?,
@@ -87,7 +86,7 @@ impl Disk {
 
     /// Whether an error has ended all writing.
     pub(super) fn has_stopped(&self) -> bool {
-        self.stopped.load(Relaxed) || self.journal.as_ref().is_some_and(|j| j.check().is_err())
+        self.stopped.load(Relaxed) || self.journal.is_aborted()
     }
 
     /// Fails once the volume has been shut down.
@@ -119,26 +118,13 @@ impl Disk {
         if !self.shut_down.xchg(true, Relaxed) {
             self.log_notice(format_args!("shut down"));
             self.stopped.store(true, Relaxed);
-            if let Some(journal) = &self.journal {
-                journal.abort(ESHUTDOWN);
-            }
+            self.journal.abort(ESHUTDOWN);
         }
     }
 
     /// Puts `commit`, or every commit if there is none, and all completed writes on stable storage.
     pub(super) fn make_durable(&self, commit: Option<Commit>) -> Result {
-        let Some(journal) = self
-            .journal
-            .as_ref()
-            .filter(|_| self.check_writable().is_ok())
-        else {
-            return self.flush();
-        };
-        let tid = commit
-            .map(|commit| commit.0)
-            .or_else(|| journal.start_commit());
-        let flushed = tid.map_or(Ok(false), |tid| journal.commit(tid))?;
-        if flushed {
+        if self.check_writable().is_ok() && self.journal.commit(commit)? {
             return Ok(());
         }
         self.flush()
@@ -185,7 +171,7 @@ impl Drop for Disk {
     fn drop(&mut self) {
         if self.has_stopped() && self.check_alive().is_ok() {
             // Whatever else is still to be written goes first. The device may be past caring.
-            self.journal = None;
+            self.journal = Journal::NotLoaded;
             let _ = self.device.drop_cache();
             let _ = self.record_stop();
         }
@@ -227,14 +213,14 @@ impl store::Buffer for Buffer {
 /// A place in the running commit.
 pub(crate) struct Handle<'a> {
     disk: &'a Disk,
-    handle: commits::Handle<'a>,
+    handle: journal::Handle<'a>,
 }
 
 impl store::Handle for Handle<'_> {
     type Buffer = Buffer;
 
     fn commit(&self) -> Commit {
-        Commit(self.handle.tid())
+        self.handle.commit()
     }
 
     fn declare(&self, buffer: &Buffer) -> engine::Result {
@@ -263,7 +249,7 @@ impl store::Handle for Handle<'_> {
     }
 
     fn finish(self) -> engine::Result {
-        if matches!(self.handle, commits::Handle::InPlace(_)) {
+        if self.handle.needs_timer() {
             self.disk.backlog.note_change();
         }
         self.handle.stop().map_err(failure)
@@ -301,8 +287,7 @@ impl Store for Disk {
 
     fn begin(&self, credits: Credits) -> engine::Result<Handle<'_>> {
         self.check_writable()?;
-        let journal = self.journal.as_ref().ok_or(engine::Error::ReadOnly)?;
-        let handle = journal.start(credits);
+        let handle = self.journal.start(credits);
         Ok(Handle {
             disk: self,
             handle: handle.map_err(failure)?,
@@ -310,21 +295,17 @@ impl Store for Disk {
     }
 
     fn is_committed(&self, commit: Commit) -> bool {
-        let journal = self.journal.as_ref();
-        journal.is_none_or(|journal| journal.is_committed(commit.0))
+        self.journal.is_committed(commit)
     }
 
     fn commit_all(&self) -> engine::Result {
-        let pending = (self.journal.as_ref()).and_then(|j| Some(j.commit(j.start_commit()?)));
-        pending.transpose().map(drop).map_err(failure)
+        self.journal.commit(None).map(drop).map_err(failure)
     }
 
     fn abort(&self, cause: engine::Error) {
         if !self.stopped.xchg(true, Relaxed) {
             self.log_error(format_args!("read-only from here on, because of: {cause}"));
-            if let Some(journal) = &self.journal {
-                journal.abort(cause.into());
-            }
+            self.journal.abort(cause.into());
         }
     }
 

@@ -7,15 +7,12 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use kernel::page::PAGE_SIZE;
 use kernel::seq_file::{seq_print, SeqFile};
-use kernel::sync::atomic;
 
-use super::commits::Journal;
 use super::error::failure;
 use super::{chores, load, node, Inode, Kinfs, SuperBlock, Volume};
 use crate::engine::{orphans, Store};
-use crate::ondisk::features::{Feature, Obstacle, Verdict};
+use crate::ondisk::features::{Obstacle, Verdict};
 use crate::ondisk::superblock::Superblock;
-use crate::sys::jbd2::Format;
 
 use crate::sys::prelude::*;
 use crate::sys::seconds_now;
@@ -47,16 +44,15 @@ impl fmt::Display for Unwritable {
 pub(super) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>> {
     let disk = volume.store();
     volume.follow_superblock()?;
-    let has_log = matches!(disk.journal, Some(Journal::Logged(_)));
-    let lost_log = has_log && volume.superblock(Superblock::journal_ino)?.is_none();
+    let was_removed = volume.superblock(|superblock| disk.journal.was_removed(superblock))?;
     Ok(match volume.superblock(Superblock::verdict)? {
         Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
             Some(Unwritable::Format(obstacle))
         }
         _ if volume.geometry().block_size() > PAGE_SIZE => Some(Unwritable::LargeBlocks),
         _ if disk.device.is_read_only() => Some(Unwritable::Device),
-        _ if disk.journal.is_none() => Some(Unwritable::JournalSkipped),
-        _ if lost_log => Some(Unwritable::JournalRemoved),
+        _ if !disk.journal.is_loaded() => Some(Unwritable::JournalSkipped),
+        _ if was_removed => Some(Unwritable::JournalRemoved),
         _ if disk.has_stopped() => Some(Unwritable::Stopped),
         _ => None,
     })
@@ -72,23 +68,12 @@ pub(super) enum Start {
 
 /// Marks the volume as in use, and lets transactions start.
 pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
-    let (disk, geometry, now) = (volume.store(), volume.geometry(), seconds_now());
-    let log = match disk.journal.as_ref().ok_or(EROFS)? {
-        Journal::Logged(log) => Some(log),
-        Journal::InPlace(_) => None,
-    };
-    if let Some(log) = log {
-        log.set_format(Format {
-            wide_blocks: geometry.has(Feature::BIT64),
-            checksums: geometry.seed().is_some(),
-        })?;
-    }
-    let mut has_errors = log.is_some_and(|log| log.has_old_error());
+    let (disk, now) = (volume.store(), seconds_now());
+    let mut has_errors = disk.journal.prepare_for_writing(volume.geometry())?;
+    let mut was_clean = false;
     volume.write_superblock(|superblock| {
-        // Without a log to replay, a crash has to lead to a full check.
-        disk.was_clean.store(superblock.is_clean(), atomic::Relaxed);
-        superblock.set_clean(superblock.is_clean() && log.is_some());
-        superblock.set_needs_recovery(log.is_some());
+        was_clean = superblock.is_clean();
+        disk.journal.mark_in_use(superblock);
         if has_errors {
             superblock.mark_errors();
         }
@@ -97,13 +82,13 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
         }
         has_errors = superblock.has_errors();
     })?;
-    log.inspect(|log| log.clear_old_error());
+    disk.journal.clear_old_error();
     disk.set_writable(true);
     disk.backlog.resume();
     if occasion == Start::Mount {
         if has_errors {
             disk.log_error(format_args!("the volume has had errors; run e2fsck"));
-        } else if !disk.was_clean.load(atomic::Relaxed) {
+        } else if !was_clean {
             disk.log_notice(format_args!(
                 "the volume was not unmounted cleanly; run e2fsck"
             ));
@@ -123,22 +108,15 @@ pub(super) fn start_writing(volume: &Volume, occasion: Start) -> Result {
 /// Empties the journal and marks the volume as clean, unless an error has stopped the journal.
 pub(super) fn stop_writing(volume: &Volume) -> Result {
     let (disk, now) = (volume.store(), seconds_now());
-    let Some(journal) = disk
-        .journal
-        .as_ref()
-        .filter(|_| disk.check_writable().is_ok())
-    else {
+    if disk.check_writable().is_err() {
         return Ok(());
-    };
+    }
     let _turn = disk.backlog.turn.lock();
-    let stopped = journal.while_empty(|| {
+    let stopped = disk.journal.while_empty(|| {
         disk.set_writable(false);
         let damage = disk.backlog.take_damage();
         Ok(orphans::end_writing(volume, |superblock| {
-            superblock.set_needs_recovery(false);
-            if matches!(journal, Journal::InPlace(_)) {
-                superblock.set_clean(disk.was_clean.load(atomic::Relaxed));
-            }
+            disk.journal.mark_unused(superblock);
             superblock.set_write_time(now);
             if let Some(damage) = damage {
                 superblock.record_error(&damage);
@@ -173,9 +151,7 @@ impl SuperOps for Kinfs {
         if wait {
             return disk.make_durable(None);
         }
-        if let Some(journal) = &disk.journal {
-            journal.start_commit();
-        }
+        disk.journal.start_commit();
         Ok(())
     }
 

@@ -16,7 +16,7 @@
 
 mod attr;
 mod chores;
-mod commits;
+
 mod direct;
 mod disk;
 mod error;

@@ -6,17 +6,17 @@ use core::fmt::Arguments;
 
 use kernel::sync::atomic::{Atomic, AtomicFlag};
 
-use super::commits::Journal;
 use super::disk::{log_error, Disk};
+use super::journal::{self, Loaded, Recovery};
 use super::options::{Objection, Options, Settings};
-use super::{journal, lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
+use super::{lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
 use crate::engine::{orphans, Damage};
 use crate::ondisk::features::Verdict;
 use crate::ondisk::inode::{Timestamp, BASE_SIZE};
 use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::runtime::mutex;
-use crate::sys::batch::Batch;
+
 use crate::sys::device::Device;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
@@ -137,42 +137,25 @@ impl Primary {
 
 /// Opens the volume on `disk`, replays its journal unless `no_recovery`, and gets that ready.
 fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume, Primary)> {
-    let mut has_replayed = false;
+    let mut recovery = match no_recovery {
+        true => Recovery::Skip,
+        false => Recovery::Replay,
+    };
+    let refuse =
+        |device: &Device, error, why: &str| refuse(device, setup.log, error, format_args!("{why}"));
     loop {
         let primary = Primary::read(setup, &mut disk.device)?;
         let superblock = primary.superblock()?;
         let mut volume = Volume::open(disk, superblock)?;
         // Nothing is read ahead until the options have had their say.
         volume.readahead().set_windows(0, 0);
-        let Some(ino) = superblock.journal_ino() else {
-            let disk = volume.store_mut();
-            disk.journal = Some(Journal::InPlace(Batch::new(&disk.device)?));
-            return Ok((volume, primary));
-        };
-        let runs = journal::locate(&mut volume, ino)?;
-        let dirty = superblock.needs_recovery() && !has_replayed;
-        let device = &volume.store().device;
-        if no_recovery {
+        if let Loaded::Ready = journal::load(&mut volume, superblock, recovery, refuse)? {
             return Ok((volume, primary));
         }
-        let (journal, replayed) = match journal::load(device, runs, superblock, dirty) {
-            Ok(loaded) => loaded,
-            // Reading needs no journal. It is loaded in case the device becomes writable.
-            Err(_) if device.is_read_only() && !dirty => return Ok((volume, primary)),
-            Err((error, why)) => {
-                return Err(refuse(device, setup.log, error, format_args!("{why}")))
-            }
-        };
-        if !replayed {
-            volume.store_mut().journal = Some(Journal::Logged(journal));
-            return Ok((volume, primary));
-        }
-        // Whatever was read so far may have been replaced.
-        drop(journal);
         disk = volume.into_store();
         disk.log_notice(format_args!("replayed the journal"));
         disk.device.drop_cache()?;
-        has_replayed = true;
+        recovery = Recovery::Done;
     }
 }
 

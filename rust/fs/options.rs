@@ -265,9 +265,7 @@ impl Settings {
         (volume.readahead()).set_windows(self.meta_readahead, self.data_readahead);
         disk.stops_on_damage.store(self.stops_on_damage, Relaxed);
         disk.barriers.store(self.barriers, Relaxed);
-        if let Some(journal) = &disk.journal {
-            journal.configure(self.commit, self.barriers);
-        }
+        disk.journal.configure(self.commit, self.barriers);
     }
 
     /// Writes the options as `/proc/mounts` has them.

@@ -90,7 +90,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn most_credits(&self) -> u32 {
-        (self.disk().journal.as_ref()).map_or(0, |journal| journal.most_credits())
+        self.disk().journal.most_credits()
     }
 
     fn most_names(&self) -> usize {
@@ -98,8 +98,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn checkpoint(&self) -> Step<Self> {
-        let journal = self.disk().journal.as_ref().ok_or(EROFS)?;
-        Ok(journal.while_empty(|| Ok(()))?)
+        Ok(self.disk().journal.while_empty(|| Ok(()))?)
     }
 
     fn write_early(&self, block: Block) -> engine::Result {

@@ -41,7 +41,7 @@ pub(super) fn trim(volume: &Volume, argument: Argument) -> Result {
     let granularity = disk.device.discard_granularity();
     let granularity = (granularity.filter(|_| geometry.cluster_bits() == 0)).ok_or(EOPNOTSUPP)?;
     // Without a replay, the bitmaps may show blocks as free that are not.
-    if disk.journal.is_none() && geometry.has(Feature::HAS_JOURNAL) {
+    if !disk.journal.is_loaded() && geometry.has(Feature::HAS_JOURNAL) {
         return Err(EROFS);
     }
     let mut request: abi::TrimRange = argument.read()?;

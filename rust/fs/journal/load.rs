@@ -2,21 +2,75 @@
 
 //! Finding a volume's journal, and loading it.
 
-use super::Volume;
+use kernel::sync::atomic::AtomicFlag;
+
+use super::Journal;
 use crate::engine::map::{self, Mapping};
+use crate::fs::Volume;
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::FileType;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
+use crate::sys::batch::Batch;
 use crate::sys::device::Device;
-use crate::sys::jbd2::{Journal, Run, Unloaded};
+use crate::sys::jbd2::{self, Run, Unloaded};
 use crate::sys::prelude::*;
 
 /// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
 const MAX_RUNS: usize = 1 << 16;
 
+/// What a mount does with the commits that it finds in the journal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recovery {
+    /// It replays them if the superblock says `needs_recovery`.
+    Replay,
+    /// It has replayed them already.
+    Done,
+    /// It leaves the journal alone: the option `norecovery`.
+    Skip,
+}
+
+/// How [`load`] has left the volume.
+pub(crate) enum Loaded {
+    /// It has its [`Journal`].
+    Ready,
+    /// Commits were replayed, so every block that was read is stale. It has to be opened again.
+    Replayed,
+}
+
+/// Gives `volume` its journal. A failure that needs explaining goes through `refuse`.
+pub(crate) fn load(
+    volume: &mut Volume,
+    superblock: &Superblock,
+    recovery: Recovery,
+    refuse: impl FnOnce(&Device, Error, &str) -> Error,
+) -> Result<Loaded> {
+    let Some(ino) = superblock.journal_ino() else {
+        let disk = volume.store_mut();
+        disk.journal = Journal::Absent {
+            batch: Batch::new(&disk.device)?,
+            was_clean: AtomicFlag::new(false),
+        };
+        return Ok(Loaded::Ready);
+    };
+    let runs = locate(volume, ino)?;
+    if recovery == Recovery::Skip {
+        return Ok(Loaded::Ready);
+    }
+    let dirty = superblock.needs_recovery() && recovery == Recovery::Replay;
+    let disk = volume.store_mut();
+    match open(&disk.device, runs, superblock, dirty) {
+        Ok((_, true)) => return Ok(Loaded::Replayed),
+        Ok((jbd2, false)) => disk.journal = Journal::Jbd2(jbd2),
+        // Reading needs no journal. It is loaded only in case the device becomes writable.
+        Err(_) if disk.device.is_read_only() && !dirty => {}
+        Err((error, why)) => return Err(refuse(&disk.device, error, why)),
+    }
+    Ok(Loaded::Ready)
+}
+
 /// Where the journal in the inode `ino` lies. From now on no file may own those blocks.
-pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
+fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
     let inode = volume.load_inode(ino)?;
     let blocks = inode.record.size >> volume.geometry().block_bits();
     let is_file = inode.record.file_type() == Some(FileType::Regular) && inode.record.links > 0;
@@ -50,15 +104,15 @@ pub(super) fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
     Ok(runs)
 }
 
-/// Loads the journal in `runs`, and says whether that replayed any commits, which it may if `dirty`.
+/// Starts jbd2 on `runs`, and says whether it replayed any commits. Unless `dirty`, it drops them.
 ///
 /// An error comes with its reason in words.
-pub(super) fn load(
+fn open(
     device: &Device,
     runs: KVVec<Run>,
     superblock: &Superblock,
     dirty: bool,
-) -> Result<(Journal, bool), (Error, &'static str)> {
+) -> Result<(jbd2::Journal, bool), (Error, &'static str)> {
     const READ_ONLY: &str =
         "the journal needs replaying, but the device is read-only; try norecovery";
     const SHARED: &str = "the journal needs replaying, but with the feature mmp another machine \
