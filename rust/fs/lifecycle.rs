@@ -195,8 +195,7 @@ impl SuperOps for Kinfs {
     }
 
     fn show_options(sb: &SuperBlock, out: &SeqFile) {
-        let settings = *sb.mount().settings.lock();
-        settings.show(out);
+        sb.mount().settings.lock().show(out);
     }
 
     fn show_counters(sb: &SuperBlock, out: &SeqFile) {

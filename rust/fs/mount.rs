@@ -8,7 +8,7 @@ use kernel::sync::atomic::{Atomic, AtomicFlag};
 
 use super::disk::{log_error, Disk};
 use super::journal::{self, Loaded, Recovery};
-use super::options::{Objection, Options, Settings};
+use super::options::{self, Opt, Options, Settings};
 use super::{lifecycle, load, InodeRef, Kinfs, Mount, SuperBlock, Volume};
 use crate::engine::{orphans, Damage};
 use crate::ondisk::features::Verdict;
@@ -18,6 +18,7 @@ use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::runtime::mutex;
 
 use crate::sys::device::Device;
+use crate::sys::fs_parser::Parameters;
 use crate::sys::log::MountLog;
 use crate::sys::mount::{Limits, MountOps, Setup};
 use crate::sys::prelude::*;
@@ -164,25 +165,20 @@ impl MountOps for Kinfs {
 
     type Options = Options;
 
-    fn parse(options: &mut Options, key: &str, value: Option<&str>, log: &MountLog) -> Result {
-        options.parse(key, value).map_err(|objection| {
-            let shown = value.unwrap_or_default();
-            match objection {
-                Objection::Unknown => return ENOPARAM,
-                Objection::Unsupported => log.error(format_args!("kinfs: {key} is not supported")),
-                Objection::Value(wanted) => log.error(format_args!(
-                    "kinfs: bad value '{shown}' for {key}: expected {wanted}"
-                )),
-            }
-            EINVAL
-        })
+    fn parameters() -> &'static Parameters {
+        &options::PARAMETERS
+    }
+
+    fn parse(options: &mut Options, key: &CStr, value: Option<&CStr>, log: &MountLog) -> Result {
+        options.parse(key, value, Some(log))
     }
 
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
         let disk = Disk::new(setup.device()?, setup.chores())?;
-        let (volume, primary) = open(setup, disk, options.no_recovery)?;
+        let (volume, primary) = open(setup, disk, options.has(Opt::NoRecovery))?;
         setup.describe(&primary.limits()?);
-        let settings = Settings::of_volume(volume.store(), primary.superblock()?).with(options);
+        let mut settings = Settings::of_volume(volume.store(), primary.superblock()?);
+        settings.update(options);
         if !setup.is_read_only() {
             if let Some(obstacle) = lifecycle::obstacle_to_writing(&volume)? {
                 (volume.store()).log_notice(format_args!("mounting read-only: {obstacle}"));
@@ -203,7 +199,7 @@ impl MountOps for Kinfs {
             ioctls: super::ioctl::State::new()?,
             volume,
         };
-        settings.apply(&mount);
+        mount.settings.lock().apply(&mount);
         // It is verified now, before tune2fs can be halfway through a change.
         mount.volume.superblock(|_| ())?;
         Ok(KBox::new(mount, GFP_KERNEL)?)
@@ -254,7 +250,7 @@ impl MountOps for Kinfs {
             lifecycle::start_writing(volume, lifecycle::Start::Mount)?;
         }
         let mut settings = settings.lock();
-        *settings = settings.with(options);
+        settings.update(options);
         settings.apply(sb.mount());
         Ok(())
     }

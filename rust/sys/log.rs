@@ -76,6 +76,11 @@ impl MountLog {
         unsafe { &*context.cast() }
     }
 
+    pub(super) fn as_raw(&self) -> *mut bindings::p_log {
+        // SAFETY: By the invariants the context is valid.
+        unsafe { &raw mut (*self.0.get()).log }
+    }
+
     /// Whether mount(8) reads this log, in which case the kernel log gets no copy.
     pub fn is_private(&self) -> bool {
         // SAFETY: By the invariants the context is valid.

@@ -20,6 +20,7 @@ pub mod dir;
 pub mod export;
 pub mod fault;
 pub mod file;
+pub mod fs_parser;
 pub mod inode;
 pub mod io;
 pub mod ioctl;

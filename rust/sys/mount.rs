@@ -12,6 +12,7 @@ use kernel::types::Opaque;
 
 use super::chores::Chores;
 use super::device::Device;
+use super::fs_parser::Parameters;
 use super::inode::{InodeRef, Slab};
 use super::log::MountLog;
 use super::prelude::*;
@@ -28,9 +29,16 @@ pub trait MountOps: Types {
     /// The options of one mount or remount command.
     type Options: Default + Send;
 
+    /// The options that it knows.
+    fn parameters() -> &'static Parameters;
+
     /// Takes in one option. `ENOPARAM` means that there is none of that name.
-    fn parse(options: &mut Self::Options, key: &str, value: Option<&str>, log: &MountLog)
-        -> Result;
+    fn parse(
+        options: &mut Self::Options,
+        key: &CStr,
+        value: Option<&CStr>,
+        log: &MountLog,
+    ) -> Result;
 
     /// Opens the volume on the device that `setup` offers.
     fn mount(setup: &mut Setup<'_>, options: &Self::Options) -> Result<KBox<Self::Mount>>;
@@ -165,6 +173,7 @@ impl<T: FileSystem> Registration<T> {
             // is to be used only when it is named. `get_tree_bdev` does not need the flag.
             fs_flags: (bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME | bindings::FS_LBS) as c_int,
             init_fs_context: Some(Context::<T>::init),
+            parameters: T::parameters().as_raw(),
             kill_sb: Some(bindings::kill_block_super),
             owner: module.as_ptr().cast(),
             ..Default::default()
@@ -261,9 +270,7 @@ impl<T: FileSystem> Context<T> {
                 value,
             )
         };
-        let (Ok(key), Ok(value)) = (key.to_str(), value.map(CStr::to_str).transpose()) else {
-            return ENOPARAM.to_errno();
-        };
+
         to_errno(T::parse(options, key, value, log))
     }
 
