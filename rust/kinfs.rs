@@ -5,6 +5,8 @@
 use kernel::prelude::*;
 
 #[forbid(unsafe_code)]
+pub mod abi;
+#[forbid(unsafe_code)]
 pub mod engine;
 #[deny(unsafe_code)]
 mod fs;

@@ -5,6 +5,7 @@
 //! Kbuild compiles the same files into the module, under a different crate root. Whatever they need
 //! from their surroundings they take from `crate::runtime`, which each root supplies.
 
+pub mod abi;
 pub mod engine;
 #[path = "host/image/mod.rs"]
 pub mod image;

@@ -7,11 +7,12 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use kinfs_core::abi::{FMR_OWN_FREE, FMR_OWN_UNKNOWN};
 use kinfs_core::ondisk::{Block, BlockRange};
 
 use crate::layout::{Extent, Layout};
 use crate::mounts::{self, Mount};
-use crate::sys::{self, Rule, VolumeExtent};
+use crate::sys;
 use crate::{Context, Error, Result};
 
 pub struct Mounted {
@@ -29,21 +30,6 @@ pub struct SpaceMap {
     pub blocks: u64,
     pub free: Vec<BlockRange>,
     pub fixed: Vec<BlockRange>,
-}
-
-impl Rule {
-    pub fn new(range: BlockRange, advisory: bool) -> Self {
-        Self {
-            start: range.start.0,
-            len: range.len,
-            advisory: advisory.into(),
-            held: 0,
-        }
-    }
-
-    pub fn range(&self) -> BlockRange {
-        BlockRange::new(Block(self.start), self.len)
-    }
 }
 
 impl Mounted {
@@ -103,9 +89,10 @@ impl Mounted {
         sys::volume_extents(&self.handle, |found| {
             let range = self.blocks(found.physical, found.length);
             map.blocks = map.blocks.max(range.end().0);
-            let list = match found.owner {
-                VolumeExtent::FREE => &mut map.free,
-                VolumeExtent::UNKNOWN => return,
+            let list = match u32::try_from(found.owner) {
+                Ok(FMR_OWN_FREE) => &mut map.free,
+                // Some file's. Every other owner is a kind of fixed metadata.
+                Ok(FMR_OWN_UNKNOWN) => return,
                 _ => &mut map.fixed,
             };
             match list.last_mut() {

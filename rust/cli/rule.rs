@@ -74,10 +74,10 @@ pub fn list(path: &Path) -> Result<Outcome> {
     };
     for rule in &rules {
         let size = bytes(rule.len * volume.block_size);
-        let kind = if rule.advisory == 0 {
-            "mandatory"
-        } else {
+        let kind = if rule.is_advisory() {
             "advisory"
+        } else {
+            "mandatory"
         };
         let held = if rule.held == 0 {
             ""
@@ -93,7 +93,7 @@ pub fn list(path: &Path) -> Result<Outcome> {
         object! {
             "start": rule.start,
             "length": rule.len,
-            "advisory": rule.advisory != 0,
+            "advisory": rule.is_advisory(),
             "held": rule.held != 0,
         }
     });

@@ -6,13 +6,12 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use libc::{Ioctl, _IOR, _IOW, _IOWR};
+use kinfs_core::abi::{self, MapHead, MapRecord, MoveExtent, ResizeStatus, RuleList};
+pub use kinfs_core::abi::{Resize, Rule};
+use libc::{Ioctl, _IOWR};
 
 /// The records fetched by one call.
 const BATCH: usize = 128;
-
-/// `KINFS_MAX_RULES`.
-const MAX_RULES: usize = 1024;
 
 fn checked(result: libc::c_int) -> io::Result<()> {
     match result {
@@ -33,56 +32,40 @@ unsafe fn ioctl<T>(file: &File, request: Ioctl, argument: &mut T) -> io::Result<
 #[repr(C)]
 struct WithRecords<H, R, const N: usize>(H, [R; N]);
 
-/// `struct kinfs_listed_rule`, and `struct kinfs_alloc_rule`, which ignores the last field.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-pub struct Rule {
-    pub start: u64,
-    pub len: u64,
-    pub advisory: u32,
-    pub held: u32,
-}
-
 /// What to do with a [`Rule`], by the number of its ioctl.
 #[derive(Clone, Copy)]
+#[repr(u32)]
 pub enum RuleRequest {
-    Add = 16,
-    Clear = 17,
-    Prefer = 18,
+    Add = abi::ADD_GLOBAL_RULE,
+    Clear = abi::CLEAR_GLOBAL_RULE,
+    Prefer = abi::ADD_INODE_RULE,
     /// Adds it until the descriptor closes.
-    Hold = 80,
+    Hold = abi::HOLD_GLOBAL_RULE,
 }
 
 pub fn send_rule(file: &File, request: RuleRequest, mut rule: Rule) -> io::Result<()> {
     // SAFETY: each of these requests reads one rule.
-    unsafe { ioctl(file, _IOW::<Rule>(b'f'.into(), request as u32), &mut rule) }
+    unsafe { ioctl(file, request as Ioctl, &mut rule) }
 }
 
 pub fn list_rules(file: &File) -> io::Result<Vec<Rule>> {
-    let mut list = WithRecords([MAX_RULES as u32, 0], [Rule::default(); MAX_RULES]);
-    // SAFETY: the head's first word is the number of records that follow it.
-    unsafe { ioctl(file, _IOWR::<[u32; 2]>(b'f'.into(), 81), &mut list) }?;
-    Ok(list.1.into_iter().take(list.0[1] as usize).collect())
-}
-
-/// `struct kinfs_resize`.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-pub struct Resize {
-    pub blocks: u64,
-    flags: u32,
-    pub obstacle: u32,
-    pub inode: u64,
-    pub moved_blocks: u64,
-    pub moved_inodes: u64,
+    let head = RuleList {
+        capacity: abi::MAX_RULES,
+        count: 0,
+    };
+    let mut list = WithRecords(head, [Rule::default(); abi::MAX_RULES as usize]);
+    // SAFETY: `capacity` is the number of records that follow it.
+    unsafe { ioctl(file, abi::LIST_GLOBAL_RULES as Ioctl, &mut list) }?;
+    Ok(list.1.into_iter().take(list.0.count as usize).collect())
 }
 
 /// The flags of a [`Resize`].
 #[derive(Clone, Copy)]
+#[repr(u32)]
 pub enum ResizeMode {
     Change = 0,
-    DryRun = 1,
-    Minimum = 2,
+    DryRun = abi::RESIZE_DRY_RUN,
+    Minimum = abi::RESIZE_MINIMUM,
 }
 
 /// Returns the module's answer, which a refusal has too.
@@ -93,25 +76,14 @@ pub fn resize(file: &File, mode: ResizeMode, blocks: u64) -> (Resize, io::Result
         ..Resize::default()
     };
     // SAFETY: the request reads and writes one `struct kinfs_resize`.
-    let result = unsafe { ioctl(file, _IOWR::<Resize>(b'f'.into(), 82), &mut request) };
+    let result = unsafe { ioctl(file, abi::RESIZE as Ioctl, &mut request) };
     (request, result)
-}
-
-/// `struct kinfs_resize_status`.
-#[repr(C)]
-#[derive(Default)]
-pub struct ResizeStatus {
-    pub blocks: u64,
-    pub done: u64,
-    pub total: u64,
-    pub stage: u32,
-    reserved: u32,
 }
 
 pub fn resize_status(file: &File) -> io::Result<ResizeStatus> {
     let mut status = ResizeStatus::default();
     // SAFETY: the request writes one `struct kinfs_resize_status`.
-    unsafe { ioctl(file, _IOR::<ResizeStatus>(b'f'.into(), 83), &mut status) }?;
+    unsafe { ioctl(file, abi::RESIZE_STATUS as Ioctl, &mut status) }?;
     Ok(status)
 }
 
@@ -165,39 +137,9 @@ pub fn file_extents(file: &File) -> io::Result<Vec<FileExtent>> {
     }
 }
 
-#[repr(C)]
-#[derive(Default)]
-struct FsmapHead {
-    flags: [u32; 2],
-    count: u32,
-    entries: u32,
-    reserved: [u64; 6],
-    keys: [VolumeExtent; 2],
-}
-
-/// `struct fsmap`, in bytes.
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-pub struct VolumeExtent {
-    device: u32,
-    flags: u32,
-    pub physical: u64,
-    pub owner: u64,
-    offset: u64,
-    pub length: u64,
-    reserved: [u64; 3],
-}
-
-impl VolumeExtent {
-    pub const FREE: u64 = 1;
-    /// Some file's. Every other owner is a kind of fixed metadata.
-    pub const UNKNOWN: u64 = 2;
-}
-
-pub fn volume_extents(file: &File, mut visit: impl FnMut(&VolumeExtent)) -> io::Result<()> {
-    const LAST: u32 = 0x20;
-    let mut low = VolumeExtent::default();
-    let high = VolumeExtent {
+pub fn volume_extents(file: &File, mut visit: impl FnMut(&MapRecord)) -> io::Result<()> {
+    let mut low = MapRecord::default();
+    let high = MapRecord {
         device: !0,
         flags: !0,
         physical: !0,
@@ -206,31 +148,21 @@ pub fn volume_extents(file: &File, mut visit: impl FnMut(&VolumeExtent)) -> io::
         ..low
     };
     loop {
-        let head = FsmapHead {
+        let head = MapHead {
             count: 8 * BATCH as u32,
             keys: [low, high],
-            ..FsmapHead::default()
+            ..MapHead::default()
         };
-        let mut map = WithRecords(head, [VolumeExtent::default(); 8 * BATCH]);
+        let mut map = WithRecords(head, [MapRecord::default(); 8 * BATCH]);
         // SAFETY: `count` is the number of records that follow the head.
-        unsafe { ioctl(file, _IOWR::<FsmapHead>(b'X'.into(), 59), &mut map) }?;
+        unsafe { ioctl(file, abi::GETFSMAP as Ioctl, &mut map) }?;
         let found = &map.1[..map.0.entries as usize];
         found.iter().for_each(&mut visit);
         match found.last() {
-            Some(&last) if last.flags & LAST == 0 => low = last,
+            Some(&last) if last.flags & abi::FMR_OF_LAST == 0 => low = last,
             _ => return Ok(()),
         }
     }
-}
-
-#[repr(C)]
-struct MoveExtent {
-    reserved: u32,
-    donor_fd: u32,
-    start: u64,
-    donor_start: u64,
-    len: u64,
-    moved: u64,
 }
 
 /// Gives `file` the donor's blocks at the same positions, and keeps its contents.
@@ -241,14 +173,14 @@ pub fn move_extent(file: &File, donor: &File, start: u64, len: u64) -> (u64, io:
     let mut request = MoveExtent {
         reserved: 0,
         donor_fd,
-        start,
+        orig_start: start,
         donor_start: start,
         len,
-        moved: 0,
+        moved_len: 0,
     };
     // SAFETY: the request reads and writes one `struct move_extent`.
-    let result = unsafe { ioctl(file, _IOWR::<MoveExtent>(b'f'.into(), 15), &mut request) };
-    (request.moved, result)
+    let result = unsafe { ioctl(file, abi::MOVE_EXT as Ioctl, &mut request) };
+    (request.moved_len, result)
 }
 
 pub fn block_size(file: &File) -> io::Result<u64> {

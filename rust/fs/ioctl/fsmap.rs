@@ -4,7 +4,7 @@
 
 use core::ops::ControlFlow;
 
-use super::abi::{MapHead, MapRecord};
+use crate::abi::{self, MapHead, MapRecord, FMH_OF_DEV_T, FMR_OF_LAST, FMR_OF_SPECIAL_OWNER};
 use crate::engine::survey::{Run, Use};
 use crate::fs::Volume;
 use crate::ondisk::{Block, BlockRange};
@@ -12,14 +12,10 @@ use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
 use crate::sys::task::pause;
 
-const FMH_OF_DEV_T: u32 = 0x1;
-const FMR_OF_SPECIAL_OWNER: u32 = 0x10;
-const FMR_OF_LAST: u32 = 0x20;
-
 fn owner(usage: Use) -> u64 {
     let (kind, code) = match usage {
-        Use::Free => (0, 1),
-        Use::Owned => (0, 2),
+        Use::Free => (0, abi::FMR_OWN_FREE),
+        Use::Owned => (0, abi::FMR_OWN_UNKNOWN),
         Use::Superblock => (b'X', 1),
         Use::InodeTable => (b'X', 5),
         Use::Descriptors => (b'f', 1),
@@ -27,7 +23,7 @@ fn owner(usage: Use) -> u64 {
         Use::BlockBitmap => (b'f', 3),
         Use::InodeBitmap => (b'f', 4),
     };
-    (u64::from(kind) << 32) | code
+    (u64::from(kind) << 32) | u64::from(code)
 }
 
 /// The blocks that the keys ask for. The low key is the last record that the caller has.

@@ -2,7 +2,6 @@
 
 //! The ioctls: kinfs's own, which `include/kinfs.h` declares, and those that it shares with ext4.
 
-mod abi;
 mod flags;
 mod fsmap;
 mod move_extents;
@@ -16,6 +15,7 @@ pub(super) use preference::Preference;
 use super::node::Mark;
 use super::resizer::Progress;
 use super::{File, Inode, Kinfs};
+use crate::abi;
 use crate::engine::alloc::rules::Holder;
 use crate::runtime::{mutex, Mutex, Vec};
 use crate::sys::ioctl::{Argument, IoctlOps};
@@ -54,7 +54,11 @@ fn holder(file: &File) -> Holder {
 impl IoctlOps for Kinfs {
     fn ioctl(file: &File, command: u32, argument: Argument) -> Result {
         let inode = file.inode();
-        match abi::widen(command) {
+        let command = match task::is_32_bit() {
+            true => abi::from_compat(command),
+            false => command,
+        };
+        match command {
             abi::ADD_GLOBAL_RULE => rules::add(file, argument, None),
             abi::HOLD_GLOBAL_RULE => rules::add(file, argument, Some(holder(file))),
             abi::CLEAR_GLOBAL_RULE => rules::clear(file, argument),

@@ -13,7 +13,7 @@ use core::ops::Range;
 
 use kernel::page::PAGE_SIZE;
 
-use super::abi;
+use crate::abi;
 use crate::engine::map::{self, Extent, Mapping, Pair};
 use crate::fs::node::{self, Locked};
 use crate::fs::{File, Inode};

@@ -5,7 +5,8 @@
 use kernel::sync::atomic::Relaxed;
 use kernel::types::ScopeGuard;
 
-use super::{abi, require_admin};
+use super::require_admin;
+use crate::abi::{self, RESIZE_DRY_RUN, RESIZE_MINIMUM};
 use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
 use crate::fs::lazy_init::LazyInit;
 use crate::fs::resizer::Resizer;
@@ -13,9 +14,6 @@ use crate::fs::File;
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
-
-const DRY_RUN: u32 = 1;
-const MINIMUM: u32 = 2;
 
 /// Lends `work` the volume's only resizer.
 fn alone<T>(
@@ -74,15 +72,15 @@ fn describe(refusal: Refusal) -> abi::Resize {
 pub(super) fn run(file: &File, argument: Argument) -> Result {
     require_admin()?;
     let abi::Resize { blocks, flags, .. } = argument.read()?;
-    if ![0, DRY_RUN, MINIMUM].contains(&flags) {
+    if ![0, RESIZE_DRY_RUN, RESIZE_MINIMUM].contains(&flags) {
         return Err(EINVAL);
     }
     let outcome = alone(file, |resizer| {
         // Cached data has to have its blocks to be counted in its place.
         file.inode().sb().sync()?;
         let plan = match flags {
-            MINIMUM => return resize::smallest(resizer).map(describe),
-            DRY_RUN => resize::plan(resizer, blocks)?,
+            RESIZE_MINIMUM => return resize::smallest(resizer).map(describe),
+            RESIZE_DRY_RUN => resize::plan(resizer, blocks)?,
             _ => change(resizer, blocks)?,
         };
         Ok(abi::Resize {

@@ -4,7 +4,8 @@
 
 use core::mem::offset_of;
 
-use super::{abi, holder, require_admin};
+use super::{holder, require_admin};
+use crate::abi;
 use crate::engine;
 use crate::engine::alloc::rules::{Holder, Rule, Writers};
 use crate::fs::node::Mark;
@@ -13,15 +14,14 @@ use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
 
-const MANDATORY: u32 = 0;
-const ADVISORY: u32 = 1;
+kernel::static_assert!(abi::MAX_RULES as usize == engine::alloc::rules::MAX_RULES);
 
 /// Reads and checks a `struct kinfs_alloc_rule`, up to its padding.
 pub(super) fn read(volume: &Volume, argument: Argument, holder: Option<Holder>) -> Result<Rule> {
     let [start, len] = argument.read::<[u64; 2]>()?;
     let is_mandatory = match argument.at(offset_of!(abi::Rule, alloc_flag)).read()? {
-        MANDATORY => true,
-        ADVISORY => false,
+        abi::RULE_MANDATORY => true,
+        abi::RULE_ADVISORY => false,
         _ => return Err(EINVAL),
     };
     let range = BlockRange::new(Block(start), len);
@@ -71,14 +71,8 @@ pub(super) fn list(file: &File, argument: Argument) -> Result {
     let mut out = argument.at(size_of::<abi::RuleList>());
     for rule in rules.iter().take(head.capacity as usize) {
         out.write(&abi::Rule {
-            start: rule.range.start.0,
-            len: rule.range.len,
-            alloc_flag: if rule.is_mandatory {
-                MANDATORY
-            } else {
-                ADVISORY
-            },
             held: rule.holder.is_some().into(),
+            ..abi::Rule::new(rule.range, !rule.is_mandatory)
         })?;
         out = out.at(size_of::<abi::Rule>());
     }

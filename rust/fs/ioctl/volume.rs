@@ -2,7 +2,8 @@
 
 //! The ioctls about a volume as a whole: shutting down, trimming, the label and the UUID.
 
-use super::{abi, require_admin};
+use super::require_admin;
+use crate::abi::{self, SHUTDOWN_DEFAULT, SHUTDOWN_LOGFLUSH, SHUTDOWN_NOLOGFLUSH};
 use crate::engine::{Credits, Store};
 use crate::fs::chores::discard_next;
 use crate::fs::{File, SuperBlock, Volume};
@@ -15,20 +16,15 @@ use crate::sys::task::pause;
 
 const UUID_SIZE: u32 = 16;
 
-/// What is written before a shutdown.
-const FLUSH_EVERYTHING: u32 = 0;
-const FLUSH_JOURNAL: u32 = 1;
-const FLUSH_NOTHING: u32 = 2;
-
 pub(super) fn shut_down(sb: &SuperBlock, argument: Argument) -> Result {
     require_admin()?;
     let disk = sb.mount().volume.store();
     let is_running = disk.check_writable().is_ok();
     match argument.read()? {
-        FLUSH_EVERYTHING if is_running => sb.while_frozen(|| disk.shut_down())?,
+        SHUTDOWN_DEFAULT if is_running => sb.while_frozen(|| disk.shut_down())?,
         // A journal that cannot commit is no reason to keep going.
-        FLUSH_JOURNAL if is_running => drop(disk.commit_all()),
-        FLUSH_EVERYTHING | FLUSH_JOURNAL | FLUSH_NOTHING => {}
+        SHUTDOWN_LOGFLUSH if is_running => drop(disk.commit_all()),
+        SHUTDOWN_DEFAULT | SHUTDOWN_LOGFLUSH | SHUTDOWN_NOLOGFLUSH => {}
         _ => return Err(EINVAL),
     }
     disk.shut_down();
