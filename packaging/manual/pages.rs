@@ -111,7 +111,7 @@ mod tests {
     fn the_manual_names_every_word_that_the_option_parser_knows() {
         let is_letter = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
         let between = |text: &'static str, quote| text.split(quote).skip(1).step_by(2);
-        let known: Vec<_> = between(include_str!("../../rust/fs/options/table.rs"), '"')
+        let known: Vec<_> = between(include_str!("../../rust/fs/mount/options/table.rs"), '"')
             .filter(|word| !word.is_empty() && word.chars().all(is_letter))
             .collect();
         assert!(known.contains(&"dir_reserve") && known.contains(&"usrquota"));

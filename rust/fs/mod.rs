@@ -2,54 +2,48 @@
 
 //! The filesystem: the engine, joined to the kernel.
 //!
+//! | Part | Holds |
+//! |---|---|
+//! | [`store`] | The device and the journal under the engine, and the work in the background. |
+//! | [`mount`] | Mounting, options, and the operations on a whole volume. |
+//! | [`inode`] | Inodes in memory, their attributes and their xattrs. |
+//! | [`file`](mod@file) | File data: reads, writes, iomap, writeback and `fallocate`. |
+//! | [`namei`], [`readdir`] | Directories. |
+//! | [`ioctl`] | The ioctls, resizing among them. |
+//!
 //! # Lock order
 //!
-//! 1. `i_rwsem`, then [`Mount::moving`]
+//! 1. `i_rwsem`, then [`Mount::rename_mutex`]
 //! 2. `invalidate_lock`
-//! 3. a locked page of a file
+//! 3. a locked folio of a file
 //! 4. a transaction
-//! 5. the inodes' [`Node`]s: directories first, then the inodes that they name
+//! 5. the lock in an [`InodeInfo`]: directories first, then the inodes that they name
 //! 6. the engine's own locks
+//! 7. the contents of one block
+//!
+//! Three mutexes come before a transaction, and are taken under none of the first three:
+//! [`Mount::settings`] and then that of the pending work, and the ioctls' `is_resizing`.
 //!
 //! A commit waits for transactions alone, and never for file data. So a task may wait for a commit
 //! under any of the first three, and finishing a write needs nothing above a transaction.
 
-mod attr;
-mod chores;
-
-mod direct;
-mod disk;
 mod error;
-mod export;
-mod fallocate;
 mod file;
-mod inline;
+mod inode;
 mod ioctl;
-mod journal;
-mod lazy_init;
-mod lifecycle;
-mod list;
-mod load;
-mod mapping;
 mod mount;
-mod names;
-mod neighbours;
-mod node;
-mod options;
-mod resizer;
-mod room;
-mod writeback;
-mod xattr;
+mod namei;
+mod readdir;
+mod store;
 
 use kernel::sync::atomic::{Atomic, AtomicFlag};
 
+use self::inode::InodeInfo;
+use self::mount::options::Settings;
+use self::store::Disk;
 use crate::runtime::Mutex;
 use crate::sys::prelude::*;
-
 use crate::{engine, sys};
-use disk::Disk;
-use node::Node;
-use options::Settings;
 
 type Inode = sys::inode::Inode<Kinfs>;
 type InodeRef<'a> = sys::inode::InodeRef<'a, Kinfs>;
@@ -63,26 +57,25 @@ pub(crate) struct Kinfs;
 
 /// A mounted volume.
 pub(crate) struct Mount {
-    /// Somebody is writing out the neighbours of a file.
-    gathering: AtomicFlag,
+    /// A task is in `neighbours::write_with`, which only one may be at a time.
+    is_writing_neighbours: AtomicFlag,
     /// Held by a rename that locks two unrelated directories.
-    moving: Mutex<()>,
-
+    rename_mutex: Mutex<()>,
     volume: Volume,
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.
     inherits_group: AtomicFlag,
     /// Counts the inodes that shrinks have given new numbers.
     renumbered: Atomic<u32>,
-    ioctls: ioctl::State,
+    ioctls: ioctl::IoctlState,
 }
 
 impl sys::Types for Kinfs {
     type Mount = Mount;
-    type Node = Node;
+    type InodeInfo = InodeInfo;
 
-    fn node() -> impl PinInit<Node, Error> {
-        Node::new()
+    fn new_info() -> impl PinInit<InodeInfo, Error> {
+        InodeInfo::new()
     }
 }
 

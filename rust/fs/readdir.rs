@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Listing directories, and the readahead that a first listing starts.
+//!
+//! The VFS holds `i_rwsem`, which is first in the [lock order](crate::fs). The directory's
+//! `InodeInfo` is locked only to fill the listing, since copying entries out can fault.
 
-use super::node::Mark;
+use super::inode::State;
 use super::{File, Kinfs};
 use crate::engine::dir::{self, Cookies, Listing};
 use crate::sys::dir::{DirOps, Emitter};
@@ -19,21 +22,21 @@ fn cookies(file: &File) -> Cookies {
 impl DirOps for Kinfs {
     type Listing = Listing;
 
-    fn list(file: &File, listing: &mut Listing, out: &mut Emitter) -> Result {
-        let (node, volume) = (file.inode().node(), &file.inode().mount().volume);
-        let (is_first, start) = (!node.is(Mark::Listed), out.position());
+    fn readdir(file: &File, listing: &mut Listing, out: &mut Emitter) -> Result {
+        let (info, volume) = (file.inode().info(), &file.inode().mount().volume);
+        let (is_first, start) = (!info.has_state(State::Listed), out.position());
         if is_first && start == 0 {
-            volume.expect_scan(&node.read());
+            volume.expect_scan(&info.read());
         }
         loop {
-            listing.fill(volume, &node.read(), out.position(), cookies(file))?;
+            listing.fill(volume, &info.read(), out.position(), cookies(file))?;
             if listing.is_empty() {
-                node.mark(Mark::Listed);
-                out.set_position(dir::end(volume, &node.read(), cookies(file)).max(start));
+                info.set_state(State::Listed);
+                out.set_position(dir::end(volume, &info.read(), cookies(file)).max(start));
                 return Ok(());
             }
             if is_first {
-                volume.read_ahead_inodes(&node.read(), listing.children());
+                volume.read_ahead_inodes(&info.read(), listing.children());
             }
             for entry in listing.entries() {
                 let mode = entry.file_type.map_or(0, |kind| kind.mode_bits());
@@ -43,15 +46,15 @@ impl DirOps for Kinfs {
                 }
                 out.set_position(entry.next);
             }
-            if task::is_killed() {
+            if task::fatal_signal_pending() {
                 return Err(ERESTARTSYS);
             }
-            task::yield_if_due();
+            task::cond_resched();
         }
     }
 
     fn end(file: &File) -> u64 {
         let inode = file.inode();
-        dir::end(&inode.mount().volume, &inode.node().read(), cookies(file))
+        dir::end(&inode.mount().volume, &inode.info().read(), cookies(file))
     }
 }

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Commits without a log, for a volume that has no journal.
+//! Commits for a volume that has no journal.
 //!
 //! Changed blocks are held back from the kernel's writeback, and then written in place together
 //! while no change is under way. The disk is therefore inconsistent only during a commit.
+//!
+//! Lock order: `commit_mutex`, `updates`, `changed`, a block's `BH_Lock`.
 
 use kernel::error::to_result;
 use kernel::sync::atomic::{Acquire, Atomic, AtomicFlag, Relaxed, Release};
@@ -24,15 +26,15 @@ const MOST_BLOCKS: usize = 4096;
 ///
 /// # Invariants
 ///
-/// `gate` is initialised, and the buffers in `changed` are in the cache of `device`.
+/// `updates` is initialised, and the buffers in `changed` are in the cache of `device`.
 #[pin_data(PinnedDrop)]
 pub struct Batch {
-    /// Held for a whole commit. It comes before the gate.
+    /// Held for a whole commit.
     #[pin]
-    turn: Mutex<()>,
-    /// Shared by the handles, and a commit's alone while it writes.
+    commit_mutex: Mutex<()>,
+    /// Each handle holds it shared, and a commit exclusively while it writes.
     #[pin]
-    gate: Opaque<bindings::rw_semaphore>,
+    updates: Opaque<bindings::rw_semaphore>,
     #[pin]
     changed: Mutex<KVVec<Buffer>>,
     /// When the first of those was changed.
@@ -57,12 +59,12 @@ impl Batch {
         // The handles that are open when the limit is reached still add their blocks.
         let changed = KVVec::with_capacity(2 * MOST_BLOCKS, GFP_KERNEL)?;
         let device = device.claim()?;
-        // INVARIANT: The gate is initialised here, and `changed` is empty.
+        // INVARIANT: `updates` is initialised here, and `changed` is empty.
         let init = pin_init!(Self {
             device,
-            turn <- kernel::new_mutex!(()),
+            commit_mutex <- kernel::new_mutex!(()),
             // SAFETY: `slot` is where the semaphore will stay.
-            gate <- Opaque::ffi_init(|slot| unsafe { bindings::gate_init(slot) }),
+            updates <- Opaque::ffi_init(|slot| unsafe { bindings::updates_lock_init(slot) }),
             changed <- kernel::new_mutex!(changed),
             since: Atomic::new(0),
             running: Atomic::new(1),
@@ -80,9 +82,9 @@ impl Batch {
         self.barriers.store(barriers, Relaxed);
     }
 
-    fn pass(&self, access: Access) -> Held<'_> {
-        // SAFETY: The gate is initialised by the invariants, and lives as long as `self`.
-        unsafe { Held::take(self.gate.get(), access, 0) }
+    fn lock_updates(&self, access: Access) -> Held<'_> {
+        // SAFETY: `updates` is initialised by the invariants, and lives as long as `self`.
+        unsafe { Held::take(self.updates.get(), access, 0) }
     }
 
     /// Joins the running commit.
@@ -96,7 +98,7 @@ impl Batch {
         }
         let handle = Handle {
             _scope: TransactionScope::enter(),
-            _open: self.pass(Access::Shared),
+            _open: self.lock_updates(Access::Shared),
             batch: self,
         };
         self.check().map_err(|_| EROFS).map(|()| handle)
@@ -123,19 +125,19 @@ impl Batch {
     /// Puts the commit `tid` on the disk, and says whether that flushed the disk's cache just now.
     pub fn commit(&self, tid: u32) -> Result<bool> {
         let _scope = NoFsScope::enter();
-        let _turn = self.turn.lock();
+        let _committing = self.commit_mutex.lock();
         if self.is_committed(tid) {
             return self.check().map(|()| false);
         }
-        let written = self.write(&self.pass(Access::Exclusive));
+        let written = self.write(&self.lock_updates(Access::Exclusive));
         self.finish(written).map(|()| true)
     }
 
     /// Keeps new handles out, commits, and then runs `work`.
     pub fn while_empty<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let _scope = NoFsScope::enter();
-        let _turn = self.turn.lock();
-        let closed = self.pass(Access::Exclusive);
+        let _committing = self.commit_mutex.lock();
+        let closed = self.lock_updates(Access::Exclusive);
         self.finish(self.write(&closed))?;
         work()
     }
@@ -154,7 +156,8 @@ impl Batch {
         self.flush()?;
         let mut changed = self.changed.lock();
         for buffer in changed.iter().filter(|buffer| buffer.set_batched(false)) {
-            // SAFETY: By the invariants it is in the cache of the device, which the claim keeps open.
+            // SAFETY: By the invariants it is in the cache of the device, which the claim keeps
+            // open.
             unsafe { buffer.mark_dirty() };
         }
         // SAFETY: The claim keeps the device open.
@@ -210,7 +213,7 @@ impl Handle<'_> {
     }
 
     /// Has the commit write `buffer`.
-    pub fn declare(&self, buffer: &Buffer) -> Result {
+    pub fn get_write_access(&self, buffer: &Buffer) -> Result {
         if buffer.is_batched() {
             return Ok(());
         }

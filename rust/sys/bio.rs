@@ -13,7 +13,7 @@ use super::task::NoFsScope;
 /// The most pieces in one bio.
 pub(super) const MAX_PIECES: usize = bindings::BIO_MAX_VECS as usize;
 
-/// How memory for a guess is asked for: without effort, and failure is no news.
+/// The flags of allocations for readahead, which try only lightly and fail silently.
 pub(super) const GFP_SPECULATIVE: bindings::gfp_t =
     bindings::GFP_NOFS | bindings::__GFP_MOVABLE | bindings::__GFP_NORETRY | bindings::__GFP_NOWARN;
 

@@ -18,24 +18,25 @@ use super::contents_lock::{ContentsLock, ContentsLocks};
 use super::prelude::*;
 use super::sync::{Access, Held};
 
-/// The bit after the first private one, which ext4 uses and might have left set.
+/// The first bit of `b_state` that kinfs uses. ext4 uses the one before, and might have left it
+/// set.
 const FIRST_BIT: u32 = bindings::jbd_state_bits_BH_JBDPrivateStart + 1;
 const PREFETCHED: usize = 1 << FIRST_BIT;
 const BATCHED: usize = 1 << (FIRST_BIT + 1);
-const STAMP_SHIFT: u32 = 32;
-const STAMP_MASK: usize = usize::MAX << STAMP_SHIFT;
+const TAG_SHIFT: u32 = 32;
+const TAG_MASK: usize = usize::MAX << TAG_SHIFT;
 
 const UPTODATE: usize = 1 << bindings::bh_state_bits_BH_Uptodate;
 const LOCKED: usize = 1 << bindings::bh_state_bits_BH_Lock;
 const WRITE_FAILED: usize = 1 << bindings::bh_state_bits_BH_Write_EIO;
 
-/// States in which memory is newer than the disk, or may be.
+/// Bits of `b_state` that mean that memory is newer than the disk, or may be.
 const OWNED: usize = UPTODATE
     | WRITE_FAILED
     | (1 << bindings::bh_state_bits_BH_Dirty)
     | (1 << bindings::jbd_state_bits_BH_JBD);
 
-kernel::static_assert!(FIRST_BIT + 1 < STAMP_SHIFT && usize::BITS >= STAMP_SHIFT + 32);
+kernel::static_assert!(FIRST_BIT + 1 < TAG_SHIFT && usize::BITS >= TAG_SHIFT + 32);
 
 /// A reference to a buffer that may not have been read.
 ///
@@ -74,7 +75,8 @@ impl Head {
 
     /// Clears the bits `clear` of `b_state` and sets those of `set`, and returns what it held.
     ///
-    /// A change is fully ordered. Without one the word is only read, so its cache line stays shared.
+    /// A change is fully ordered. Without one the word is only read, so its cache line stays
+    /// shared.
     fn change_state(&self, clear: usize, set: usize) -> usize {
         let mut old = self.state().load(Acquire);
         loop {
@@ -121,11 +123,11 @@ impl Head {
     }
 
     /// Waits for a read in progress, and returns the buffer if it has contents then.
-    pub(super) fn settle(self, locks: &ContentsLocks) -> core::result::Result<Buffer, Self> {
+    pub(super) fn wait_uptodate(self, locks: &ContentsLocks) -> core::result::Result<Buffer, Self> {
         if !self.has(UPTODATE) {
             // SAFETY: By the invariants the head is alive.
             unsafe { bindings::wait_on_buffer(self.as_raw()) };
-            // A failed write takes the bit away, but memory still holds the only good copy.
+            // A failed write clears `BH_Uptodate`, but memory still holds the only good copy.
             if self.has(WRITE_FAILED) {
                 self.change_state(0, UPTODATE);
             }
@@ -139,12 +141,12 @@ impl Head {
 
     /// Reads the block unless it has contents.
     pub(super) fn read(self, locks: &ContentsLocks) -> Result<Buffer> {
-        self.settle(locks).or_else(|head| {
+        self.wait_uptodate(locks).or_else(|head| {
             let flags = bindings::REQ_META | bindings::REQ_PRIO;
             // SAFETY: The head is alive, and is locked if the first call returns 0.
             unsafe {
                 if bindings::bh_uptodate_or_lock(head.as_raw()) == 0 {
-                    head.forget_marks();
+                    head.clear_verified();
                     to_result(bindings::__bh_read(head.as_raw(), flags, true))?;
                 }
             }
@@ -154,7 +156,7 @@ impl Head {
     }
 
     /// Gives the block contents without reading it: zeros, unless it has some.
-    pub(super) fn adopt(self, locks: &ContentsLocks) -> Buffer {
+    pub(super) fn getblk(self, locks: &ContentsLocks) -> Buffer {
         // SAFETY: The head is alive. `BH_Lock` waits out any I/O, and keeps out the next read.
         unsafe { bindings::lock_buffer(self.as_raw()) };
         if !self.has(UPTODATE | WRITE_FAILED) {
@@ -162,7 +164,7 @@ impl Head {
             unsafe { (*self.contents()).fill(0) };
         }
         self.change_state(0, UPTODATE);
-        self.forget_marks();
+        self.clear_verified();
         // SAFETY: It was locked above. It has contents now, and only its device has a `Head` of it.
         unsafe {
             bindings::unlock_buffer(self.as_raw());
@@ -170,12 +172,12 @@ impl Head {
         }
     }
 
-    fn forget_marks(&self) {
-        self.change_state(STAMP_MASK | PREFETCHED, 0);
+    fn clear_verified(&self) {
+        self.change_state(TAG_MASK | PREFETCHED, 0);
     }
 
     /// Locks the buffer for a speculative read, unless that could replace anything or has to wait.
-    pub(super) fn lock_if_vacant(&self) -> Option<Vacant> {
+    pub(super) fn try_lock_for_read(&self) -> Option<LockedForRead> {
         // SAFETY: By the invariants the head is alive.
         if self.has(OWNED) || unsafe { bindings::trylock_buffer(self.as_raw()) } == 0 {
             return None;
@@ -185,9 +187,9 @@ impl Head {
             unsafe { bindings::unlock_buffer(self.as_raw()) };
             return None;
         }
-        self.forget_marks();
+        self.clear_verified();
         // INVARIANT: It was locked above, and then found without contents.
-        Some(Vacant(self.clone()))
+        Some(LockedForRead(self.clone()))
     }
 }
 
@@ -212,10 +214,10 @@ impl Drop for Head {
 /// # Invariants
 ///
 /// It holds `BH_Lock`, and the block has no contents.
-pub(super) struct Vacant(Head);
+pub(super) struct LockedForRead(Head);
 
 // SAFETY: By the invariants there is no `Buffer` of the block, and `BH_Lock` keeps other I/O away.
-unsafe impl Piece for Vacant {
+unsafe impl Piece for LockedForRead {
     fn memory(&self) -> (*mut bindings::folio, usize, usize) {
         let head = self.0.as_raw();
         // SAFETY: The head is alive, which keeps its folio in place.
@@ -288,15 +290,15 @@ impl Buffer {
         }
     }
 
-    /// The last value given to [`Buffer::set_stamp`] since the block was read, or 0.
-    pub fn stamp(&self) -> u32 {
-        (self.head.state().load(Acquire) >> STAMP_SHIFT) as u32
+    /// The last value given to [`Buffer::set_verified_tag`] since the block was read, or 0.
+    pub fn verified_tag(&self) -> u32 {
+        (self.head.state().load(Acquire) >> TAG_SHIFT) as u32
     }
 
-    /// Keeps a value with the cached block.
-    pub fn set_stamp(&self, stamp: u32) {
+    /// Notes what the contents have been verified as.
+    pub fn set_verified_tag(&self, tag: u32) {
         self.head
-            .change_state(STAMP_MASK, (stamp as usize) << STAMP_SHIFT);
+            .change_state(TAG_MASK, (tag as usize) << TAG_SHIFT);
     }
 
     /// Whether the block was read ahead, and this is the first time that anybody asks.
@@ -309,7 +311,7 @@ impl Buffer {
         self.head.has(BATCHED)
     }
 
-    /// Changes that, and returns what it was.
+    /// Sets whether a batch is to write the block, and returns whether one was.
     pub(super) fn set_batched(&self, batched: bool) -> bool {
         let set = if batched { BATCHED } else { 0 };
         self.head.change_state(BATCHED, set) & BATCHED != 0

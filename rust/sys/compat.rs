@@ -9,7 +9,7 @@ use core::mem::transmute;
 use kernel::alloc::Flags;
 
 use super::bindings;
-use super::namespace::Table;
+use super::namei::Table;
 use super::FileSystem;
 use prelude::*;
 

@@ -13,10 +13,10 @@ use super::bio::{plugged, MAX_PIECES};
 use super::device::Device;
 use super::prelude::*;
 
-/// Memory that data passes through. Only the device touches it.
-pub struct Shuttle(VVec<u8>);
+/// Memory that a copy passes through. Only the device touches it.
+pub struct BounceBuffer(VVec<u8>);
 
-impl Shuttle {
+impl BounceBuffer {
     /// Room for `size` bytes.
     pub fn new(size: usize) -> Result<Self> {
         Ok(Self(VVec::with_capacity(size, GFP_KERNEL)?))

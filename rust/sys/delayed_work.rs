@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A volume's work in the background.
+//! A volume's delayed work item, which can be disabled, unlike the kernel crate's.
 
 use kernel::sync::Arc;
 use kernel::time::{msecs_to_jiffies, Delta};
@@ -10,7 +10,7 @@ use super::prelude::*;
 use super::superblock::SuperBlock;
 use super::{bindings, FileSystem};
 
-/// Asks for calls of [`SuperOps::do_chores`](super::superblock::SuperOps::do_chores).
+/// Asks for calls of [`SuperOps::run_delayed_work`](super::superblock::SuperOps::run_delayed_work).
 ///
 /// # Invariants
 ///
@@ -18,24 +18,24 @@ use super::{bindings, FileSystem};
 /// `new` was given, and what is attached to that holds a reference to this.
 #[pin_data]
 #[repr(C)]
-pub struct Chores {
+pub struct DelayedWork {
     #[pin]
     work: Opaque<bindings::delayed_work>,
     superblock: *mut bindings::super_block,
 }
 
 // SAFETY: A work item may be queued by any task.
-unsafe impl Send for Chores {}
+unsafe impl Send for DelayedWork {}
 
 // SAFETY: A work item may be queued by many tasks at once.
-unsafe impl Sync for Chores {}
+unsafe impl Sync for DelayedWork {}
 
 #[expect(
     clippy::missing_safety_doc,
     reason = "only the kernel calls the callbacks"
 )]
-impl Chores {
-    /// Requests are ignored until [`Chores::enable`].
+impl DelayedWork {
+    /// Requests are ignored until [`DelayedWork::enable`].
     pub(super) fn new<T: FileSystem>(superblock: *mut bindings::super_block) -> Result<Arc<Self>> {
         // SAFETY: `work` is where the item will stay.
         let work = Opaque::ffi_init(|work| unsafe {
@@ -48,7 +48,7 @@ impl Chores {
 
     /// # Safety
     ///
-    /// The invariants hold from now until [`Chores::disable`].
+    /// The invariants hold from now until [`DelayedWork::disable`].
     pub(super) unsafe fn enable(&self) {
         // SAFETY: By the invariants the item is initialised.
         unsafe { bindings::enable_delayed_work(self.work.get()) };
@@ -65,7 +65,7 @@ impl Chores {
         self.request_within(Delta::from_secs(1));
     }
 
-    /// Like [`Chores::request`], but sooner if `delay` is less than a second.
+    /// Like [`DelayedWork::request`], but sooner if `delay` is less than a second.
     pub fn request_within(&self, delay: Delta) {
         let jiffies = msecs_to_jiffies(delay.as_millis().clamp(0, 1000) as u32);
         // SAFETY: By the invariants the item is initialised.
@@ -74,6 +74,6 @@ impl Chores {
 
     unsafe extern "C" fn run<T: FileSystem>(work: *mut bindings::work_struct) {
         // SAFETY: The work is the start of an enabled `Self`.
-        T::do_chores(unsafe { SuperBlock::from_raw((*work.cast::<Self>()).superblock) });
+        T::run_delayed_work(unsafe { SuperBlock::from_raw((*work.cast::<Self>()).superblock) });
     }
 }

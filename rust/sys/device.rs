@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The block device under a mount, read through the buffer cache.
+//!
+//! Lock order: a folio of the device's cache, or a block's [contents](super::contents_lock), and
+//! then the block's `BH_Lock`.
 
 use core::ops::{Deref, Range};
 
@@ -298,11 +301,11 @@ impl Device {
     }
 
     /// Returns `block` without reading it. Its contents are zeros or whatever was cached.
-    pub fn adopt(&self, block: u64) -> Result<Buffer> {
+    pub fn getblk(&self, block: u64) -> Result<Buffer> {
         Ok(self
             .get(block, GFP_NEEDED)
             .ok_or(EIO)?
-            .adopt(&self.open.locks))
+            .getblk(&self.open.locks))
     }
 
     /// Puts `buffer`, and every write that has completed, on stable storage.
@@ -356,7 +359,7 @@ impl Device {
 
     /// Returns `block` if it is cached or on its way, after waiting for it.
     pub fn cached(&self, block: u64) -> Option<Buffer> {
-        self.find(block)?.settle(&self.open.locks).ok()
+        self.find(block)?.wait_uptodate(&self.open.locks).ok()
     }
 
     /// Whether `block` is cached or on its way.
@@ -397,8 +400,8 @@ impl Device {
             while let Some((head, after)) = rest.split_first() {
                 rest = after;
                 let bridges = || next_wanted(after).is_some_and(|gap| gap * size < MAX_GAP);
-                if let Some(vacant) = head.lock_if_vacant() {
-                    read.push(OrGap::Wanted(vacant));
+                if let Some(locked) = head.try_lock_for_read() {
+                    read.push(OrGap::Wanted(locked));
                     started += 1;
                 } else if let Some(gap) = bridges().then(|| OrGap::gap(size)).flatten() {
                     read.push(gap);

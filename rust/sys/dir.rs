@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Open directories.
+//!
+//! Lock order: the VFS's `i_rwsem`, the open directory's mutex, the filesystem's own locks.
 
 use core::marker::PhantomData;
 
@@ -38,7 +40,8 @@ impl Emitter {
             return false;
         }
         let (text, len, kind) = (name.as_ptr(), name.len() as c_int, c_uint::from(mode >> 12));
-        // SAFETY: By the invariants the context is ours, and its actor takes any name of that length.
+        // SAFETY: By the invariants the context is ours, and its actor takes any name of that
+        // length.
         unsafe {
             let (actor, position) = ((*self.0).actor, (*self.0).pos);
             actor.is_some_and(|actor| actor(self.0, text, len, position, inode, kind))
@@ -52,7 +55,7 @@ pub trait DirOps: Types {
     type Listing: Default + Send + Unpin;
 
     /// Offers entries to `out` from its position on, until it is full or there are no more.
-    fn list(dir: &File<Self>, listing: &mut Self::Listing, out: &mut Emitter) -> Result;
+    fn readdir(dir: &File<Self>, listing: &mut Self::Listing, out: &mut Emitter) -> Result;
 
     /// The position after the last entry, which is also the greatest that can be sought.
     fn end(dir: &File<Self>) -> u64;
@@ -114,6 +117,6 @@ impl<T: FileSystem> Table<T> {
             (File::from_raw(file), listing)
         };
         // INVARIANT: The filesystem only borrows the emitter, for this call.
-        to_errno(T::list(dir, &mut listing.lock(), &mut Emitter(context)))
+        to_errno(T::readdir(dir, &mut listing.lock(), &mut Emitter(context)))
     }
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The first store to a page of a shared mapping.
+//!
+//! Lock order, as in `mm/filemap.c`: freeze protection, `invalidate_lock`, the folio.
 
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
@@ -109,7 +111,7 @@ impl<'a, T: FileSystem> Fault<'a, T> {
         // SAFETY: By the invariants.
         let outcome = unsafe {
             bindings::file_update_time(self.file());
-            let _locked = self.inode().lock_page_cache(Access::Shared);
+            let _locked = self.inode().invalidate_lock(Access::Shared);
             bindings::iomap_page_mkwrite(self.raw, &iomap::Table::<T>::OPERATIONS, null_mut())
         };
         match outcome {
@@ -134,7 +136,7 @@ impl<'a, T: FileSystem> Fault<'a, T> {
         if whole.end - whole.start <= (PAGE_SIZE as u64).max(1 << inode.block_bits()) {
             return Err(ENOSPC);
         }
-        let _frozen = inode.lock_page_cache(Access::Exclusive);
+        let _invalidating = inode.invalidate_lock(Access::Exclusive);
         inode.write_and_wait_quietly();
         let mapping = inode.mapping();
         // SAFETY: The mapping and the file are alive, and the folio that is read is counted.

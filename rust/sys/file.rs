@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Open files, and their memory mappings.
+//!
+//! `i_rwsem` is first in the [lock order](super::page_cache).
 
 use core::marker::PhantomData;
 use core::ops::Range;

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! One read or write, through the page cache or past it.
+//!
+//! `i_rwsem` is first in the [lock order](super::page_cache).
 
 use core::ptr::null_mut;
 
@@ -44,8 +46,8 @@ impl<'a, T: FileSystem> Io<'a, T> {
 
     /// # Safety
     ///
-    /// Both are lent to the caller for `'a`, in a call of `write_iter` on a [`File<T>`] if `is_write`,
-    /// and of `read_iter` otherwise.
+    /// Both are lent to the caller for `'a`, in a call of `write_iter` on a [`File<T>`] if
+    /// `is_write`, and of `read_iter` otherwise.
     pub(super) unsafe fn from_raw(
         request: *mut bindings::kiocb,
         memory: *mut bindings::iov_iter,

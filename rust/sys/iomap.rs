@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! iomap: the kernel moves a file's data, and asks the filesystem only where it is.
+//!
+//! The [lock order](super::page_cache) is that of the page cache.
 
 use core::marker::PhantomData;
 use core::mem::offset_of;
@@ -9,7 +11,6 @@ use core::ptr::null_mut;
 
 use super::inode::Inode;
 use super::prelude::*;
-
 use super::sync::Access;
 use super::{bindings, to_errno, writeback, xattr, FileSystem, Types};
 
@@ -93,8 +94,9 @@ pub trait MapOps: Types {
     /// Gives up the reservation of delayed blocks that hold no dirty data.
     fn abandon(inode: &Inode<Self>, bytes: Range<u64>);
 
-    /// Notes that the kernel's own writeback, not a wish for this file alone, has started its writes.
-    fn swept(inode: &Inode<Self>);
+    /// Notes that background writeback or `sync`, rather than an `fsync` of this file, has started
+    /// its writes.
+    fn after_background_writeback(inode: &Inode<Self>);
 
     /// Whether overwriting `bytes` in place can end without [`MapOps::end_writeback`], and without
     /// dropping them from the staging area.
@@ -259,7 +261,7 @@ impl<T: FileSystem> Table<T> {
         let end = (position + len as u64).next_multiple_of(block);
         if first < end {
             // A fault may have dirtied some of it meanwhile. The kernel finds the clean parts.
-            let _locked = inode.lock_page_cache(Access::Exclusive);
+            let _locked = inode.invalidate_lock(Access::Exclusive);
             let (first, end, abandon) = (first as i64, end as i64, Self::abandon);
             // SAFETY: See `Table`. The lock that it asks for is held.
             unsafe {

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The kernel's journal, jbd2.
+//!
+//! A handle comes before the contents of any block, whose [lock](super::contents_lock) is not held
+//! across a call that takes a [`Buffer`]. The other locks are jbd2's own.
 
 use core::mem::ManuallyDrop;
 
@@ -39,7 +42,7 @@ struct Log {
     runs: KVVec<Run>,
     /// How many more blocks jbd2 may map. Nothing else ends its scan of a log that a damaged
     /// transaction fills all the way round.
-    allowance: Atomic<i64>,
+    maps_left: Atomic<i64>,
 }
 
 /// What a writable journal's format must provide for.
@@ -85,12 +88,12 @@ impl Unloaded {
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
-        let allowance = Atomic::new(LOAD_LAPS * i64::from(len));
+        let maps_left = Atomic::new(LOAD_LAPS * i64::from(len));
         let log = KBox::new(
             Log {
                 has_fast_commits,
                 runs,
-                allowance,
+                maps_left,
             },
             GFP_KERNEL,
         )?;
@@ -116,8 +119,8 @@ impl Unloaded {
     unsafe extern "C" fn map(journal: *mut bindings::journal_t, block: *mut u64) -> c_int {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us `block`.
         let (log, block) = unsafe { (&*(*journal).j_private.cast::<Log>(), &mut *block) };
-        let (runs, allowance) = (&log.runs, &log.allowance);
-        if allowance.fetch_sub(1, Relaxed) <= 0 {
+        let (runs, maps_left) = (&log.runs, &log.maps_left);
+        if maps_left.fetch_sub(1, Relaxed) <= 0 {
             return EUCLEAN.to_errno();
         }
         let index = runs.partition_point(|run| run.logical + run.len <= *block);
@@ -159,14 +162,15 @@ impl Unloaded {
     ///
     /// Fails with `EOPNOTSUPP`, and with the device untouched, if there are fast commits to replay.
     pub fn load(self, replay: bool) -> Result<Journal> {
-        // SAFETY: By the invariants the journal is alive. It is loaded only here, which consumes it.
+        // SAFETY: By the invariants the journal is alive. It is loaded only here, which consumes
+        // it.
         unsafe {
             if !replay {
                 to_result(bindings::jbd2_journal_wipe(self.raw, 1))?;
             }
             to_result(bindings::jbd2_journal_load(self.raw))?;
         }
-        self.log.allowance.store(i64::MAX, Relaxed);
+        self.log.maps_left.store(i64::MAX, Relaxed);
         // INVARIANT: It has just been loaded.
         Ok(Journal(self))
     }
@@ -281,7 +285,7 @@ impl Journal {
                     device: &self.0.device,
                 });
             }
-            super::task::wait_for_memory();
+            super::task::memalloc_retry_wait();
         }
     }
 
@@ -377,7 +381,7 @@ impl Handle<'_> {
     }
 
     /// Announces a change to `buffer`, whose contents are not locked.
-    pub fn declare(&self, buffer: &Buffer) -> Result {
+    pub fn get_write_access(&self, buffer: &Buffer) -> Result {
         let head = self.device.head_of(buffer)?;
         // SAFETY: By the invariants the handle is started, and the head is on its journal's device.
         unsafe {
@@ -389,7 +393,7 @@ impl Handle<'_> {
     }
 
     /// Journals a change to `buffer`. It fails unless this commit has write access to it.
-    pub fn dirty(&self, buffer: &Buffer) -> Result {
+    pub fn dirty_metadata(&self, buffer: &Buffer) -> Result {
         let head = self.device.head_of(buffer)?;
         // SAFETY: By the invariants the handle is started, and the head is on its journal's device.
         // jbd2 looks at the journal head to check for write access. Without that access a
@@ -415,8 +419,8 @@ impl Handle<'_> {
             .device
             .find(block)
             .map_or(core::ptr::null_mut(), Head::into_raw);
-        // SAFETY: The handle has a credit. The head is null or on the journal's device, and the call
-        // takes over its count.
+        // SAFETY: The handle has a credit. The head is null or on the journal's device, and the
+        // call takes over its count.
         to_result(unsafe { bindings::jbd2_journal_revoke(self.raw, block, head) })
     }
 

@@ -11,10 +11,10 @@ pub mod batch;
 mod bindings;
 mod bio;
 pub mod buffer;
-pub mod chores;
 mod compat;
 mod contents_lock;
 pub mod copy;
+pub mod delayed_work;
 pub mod device;
 pub mod dir;
 pub mod export;
@@ -28,7 +28,7 @@ pub mod iomap;
 pub mod jbd2;
 pub mod log;
 pub mod mount;
-pub mod namespace;
+pub mod namei;
 pub mod page_cache;
 pub mod staging;
 pub mod superblock;
@@ -49,10 +49,10 @@ pub trait Types: Sized + 'static {
     type Mount: Send + Sync;
 
     /// What it keeps for each inode in memory. It is dropped in atomic context.
-    type Node: Send + Sync;
+    type InodeInfo: Send + Sync;
 
-    /// The node of an inode that has not been read or created yet.
-    fn node() -> impl PinInit<Self::Node, Error>;
+    /// What it keeps for an inode that has not been read or created yet.
+    fn new_info() -> impl PinInit<Self::InodeInfo, Error>;
 }
 
 /// A filesystem on a block device.
@@ -63,7 +63,7 @@ pub trait FileSystem:
     + xattr::XattrOps
     + acl::AclOps
     + export::ExportOps
-    + namespace::NamespaceOps
+    + namei::NameiOps
     + dir::DirOps
     + file::FileOps
     + ioctl::IoctlOps

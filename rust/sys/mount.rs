@@ -10,7 +10,7 @@ use kernel::error::to_result;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
-use super::chores::Chores;
+use super::delayed_work::DelayedWork;
 use super::device::Device;
 use super::fs_parser::Parameters;
 use super::inode::{InodeRef, Slab};
@@ -18,7 +18,7 @@ use super::log::MountLog;
 use super::prelude::*;
 use super::staging::Staging;
 use super::superblock::{self, Attached, SuperBlock};
-use super::writeback::Completions;
+use super::writeback::IoendQueue;
 use super::{bindings, export, sysfs, to_errno, xattr, FileSystem, Types};
 
 /// How a filesystem is mounted.
@@ -79,8 +79,7 @@ pub struct Setup<'a> {
     superblock: *mut bindings::super_block,
     has_device: bool,
     sysfs: Option<sysfs::Entry>,
-
-    chores: Arc<Chores>,
+    delayed_work: Arc<DelayedWork>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
 }
@@ -104,8 +103,8 @@ impl Setup<'_> {
     }
 
     /// The mount's work in the background. It takes requests once the mount is attached.
-    pub fn chores(&self) -> Arc<Chores> {
-        self.chores.clone()
+    pub fn delayed_work(&self) -> Arc<DelayedWork> {
+        self.delayed_work.clone()
     }
 
     /// Lists `device` in `/sys/fs/DRIVER` until the unmount, if the kernel has that other driver.
@@ -141,18 +140,18 @@ impl Setup<'_> {
 }
 
 /// The type that is registered. It holds lock classes, which lockdep needs to be static.
-struct Kind(Opaque<bindings::file_system_type>);
+struct FsType(Opaque<bindings::file_system_type>);
 
 // SAFETY: It is written only by the one `Registration`, before the VFS knows of it.
-unsafe impl Sync for Kind {}
+unsafe impl Sync for FsType {}
 
-static KIND: Kind = Kind(Opaque::zeroed());
+static FS_TYPE: FsType = FsType(Opaque::zeroed());
 
 /// The module's one filesystem type, registered. Dropping it unregisters the type.
 ///
 /// # Invariants
 ///
-/// `KIND` is registered.
+/// `FS_TYPE` is registered.
 pub struct Registration<T: FileSystem> {
     slab: ManuallyDrop<Slab<T>>,
 }
@@ -178,10 +177,10 @@ impl<T: FileSystem> Registration<T> {
             owner: module.as_ptr().cast(),
             ..Default::default()
         };
-        // SAFETY: There is only one slab at a time, so nobody else uses `KIND`.
+        // SAFETY: There is only one slab at a time, so nobody else uses `FS_TYPE`.
         to_result(unsafe {
-            KIND.0.get().write(kind);
-            bindings::register_filesystem(KIND.0.get())
+            FS_TYPE.0.get().write(kind);
+            bindings::register_filesystem(FS_TYPE.0.get())
         })?;
         // INVARIANT: It has just been registered.
         Ok(Self {
@@ -192,10 +191,10 @@ impl<T: FileSystem> Registration<T> {
 
 impl<T: FileSystem> Drop for Registration<T> {
     fn drop(&mut self) {
-        // SAFETY: By the invariants the type is registered. Each mount holds the module, so there is
-        // none once that is being unloaded. Before then the slab is left to whatever is mounted.
+        // SAFETY: By the invariants the type is registered. Each mount holds the module, so there
+        // is none once that is being unloaded. Before then the slab is left to whatever is mounted.
         unsafe {
-            let kind = KIND.0.get();
+            let kind = FS_TYPE.0.get();
             bindings::unregister_filesystem(kind);
             if !(*kind).owner.is_null() && !bindings::module_is_live((*kind).owner) {
                 ManuallyDrop::drop(&mut self.slab);
@@ -270,7 +269,6 @@ impl<T: FileSystem> Context<T> {
                 value,
             )
         };
-
         to_errno(T::parse(options, key, value, log))
     }
 
@@ -313,23 +311,24 @@ impl<T: FileSystem> Context<T> {
             superblock: sb,
             has_device: false,
             sysfs: None,
-            chores: Chores::new::<T>(sb)?,
+            delayed_work: DelayedWork::new::<T>(sb)?,
             log,
         };
         let attached = Attached::<T> {
-            completions: Completions::new(T::NAME)?,
+            ioend_queue: IoendQueue::new(T::NAME)?,
             mount: T::mount(&mut setup, options)?,
             // SAFETY: `detach` drops it, while the superblock has its device.
             staging: unsafe { Staging::new(sb) }?,
             _sysfs: setup.sysfs,
-            chores: setup.chores,
+            delayed_work: setup.delayed_work,
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
         // SAFETY: With its private pointer set, the superblock is one of `T` until `detach`, which
-        // disables the chores. Making the root takes over the reference to its inode, even on failure.
+        // disables the work. Making the root takes over the reference to its inode, even on
+        // failure.
         unsafe {
             (*sb).s_fs_info = attached.cast();
-            (*attached).chores.enable();
+            (*attached).delayed_work.enable();
             let root = T::root(SuperBlock::from_raw(sb), log)?;
             (*sb).s_root = bindings::d_make_root(root.into_raw());
             (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)

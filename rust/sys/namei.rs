@@ -22,7 +22,7 @@ pub enum Contents<'a> {
 }
 
 /// A name in a directory.
-pub struct Place<'a, T: Types> {
+pub struct DirName<'a, T: Types> {
     /// The directory.
     pub dir: &'a Inode<T>,
     /// The name.
@@ -44,9 +44,9 @@ pub enum Rename<'a, T: Types> {
 
 /// How names are looked up and changed. The VFS has checked permissions and holds `i_rwsem` of
 /// every directory and victim: shared for a lookup, exclusive otherwise.
-pub trait NamespaceOps: Types {
+pub trait NameiOps: Types {
     /// The inode that has this name.
-    fn lookup(place: Place<'_, Self>) -> Result<Option<InodeRef<'_, Self>>>;
+    fn lookup(dir_name: DirName<'_, Self>) -> Result<Option<InodeRef<'_, Self>>>;
 
     /// Makes an inode in `dir`. Without a name it has no links.
     fn create<'a>(
@@ -57,15 +57,15 @@ pub trait NamespaceOps: Types {
     ) -> Result<InodeRef<'a, Self>>;
 
     /// Gives `inode` another name.
-    fn link(place: Place<'_, Self>, inode: &Inode<Self>) -> Result;
+    fn link(dir_name: DirName<'_, Self>, inode: &Inode<Self>) -> Result;
 
     /// Takes a name from `inode`, which may be a directory.
-    fn remove(place: Place<'_, Self>, inode: &Inode<Self>) -> Result;
+    fn remove(dir_name: DirName<'_, Self>, inode: &Inode<Self>) -> Result;
 
     /// Moves a name of `inode`.
     fn rename(
-        from: Place<'_, Self>,
-        to: Place<'_, Self>,
+        from: DirName<'_, Self>,
+        to: DirName<'_, Self>,
         inode: &Inode<Self>,
         how: Rename<'_, Self>,
     ) -> Result;
@@ -97,12 +97,15 @@ impl<T: FileSystem> Table<T> {
     /// # Safety
     ///
     /// The arguments are as `Table` describes, for `'a`.
-    unsafe fn place<'a>(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> Place<'a, T> {
+    unsafe fn dir_name<'a>(
+        dir: *mut bindings::inode,
+        dentry: *mut bindings::dentry,
+    ) -> DirName<'a, T> {
         // SAFETY: The caller says so.
         unsafe {
             let name = bindings::dentry_name(dentry);
             let len = (*name).__bindgen_anon_1.__bindgen_anon_1.len as usize;
-            Place {
+            DirName {
                 dir: Inode::from_raw(dir),
                 name: core::slice::from_raw_parts((*name).name, len),
             }
@@ -144,7 +147,7 @@ impl<T: FileSystem> Table<T> {
         _flags: c_uint,
     ) -> *mut bindings::dentry {
         // SAFETY: See `Table`.
-        match T::lookup(unsafe { Self::place(dir, dentry) }) {
+        match T::lookup(unsafe { Self::dir_name(dir, dentry) }) {
             // SAFETY: The call takes over the reference, and takes null for "no such name".
             Ok(inode) => unsafe {
                 bindings::d_splice_alias(inode.map_or(null_mut(), InodeRef::into_raw), dentry)
@@ -164,9 +167,13 @@ impl<T: FileSystem> Table<T> {
         contents: Contents<'_>,
     ) -> Result {
         // SAFETY: The caller says so.
-        let (place, owner) =
-            unsafe { (Self::place(dir, dentry), Self::owner(idmap, dentry, mode)) };
-        let inode = T::create(place.dir, Some(place.name), owner, contents)?;
+        let (dir_name, owner) = unsafe {
+            (
+                Self::dir_name(dir, dentry),
+                Self::owner(idmap, dentry, mode),
+            )
+        };
+        let inode = T::create(dir_name.dir, Some(dir_name.name), owner, contents)?;
         // SAFETY: The dentry is negative, and takes over the reference.
         unsafe { bindings::d_instantiate(dentry, inode.into_raw()) };
         Ok(())
@@ -257,9 +264,9 @@ impl<T: FileSystem> Table<T> {
         new: *mut bindings::dentry,
     ) -> c_int {
         // SAFETY: See `Table`.
-        let (place, inode) = unsafe { (Self::place(dir, new), Self::inode_of(old)) };
+        let (dir_name, inode) = unsafe { (Self::dir_name(dir, new), Self::inode_of(old)) };
         to_errno(inode.ok_or(ENOENT).and_then(|inode| {
-            T::link(place, inode)?;
+            T::link(dir_name, inode)?;
             // SAFETY: `old` has a reference. `new` is negative, and takes over the second.
             unsafe { bindings::d_instantiate(new, inode.hold().into_raw()) };
             Ok(())
@@ -268,11 +275,11 @@ impl<T: FileSystem> Table<T> {
 
     unsafe extern "C" fn remove(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
         // SAFETY: See `Table`.
-        let (place, inode) = unsafe { (Self::place(dir, dentry), Self::inode_of(dentry)) };
+        let (dir_name, inode) = unsafe { (Self::dir_name(dir, dentry), Self::inode_of(dentry)) };
         to_errno(
             inode
                 .ok_or(ENOENT)
-                .and_then(|inode| T::remove(place, inode)),
+                .and_then(|inode| T::remove(dir_name, inode)),
         )
     }
 
@@ -287,7 +294,7 @@ impl<T: FileSystem> Table<T> {
         use bindings::{RENAME_EXCHANGE, RENAME_NOREPLACE, RENAME_WHITEOUT};
         // SAFETY: See `Table`.
         let (from, to, inode, target, owner) = unsafe {
-            let (from, to) = (Self::place(old_dir, old), Self::place(new_dir, new));
+            let (from, to) = (Self::dir_name(old_dir, old), Self::dir_name(new_dir, new));
             (
                 from,
                 to,

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! An inode's page cache.
+//!
+//! Lock order, as in `mm/filemap.c`: `i_rwsem`, `invalidate_lock`, folios in ascending order.
 
 use core::ops::Range;
 use core::ptr::null_mut;
@@ -36,7 +38,7 @@ impl Drop for LockedFolio {
     }
 }
 
-/// The cached folios of part of a file, in order, which [`Inode::while_still`] has locked.
+/// The cached folios of part of a file, in order, which [`Inode::with_locked_folios`] has locked.
 pub struct LockedFolios(KVVec<LockedFolio>);
 
 impl LockedFolios {
@@ -69,7 +71,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// Takes `invalidate_lock`. Held exclusively, it keeps reads and faults from adding or dirtying
     /// pages.
-    pub fn lock_page_cache(&self, access: Access) -> Held<'_> {
+    pub fn invalidate_lock(&self, access: Access) -> Held<'_> {
         // SAFETY: The semaphore lives as long as the inode.
         unsafe { Held::take(&raw mut (*self.mapping()).invalidate_lock, access, 0) }
     }
@@ -78,7 +80,7 @@ impl<T: FileSystem> Inode<T> {
     ///
     /// The caller's `i_rwsem` keeps writes from adding pages. It may hold the `invalidate_lock` of
     /// one other file.
-    pub fn while_still<R>(
+    pub fn with_locked_folios<R>(
         &self,
         bytes: Range<u64>,
         work: impl FnOnce(&LockedFolios) -> Result<R>,
@@ -88,7 +90,7 @@ impl<T: FileSystem> Inode<T> {
         let end = bytes.end.div_ceil(PAGE_SIZE as u64) as usize;
         let mut folios = KVVec::with_capacity(end.saturating_sub(index), GFP_KERNEL)?;
         // SAFETY: The semaphore lives as long as the inode.
-        let _frozen =
+        let _invalidating =
             unsafe { Held::take(&raw mut (*mapping).invalidate_lock, Access::Exclusive, 1) };
         let _scope = super::task::NoFsScope::enter();
         while index < end {
@@ -124,13 +126,13 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Changes the size that readers see, and drops the cached data beyond it.
-    pub fn resize(&self, size: u64) {
+    pub fn truncate_setsize(&self, size: u64) {
         // SAFETY: By the invariants of `Inode` it is alive.
         unsafe { bindings::truncate_setsize(self.as_raw(), size.min(i64::MAX as u64) as i64) }
     }
 
     /// Drops the cached data in `bytes`, dirty or not.
-    pub fn discard(&self, bytes: Range<u64>) {
+    pub fn truncate_pagecache(&self, bytes: Range<u64>) {
         if !bytes.is_empty() {
             let (first, last) = inclusive(bytes);
             // To the kernel, -1 is the end of any file.
@@ -141,7 +143,7 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Drops the cached data from `start` on, and what shares a page with it. All of it is clean.
-    pub fn discard_clean_from(&self, start: u64) -> Result {
+    pub fn invalidate_pages_from(&self, start: u64) -> Result {
         let first = (start >> PAGE_SHIFT) as usize;
         // SAFETY: The mapping is alive.
         to_result(unsafe {

@@ -19,7 +19,7 @@
 /* Locks and the current task */
 bool rust_helper_module_is_live(struct module *module) { return module_is_live(module); }
 void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
-void rust_helper_gate_init(struct rw_semaphore *gate) { init_rwsem(gate); }
+void rust_helper_updates_lock_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_write_nested(sem, level); }
 void rust_helper_contents_lock_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
@@ -28,8 +28,8 @@ void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_
 unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void rust_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }
-void rust_helper_yield_if_due(void) { cond_resched(); }
-bool rust_helper_is_killed(void) { return fatal_signal_pending(current); }
+void rust_helper_cond_resched(void) { cond_resched(); }
+bool rust_helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache of device pages that were read before any file asked for them.
+//! The staging area: the readahead cache for file data. It holds pages of the device that were read
+//! before any file asked for them.
 //!
 //! It is the page cache of a hidden inode, so the kernel reclaims it like any other. It is kept
 //! apart from the buffer cache, where a block can be pinned and so could not be dropped on a write.
+//!
+//! Its folios are locked after those of any file, and nothing else is locked under them.
 
 use core::ops::Range;
 
@@ -19,8 +22,9 @@ use super::prelude::*;
 ///
 /// # Invariants
 ///
-/// `inode` is a counted reference, and its superblock has its device open. Each folio in its mapping
-/// is one page, is locked while it is being read, and afterwards is up to date unless the read failed.
+/// `inode` is a counted reference, and its superblock has its device open. Each folio in its
+/// mapping is one page, is locked while it is being read, and afterwards is up to date unless the
+/// read failed.
 pub struct Staging {
     inode: *mut bindings::inode,
     in_flight: InFlight,

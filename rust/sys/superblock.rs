@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A mounted volume, and its operation table.
+//!
+//! Lock order: `s_umount`, freeze protection, the filesystem's own locks.
 
 use core::marker::PhantomData;
 use core::ptr::null_mut;
@@ -11,13 +13,12 @@ use kernel::sync::atomic::{atomic_load, Relaxed};
 use kernel::sync::Arc;
 use kernel::types::{Opaque, ScopeGuard};
 
-use super::chores::Chores;
+use super::delayed_work::DelayedWork;
 use super::inode::{Inode, Slab};
-
 use super::prelude::*;
 use super::staging::Staging;
 use super::sync::{Access, Held};
-use super::writeback::Completions;
+use super::writeback::IoendQueue;
 use super::{bindings, sysfs, to_errno, FileSystem, Types};
 
 /// The figures of `statfs`.
@@ -53,8 +54,8 @@ pub trait SuperOps: Types {
     /// Gets ready for changes again. It cannot fail, since the VFS would keep writers waiting.
     fn thaw(sb: &SuperBlock<Self>);
 
-    /// Does what [`Chores::request`] was called for, in a task of its own.
-    fn do_chores(sb: &SuperBlock<Self>);
+    /// Does what [`DelayedWork::request`] was called for, in a task of its own.
+    fn run_delayed_work(sb: &SuperBlock<Self>);
 
     /// Gives up on a device that is gone.
     fn shut_down(sb: &SuperBlock<Self>);
@@ -74,8 +75,8 @@ pub trait SuperOps: Types {
 
 /// What a superblock's private pointer is to. It owns all that must not outlive the superblock.
 pub(super) struct Attached<T: Types> {
-    pub(super) completions: Completions,
-    pub(super) chores: Arc<Chores>,
+    pub(super) ioend_queue: IoendQueue,
+    pub(super) delayed_work: Arc<DelayedWork>,
     pub(super) staging: Staging,
     pub(super) _sysfs: Option<sysfs::Entry>,
     pub(super) mount: KBox<T::Mount>,
@@ -165,8 +166,8 @@ impl<T: Types> SuperBlock<T> {
 
     /// Waits while the volume is frozen, and keeps it thawed for as long as the result lives.
     ///
-    /// This is for changes that no system call has already done the same for.
-    pub fn keep_thawed(&self) -> impl Drop + '_ {
+    /// This is `sb_start_intwrite`, for changes whose system call has taken no freeze protection.
+    pub fn start_intwrite(&self) -> impl Drop + '_ {
         // SAFETY: The superblock is alive, and the guard ends what this starts.
         unsafe { bindings::sb_start_intwrite(self.as_raw()) };
         // SAFETY: It was started above.
@@ -184,7 +185,7 @@ pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
     unsafe {
         let attached = (*sb).s_fs_info.cast::<Attached<T>>();
         if !attached.is_null() {
-            (*attached).chores.disable();
+            (*attached).delayed_work.disable();
             (*sb).s_fs_info = null_mut();
             drop(KBox::from_raw(attached));
         }

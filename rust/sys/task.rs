@@ -4,7 +4,6 @@
 
 use kernel::alloc::flags::__GFP_NOWARN;
 use kernel::alloc::Flags;
-
 use kernel::types::NotThreadSafe;
 
 use super::bindings;
@@ -54,9 +53,9 @@ pub fn cpu() -> u32 {
 }
 
 /// Whether the caller has been sent a signal that ends it.
-pub fn is_killed() -> bool {
+pub fn fatal_signal_pending() -> bool {
     // SAFETY: It has no requirements.
-    unsafe { bindings::is_killed() }
+    unsafe { bindings::fatal_signal_pending() }
 }
 
 /// Whether the caller is in a transaction of a journal.
@@ -82,22 +81,22 @@ pub fn is_32_bit() -> bool {
 }
 
 /// Lets another task run if one is due. Long loops call it.
-pub fn yield_if_due() {
+pub fn cond_resched() {
     // SAFETY: It has no requirements.
-    unsafe { bindings::yield_if_due() }
+    unsafe { bindings::cond_resched() }
 }
 
 /// Lets a long system call be preempted, and fails with `EINTR` once its caller is killed.
-pub fn pause() -> Result {
-    yield_if_due();
-    match is_killed() {
+pub fn cond_resched_killable() -> Result {
+    cond_resched();
+    match fatal_signal_pending() {
         true => Err(EINTR),
         false => Ok(()),
     }
 }
 
 /// Pauses before another try at an allocation that has failed.
-pub fn wait_for_memory() {
+pub fn memalloc_retry_wait() {
     // SAFETY: It has no requirements.
     unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOFS) }
 }

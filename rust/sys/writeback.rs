@@ -23,9 +23,9 @@ use super::{bindings, compat, to_errno, FileSystem};
 /// # Invariants
 ///
 /// It owns the queue.
-pub(super) struct Completions(*mut bindings::workqueue_struct);
+pub(super) struct IoendQueue(*mut bindings::workqueue_struct);
 
-impl Completions {
+impl IoendQueue {
     pub(super) fn new(name: &CStr) -> Result<Self> {
         // SAFETY: The name is a C string, which the call copies.
         let queue = unsafe { bindings::reclaim_workqueue(name.as_char_ptr()) };
@@ -34,7 +34,7 @@ impl Completions {
     }
 }
 
-impl Drop for Completions {
+impl Drop for IoendQueue {
     fn drop(&mut self) {
         // SAFETY: By the invariants the queue is ours. No write is left that could use it.
         unsafe { bindings::destroy_workqueue(self.0) }
@@ -47,21 +47,21 @@ impl Drop for Completions {
 ///
 /// `newest` heads a list that is linked through `io_private`. `work` is queued once for each time
 /// that the list stops being empty. The writes on the list keep the inode alive.
-pub(super) struct Pending {
+pub(super) struct IoendList {
     newest: Atomic<*mut bindings::iomap_ioend>,
     work: bindings::work_struct,
 }
 
-impl Pending {
+impl IoendList {
     /// # Safety
     ///
-    /// `pending` is the field of a new [`Slot<T>`].
-    pub(super) unsafe fn init<T: FileSystem>(pending: *mut Self) {
+    /// `ioends` is the field of a new [`Slot<T>`].
+    pub(super) unsafe fn init<T: FileSystem>(ioends: *mut Self) {
         // SAFETY: The caller says so.
         unsafe {
             // INVARIANT: The list is empty, and the work is not queued.
-            (&raw mut (*pending).newest).write(Atomic::new(null_mut()));
-            bindings::work_init(&raw mut (*pending).work, Some(Table::<T>::finish_all));
+            (&raw mut (*ioends).newest).write(Atomic::new(null_mut()));
+            bindings::work_init(&raw mut (*ioends).work, Some(Table::<T>::finish_all));
         }
     }
 }
@@ -94,14 +94,14 @@ impl<T: FileSystem> Table<T> {
             })
         });
         // SAFETY: See `Table`.
-        let (inode, is_sweep) = unsafe {
+        let (inode, is_background) = unsafe {
             let control = &*control;
             let reasons = control.for_background() | control.for_kupdate() | control.for_sync();
             let is_whole = control.range_cyclic() | control.tagged_writepages();
             (Inode::from_raw((*mapping).host), reasons | is_whole != 0)
         };
-        if is_sweep && error == 0 {
-            T::swept(inode);
+        if is_background && error == 0 {
+            T::after_background_writeback(inode);
         }
         error
     }
@@ -155,7 +155,8 @@ impl<T: FileSystem> Table<T> {
             let bio = &raw mut (*write).io_bio;
             (*bio).bi_end_io = Some(Self::end);
             compat::end_at_once(bio);
-            // The size is cut to the file's, and the bio's is counted down as it proceeds.
+            // `io_size` is cut to the file's size, and `bi_size` counts down, so the full length is
+            // kept here.
             (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
             if error != 0 || !unwritten || bytes.is_empty() {
                 return bindings::iomap_ioend_writeback_submit(context, error);
@@ -175,30 +176,30 @@ impl<T: FileSystem> Table<T> {
             let write = bio.byte_sub(offset_of!(bindings::iomap_ioend, io_bio));
             let write = write.cast::<bindings::iomap_ioend>();
             let inode = Inode::<T>::from_raw((*write).io_inode);
-            let pending = &raw mut (*inode.slot()).pending;
-            let mut newest = (*pending).newest.load(Relaxed);
+            let ioends = &raw mut (*inode.slot()).ioends;
+            let mut newest = (*ioends).newest.load(Relaxed);
             loop {
                 (*write).io_private = newest.cast();
-                match (*pending).newest.cmpxchg(newest, write, Full) {
+                match (*ioends).newest.cmpxchg(newest, write, Full) {
                     Ok(_) => break,
                     Err(current) => newest = current,
                 }
             }
             if newest.is_null() {
-                let queue = inode.sb().attached().completions.0;
-                bindings::queue_work(queue, &raw mut (*pending).work);
+                let queue = inode.sb().attached().ioend_queue.0;
+                bindings::queue_work(queue, &raw mut (*ioends).work);
             }
         }
     }
 
     unsafe extern "C" fn finish_all(work: *mut bindings::work_struct) {
         let _scope = NoFsScope::enter();
-        let offset = offset_of!(Slot<T>, pending) + offset_of!(Pending, work);
-        // SAFETY: By the invariants of `Pending`. The slot is not touched after the list is taken,
-        // since finishing the last write may free it.
+        let offset = offset_of!(Slot<T>, ioends) + offset_of!(IoendList, work);
+        // SAFETY: By the invariants of `IoendList`. The slot is not touched after the list is
+        // taken, since finishing the last write may free it.
         unsafe {
             let slot = work.byte_sub(offset).cast::<Slot<T>>();
-            let mut newest = (*slot).pending.newest.xchg(null_mut(), Full);
+            let mut newest = (*slot).ioends.newest.xchg(null_mut(), Full);
             let mut oldest: *mut bindings::iomap_ioend = null_mut();
             while !newest.is_null() {
                 let before = core::ptr::replace(&raw mut (*newest).io_private, oldest.cast());
@@ -208,7 +209,7 @@ impl<T: FileSystem> Table<T> {
                 let next = core::ptr::replace(&raw mut (*oldest).io_private, null_mut());
                 Self::finish(oldest);
                 oldest = next.cast();
-                super::task::yield_if_due();
+                super::task::cond_resched();
             }
         }
     }

@@ -12,9 +12,9 @@ use super::inode::{Inode, NewInode, Owner};
 use super::prelude::*;
 use super::{bindings, to_errno, FileSystem, Types};
 
-/// A family of attributes whose names start alike.
+/// The start of an attribute's name.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Family {
+pub enum Prefix {
     /// `user.`
     User,
     /// `trusted.`
@@ -29,10 +29,10 @@ pub enum Family {
     DefaultAcl,
 }
 
-impl Family {
+impl Prefix {
     const WITH_HANDLER: [Self; 4] = [Self::User, Self::Trusted, Self::Security, Self::Hurd];
 
-    const fn prefix(self) -> &'static CStr {
+    const fn text(self) -> &'static CStr {
         match self {
             Self::User => c"user.",
             Self::Trusted => c"trusted.",
@@ -48,7 +48,7 @@ impl Family {
 #[derive(Clone, Copy)]
 pub struct Name<'a> {
     /// What stands for its prefix.
-    pub family: Family,
+    pub prefix: Prefix,
     /// The rest.
     pub suffix: &'a [u8],
 }
@@ -73,7 +73,7 @@ pub struct Names<'a> {
 impl Names<'_> {
     /// Counts `name`, and copies it if it fits. This neither sleeps nor takes a lock.
     pub fn push(&mut self, name: Name<'_>) {
-        for part in [name.family.prefix().to_bytes(), name.suffix, &[0]] {
+        for part in [name.prefix.text().to_bytes(), name.suffix, &[0]] {
             if let Some(room) = self.buffer.get_mut(self.len..self.len + part.len()) {
                 room.copy_from_slice(part);
             }
@@ -99,11 +99,11 @@ pub trait XattrOps: Types {
     fn list_xattrs(inode: &Inode<Self>, out: &mut Names<'_>) -> Result;
 
     /// Where the attributes start, if there are any.
-    fn locate_xattrs(inode: &Inode<Self>) -> Result<Option<Place>>;
+    fn locate_xattrs(inode: &Inode<Self>) -> Result<Option<Location>>;
 }
 
 /// The bytes of the device that hold attributes.
-pub enum Place {
+pub enum Location {
     /// The end of the inode's record.
     Inode(Range<u64>),
     /// A block.
@@ -125,8 +125,8 @@ pub(super) unsafe fn fiemap<T: FileSystem>(
     // SAFETY: By the caller's promise.
     to_result(unsafe { bindings::fiemap_prep(inode.as_raw(), out, start, &mut len, known) })?;
     let (bytes, flags) = match T::locate_xattrs(inode)? {
-        Some(Place::Inode(bytes)) => (bytes, bindings::FIEMAP_EXTENT_DATA_INLINE),
-        Some(Place::Block(bytes)) => (bytes, 0),
+        Some(Location::Inode(bytes)) => (bytes, bindings::FIEMAP_EXTENT_DATA_INLINE),
+        Some(Location::Block(bytes)) => (bytes, 0),
         None => return Ok(()),
     };
     let (size, flags) = (
@@ -159,7 +159,7 @@ impl<T: Types> NewInode<'_, T> {
             unsafe {
                 while !(*label).name.is_null() {
                     let name = Name {
-                        family: Family::Security,
+                        prefix: Prefix::Security,
                         suffix: CStr::from_char_ptr((*label).name).to_bytes(),
                     };
                     let value = bytes((*label).value, (*label).value_len).unwrap_or_default();
@@ -226,7 +226,7 @@ impl<T: FileSystem> Table<T> {
     const fn handler(index: usize) -> bindings::xattr_handler {
         bindings::xattr_handler {
             name: null(),
-            prefix: kernel::str::as_char_ptr_in_const_context(Family::WITH_HANDLER[index].prefix()),
+            prefix: kernel::str::as_char_ptr_in_const_context(Prefix::WITH_HANDLER[index].text()),
             flags: index as c_int,
             list: None,
             get: Some(Self::get),
@@ -241,7 +241,7 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: The caller says so, and a handler's flags are its index.
         unsafe {
             Name {
-                family: *Family::WITH_HANDLER.get_unchecked((*handler).flags as usize),
+                prefix: *Prefix::WITH_HANDLER.get_unchecked((*handler).flags as usize),
                 suffix: CStr::from_char_ptr(suffix).to_bytes(),
             }
         }

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Direct I/O: which writes may run side by side.
+//!
+//! `i_rwsem` is first in the [lock order](crate::fs). It is shared for reads and aligned
+//! overwrites, and exclusive for other writes.
 
-use super::file::{copy_to_cache, prepare_write, Io};
-use super::node::Mark;
+use super::{copy_to_cache, prepare_write, Io};
+use crate::fs::inode::State;
 use crate::ondisk::inode::flags;
 use crate::sys::prelude::*;
 use crate::sys::sync::{Access, Held};
@@ -13,7 +16,7 @@ pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
         return Ok(0);
     }
     let locked = io.lock(Access::Shared)?;
-    match io.file().inode().node().has_flag(flags::INLINE_DATA) {
+    match io.file().inode().info().has_flag(flags::INLINE_DATA) {
         true => io.read_cached(),
         false => io.read_direct(&locked),
     }
@@ -23,12 +26,12 @@ pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
 fn must_run_alone(io: &Io<'_>) -> bool {
     let (inode, bytes) = (io.file().inode(), io.bytes());
     let is_aligned = (bytes.start | bytes.end).trailing_zeros() >= inode.block_bits();
-    !is_aligned || io.is_append() || bytes.end > inode.node().read().record.size
+    !is_aligned || io.is_append() || bytes.end > inode.info().read().record.size
 }
 
 pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     let inode = io.file().inode();
-    inode.node().mark(Mark::Unstaged);
+    inode.info().set_state(State::BypassedStaging);
     let mut locked = io.lock(Access::Shared)?;
     let mut alone = must_run_alone(io);
     let is_exclusive = alone || io.drops_privileges();
@@ -48,7 +51,7 @@ pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     let direct = match io.write_direct(&locked, alone) {
         // Cached pages that could not be dropped are in the way.
         Err(error) if error == ENOTBLK => 0,
-        // A request that has been queued is no longer ours to look at.
+        // After `EIOCBQUEUED` the request may already have ended, so it is not looked at again.
         result => result?,
     };
     if io.bytes().start == end {

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Getting back the extent nodes that are reserved for dirty data, when they are all that is left.
+//! Retrying after `ENOSPC`. Dirty data has the worst case of extent nodes reserved, and writing it
+//! out gives most of those back.
 
-use super::Inode;
+use crate::fs::Inode;
 use crate::sys::prelude::*;
 
 /// One round is enough, unless other writers reserve the same blocks again first.
@@ -11,7 +12,7 @@ const ROUNDS: u32 = 4;
 /// Runs `work`, and again after writing out all dirty data if that may cure its `ENOSPC`.
 ///
 /// The caller holds no locked folio and no transaction.
-pub(super) fn with_room<T>(inode: &Inode, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+pub(crate) fn retry_on_enospc<T>(inode: &Inode, mut work: impl FnMut() -> Result<T>) -> Result<T> {
     let space = inode.mount().volume.space();
     for _ in 0..ROUNDS {
         let before = space.curable_refusals();
@@ -27,12 +28,13 @@ pub(super) fn with_room<T>(inode: &Inode, mut work: impl FnMut() -> Result<T>) -
 
 /// Runs `work`, which frees blocks of `inode`, and again after writing it out if it meets `ENOSPC`.
 ///
-/// A tree may lose a node only while its dirty data has all the nodes reserved that it could need.
-pub(super) fn with_data_placed(inode: &Inode, mut work: impl FnMut() -> Result) -> Result {
+/// An extent tree may lose a node only while the file's dirty data has its worst case of nodes
+/// reserved.
+pub(crate) fn retry_after_writeback(inode: &Inode, mut work: impl FnMut() -> Result) -> Result {
     match work() {
         Err(error) if error == ENOSPC => {
             inode.write_and_wait_quietly();
-            with_room(inode, work)
+            retry_on_enospc(inode, work)
         }
         result => result,
     }

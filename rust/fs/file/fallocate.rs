@@ -1,13 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The modes of `fallocate`.
+//!
+//! Each holds `i_rwsem` and then `invalidate_lock`, both exclusively, across all its transactions.
+//! See the [lock order](crate::fs).
 
 use core::ops::Range;
 
-use super::{attr, ioctl, mapping, node, room, writeback, File, Inode, Transaction};
+use super::{enospc, iomap, writeback};
 use crate::engine::data::{self, Zeroing};
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
+use crate::fs::inode::{self, attr};
+use crate::fs::{ioctl, File, Inode, Transaction};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::file::Fallocate;
 use crate::sys::prelude::*;
@@ -18,11 +23,12 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     let inode = file.inode();
     inode.mount().volume.store().check_writable()?;
     let locked = inode.lock(Access::Exclusive);
-    mapping::ensure_extents(inode)?;
+    iomap::ensure_extents(inode)?;
     inode.wait_for_direct_io();
-    let _frozen = inode.lock_page_cache(Access::Exclusive);
+    let _invalidating = inode.invalidate_lock(Access::Exclusive);
     check(inode, what, &bytes)?;
-    // Most modes take several transactions. What cannot be read refuses them before the first.
+    // Most modes take several transactions. The inode's block and the extent nodes are read first,
+    // so that a failed read refuses the call before any of them.
     let volume = &inode.mount().volume;
     let Range { start, mut end } = data::blocks_touching(volume.geometry(), &bytes);
     if matches!(what, Fallocate::Collapse | Fallocate::Insert) {
@@ -30,12 +36,12 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     }
     let _slot = volume.inode_slot(Ino(inode.number() as u32))?;
     let before = FileBlock(start.0.saturating_sub(1));
-    let _nodes = map::preload(volume, &inode.node().read(), before..end)?;
+    let _nodes = map::preload(volume, &inode.info().read(), before..end)?;
     file.note_modified(&locked)?;
     match what {
         Fallocate::Allocate { keep_size } => allocate(inode, bytes, keep_size)?,
         Fallocate::Zero { keep_size } => {
-            // Only this can run out of space, and it destroys nothing.
+            // Only the allocation can run out of space, and it destroys no data.
             allocate(inode, bytes.clone(), keep_size)?;
             zero(inode, zero_cache(inode, bytes)?)?;
         }
@@ -44,7 +50,7 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
         Fallocate::Insert => insert(inode, bytes)?,
     }
     match file.is_synchronous() {
-        true => node::make_durable(inode),
+        true => inode::make_durable(inode),
         false => Ok(()),
     }
 }
@@ -72,15 +78,15 @@ fn allocate(inode: &Inode, bytes: Range<u64>, keep_size: bool) -> Result {
     let Range { mut start, end } = data::blocks_touching(volume.geometry(), &bytes);
     let (credits, mut outcome) = (data::preallocate_credits(volume), Ok(()));
     while start < end && outcome.is_ok() {
-        outcome = node::grow(inode, credits, |tx, core| match keep_size {
+        outcome = inode::change_allocating(inode, credits, |tx, core| match keep_size {
             true => data::preallocate(tx, core, start..end),
             false => data::allocate(tx, core, start..end, true),
         })
         .map(|reached| start = reached);
-        if task::is_killed() {
+        if task::fatal_signal_pending() {
             outcome = outcome.and(Err(EINTR));
         }
-        task::yield_if_due();
+        task::cond_resched();
     }
     // As under ext4, the file keeps what it got before the space ran out.
     let reached = bytes.end.min(u64::from(start.0) << inode.block_bits());
@@ -95,8 +101,8 @@ fn free(inode: &Inode, blocks: Range<FileBlock>) -> Result {
         return Ok(());
     }
     let credits = data::remove_credits(&inode.mount().volume);
-    room::with_data_placed(inode, || {
-        node::change_in_steps(inode, credits, |tx, core| {
+    enospc::retry_after_writeback(inode, || {
+        inode::change_in_steps(inode, credits, |tx, core| {
             data::punch(tx, core, blocks.clone())
         })
     })
@@ -107,14 +113,14 @@ fn zero(inode: &Inode, mut blocks: Range<FileBlock>) -> Result {
     let credits = data::credits(&inode.mount().volume);
     while !blocks.is_empty() {
         let step = |tx: &Transaction<'_>, core: &mut _| data::zero(tx, core, blocks.clone());
-        blocks.start = match node::change(inode, credits, step)? {
+        blocks.start = match inode::change(inode, credits, step)? {
             Zeroing::Reached(block) => block,
             Zeroing::Overwrite(extent) => {
                 writeback::zero_blocks(inode, extent)?;
                 extent.end()
             }
         };
-        task::yield_if_due();
+        task::cond_resched();
     }
     Ok(())
 }
@@ -122,7 +128,7 @@ fn zero(inode: &Inode, mut blocks: Range<FileBlock>) -> Result {
 /// Zeroes the parts of blocks at the ends of `bytes`. It drops the blocks between them from the
 /// cache, and returns those.
 fn zero_cache(inode: &Inode, bytes: Range<u64>) -> Result<Range<FileBlock>> {
-    // Dropping dirty pages could drop the write that would have stored the size.
+    // Dropping dirty pages could drop the write whose end would have raised `i_disksize`.
     inode.write_and_wait(bytes.clone())?;
     let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
     let byte = |block: FileBlock| u64::from(block.0) << inode.block_bits();
@@ -130,27 +136,28 @@ fn zero_cache(inode: &Inode, bytes: Range<u64>) -> Result<Range<FileBlock>> {
     let size = inode.size();
     inode.zero(bytes.start..whole.start.min(size))?;
     inode.zero(whole.end..bytes.end.min(size))?;
-    inode.discard(whole);
+    inode.truncate_pagecache(whole);
     Ok(blocks)
 }
 
 /// Empties the cache from `start` on, since what is there is about to move.
 fn uncache_from(inode: &Inode, start: u64) -> Result {
-    // All of the file is written, which also makes the stored size the visible one.
+    // All of the file is written out, which also makes `i_disksize` equal to `i_size`.
     inode.write_and_wait(0..u64::MAX)?;
-    inode.discard_clean_from(start)?;
+    inode.invalidate_pages_from(start)?;
     let everything = FileBlock(0)..FileBlock::END;
     data::abandon(
         &inode.mount().volume,
-        &mut node::Locked::new(inode, 0),
+        &mut inode::Locked::new(inode, 0),
         everything,
     );
     Ok(())
 }
 
 fn shift(inode: &Inode, mut shift: Shift) -> Result {
+    // Journal credits for one step of the shift in the extent tree, and for storing the inode.
     let credits = map::step_credits(&inode.mount().volume) + STORE_CREDITS;
-    node::change_in_steps(inode, credits, |tx, core| {
+    inode::change_in_steps(inode, credits, |tx, core| {
         let done = map::shift(tx, core, &mut shift);
         tx.store_inode(core)?;
         done
@@ -158,7 +165,7 @@ fn shift(inode: &Inode, mut shift: Shift) -> Result {
 }
 
 fn set_size(inode: &Inode, size: u64) -> Result {
-    node::change(inode, STORE_CREDITS, |tx, core| {
+    inode::change(inode, STORE_CREDITS, |tx, core| {
         core.record.size = size;
         tx.store_inode(core)
     })?;
@@ -178,10 +185,11 @@ fn insert(inode: &Inode, bytes: Range<u64>) -> Result {
     let blocks = data::blocks_within(inode.mount().volume.geometry(), &bytes);
     let size = inode.size();
     uncache_from(inode, bytes.start)?;
-    // The size comes first, so that no crash leaves data beyond it.
+    // `i_disksize` grows first, so that no crash leaves data beyond it.
     set_size(inode, size + (bytes.end - bytes.start))?;
     shift(inode, Shift::insert(blocks)).or_else(|error| {
-        // A refusal comes before anything has moved. After any other error this fails too.
+        // A refusal comes before any extent has moved. After any other error the journal has
+        // stopped.
         if error == ENOSPC || error == EFBIG {
             set_size(inode, size)?;
         }

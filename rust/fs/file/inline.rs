@@ -5,15 +5,17 @@
 //! Both take `invalidate_lock`, so a read sees one state or the other. Moving in also takes
 //! `i_rwsem`, under which a writer moves the file out. A memory mapping has no such lock, so a file
 //! that has been written through one stays out.
+//!
+//! See the [lock order](crate::fs).
 
 use core::ops::Range;
 
-use super::error::failure;
-use super::file::Io;
-use super::node::{self, Mark};
-use super::Inode;
+use super::Io;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{data, inline};
+use crate::fs::error::failure;
+use crate::fs::inode::{self, State};
+use crate::fs::Inode;
 use crate::ondisk::inode::flags;
 use crate::ondisk::Block;
 use crate::runtime::Vec;
@@ -22,7 +24,7 @@ use crate::sys::sync::Access;
 
 fn is_candidate(inode: &Inode) -> bool {
     inline::may_hold(inode.mount().volume.geometry(), inode.size())
-        && inline::is_unplaced(&inode.node().read())
+        && inline::is_unplaced(&inode.info().read())
 }
 
 /// Moves a file in if it is tiny and has no block yet. Otherwise writeback gives it one.
@@ -32,12 +34,13 @@ pub(super) fn try_move_in(inode: &Inode) {
     if !is_candidate(inode) {
         return;
     }
-    // A direct write holds the lock when it asks for an fsync.
+    // A direct write already holds `i_rwsem` when it asks for an fsync, so this must not wait for
+    // it.
     let Some(_locked) = inode.try_lock(Access::Exclusive) else {
         return;
     };
     // After any error the data is still in the cache.
-    let _ = inode.while_still(0..1, |folios| {
+    let _ = inode.with_locked_folios(0..1, |folios| {
         if !is_candidate(inode) {
             return Ok(());
         }
@@ -45,8 +48,8 @@ pub(super) fn try_move_in(inode: &Inode) {
         if !folios.copy_start(&mut contents) {
             return Ok(());
         }
-        node::change(inode, STORE_CREDITS, |tx, core| {
-            match inline::is_unplaced(core) && !inode.node().is(Mark::Mapped) {
+        inode::change(inode, STORE_CREDITS, |tx, core| {
+            match inline::is_unplaced(core) && !inode.info().has_state(State::Mapped) {
                 true => inline::move_in(tx, core, &contents),
                 false => Ok(()),
             }
@@ -54,11 +57,11 @@ pub(super) fn try_move_in(inode: &Inode) {
     });
 }
 
-/// Keeps a file from moving in from now on. It may have done so just before.
+/// Keeps a file from moving into its inode from now on. It may have done so just before.
 pub(super) fn keep_out(inode: &Inode) {
     if inline::may_hold(inode.mount().volume.geometry(), 0) {
-        let _unchanged = inode.node().read();
-        inode.node().mark(Mark::Mapped);
+        let _unchanged = inode.info().read();
+        inode.info().set_state(State::Mapped);
     }
 }
 
@@ -78,7 +81,7 @@ pub(super) fn move_out(inode: &Inode) -> Result {
             .forget(start..start + (1 << inode.block_bits()));
         written.map_err(failure)
     };
-    node::grow(inode, data::credits(&mount.volume), |tx, core| {
+    inode::change_allocating(inode, data::credits(&mount.volume), |tx, core| {
         inline::move_out(tx, core, write)
     })
 }
@@ -86,7 +89,7 @@ pub(super) fn move_out(inode: &Inode) -> Result {
 /// Writes in the inode itself, for a file that could not move out. Any other write is `ENOSPC`.
 pub(super) fn overwrite(io: &mut Io<'_>) -> Result<usize> {
     let inode = io.file().inode();
-    let is_inline = || inode.node().has_flag(flags::INLINE_DATA);
+    let is_inline = || inode.info().has_flag(flags::INLINE_DATA);
     if !is_inline() {
         return Err(ENOSPC);
     }
@@ -99,15 +102,15 @@ pub(super) fn overwrite(io: &mut Io<'_>) -> Result<usize> {
     let Range { start, end } = io.bytes();
     let mut bytes = Vec::filled(0, (end - start) as usize)?;
     io.take(&mut bytes)?;
-    let frozen = inode.lock_page_cache(Access::Exclusive);
+    let invalidating = inode.invalidate_lock(Access::Exclusive);
     // A store to a memory mapping can have moved it out, once there was room.
     if !is_inline() {
         return Err(ENOSPC);
     }
-    node::change(inode, STORE_CREDITS, |tx, core| {
+    inode::change(inode, STORE_CREDITS, |tx, core| {
         inline::overwrite(tx, core, start as usize, &bytes)
     })?;
-    inode.discard(0..u64::MAX);
-    drop((frozen, locked));
+    inode.truncate_pagecache(0..u64::MAX);
+    drop((invalidating, locked));
     io.sync_if_asked(bytes.len())
 }

@@ -1,21 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Telling iomap where a file's data is.
+//!
+//! iomap may hold locked folios when it calls, so its callbacks take only a transaction and the
+//! `InodeInfo`. A conversion to extents takes `invalidate_lock` first. See the
+//! [lock order](crate::fs).
 
 use core::ops::Range;
 
-use super::node::{self, Locked, Mark};
-use super::{inline, neighbours, room, writeback, Inode, Kinfs};
-use crate::engine;
+use super::{enospc, inline, neighbours, writeback};
 use crate::engine::alloc::preferred;
 use crate::engine::data::{self, Part};
 use crate::engine::in_flight::{self, Write, Writer};
 use crate::engine::map::{self, Conversion, Extent};
+use crate::engine::{self};
+use crate::fs::inode::{self, Locked, State};
+use crate::fs::{Inode, Kinfs};
 use crate::ondisk::inode::{flags, ROOT_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
 use crate::sys::prelude::*;
-
 use crate::sys::sync::Access;
 use crate::sys::task;
 
@@ -25,31 +29,32 @@ const MAX_RESERVATION: u32 = 16384;
 /// Gives extents to what has a block map, and to an inline file. An inline directory needs none.
 ///
 /// The caller holds no lock but `i_rwsem`.
-pub(super) fn ensure_extents(inode: &Inode) -> Result {
+pub(crate) fn ensure_extents(inode: &Inode) -> Result {
     let is_ready = match inode.is_dir() {
         true => flags::EXTENTS | flags::INLINE_DATA,
         false => flags::EXTENTS,
     };
-    if inode.node().has_flag(is_ready) {
+    if inode.info().has_flag(is_ready) {
         return Ok(());
     }
     convert(inode)
 }
 
-/// Like [`ensure_extents`], for a write to `bytes`. Without room, an overwrite does without.
+/// Like [`ensure_extents`], for a write to `bytes`. If there is no room for the extents, an
+/// overwrite goes ahead on the block map.
 pub(super) fn ensure_writable(inode: &Inode, bytes: Range<u64>) -> Result {
-    let (node, volume) = (inode.node(), &inode.mount().volume);
+    let (info, volume) = (inode.info(), &inode.mount().volume);
     let is_overwrite = || -> Result<bool> {
         let blocks = data::blocks_touching(volume.geometry(), &bytes);
-        Ok(!node.has_flag(flags::INLINE_DATA)
+        Ok(!info.has_flag(flags::INLINE_DATA)
             && bytes.end <= inode.size()
-            && preferred::count_holes(volume, &node.read(), blocks)? == 0)
+            && preferred::count_holes(volume, &info.read(), blocks)? == 0)
     };
-    if node.has_flag(flags::EXTENTS) || (node.is(Mark::Unconverted) && is_overwrite()?) {
+    if info.has_flag(flags::EXTENTS) || (info.has_state(State::Unconverted) && is_overwrite()?) {
         return Ok(());
     }
     match convert(inode) {
-        Err(error) if error == ENOSPC && is_overwrite()? => node.mark(Mark::Unconverted),
+        Err(error) if error == ENOSPC && is_overwrite()? => info.set_state(State::Unconverted),
         converted => converted?,
     }
     Ok(())
@@ -57,19 +62,20 @@ pub(super) fn ensure_writable(inode: &Inode, bytes: Range<u64>) -> Result {
 
 #[inline(never)]
 fn convert(inode: &Inode) -> Result {
-    // Truncation holds this too. Every other change to the mapping comes here first.
-    let _frozen = inode.lock_page_cache(Access::Exclusive);
-    if inode.node().has_flag(flags::INLINE_DATA) {
+    // Truncation holds `invalidate_lock` too. Every other change to the mapping converts the file
+    // first.
+    let _invalidating = inode.invalidate_lock(Access::Exclusive);
+    if inode.info().has_flag(flags::INLINE_DATA) {
         return inline::move_out(inode);
     }
     let volume = &inode.mount().volume;
-    let _tables = map::preload(volume, &inode.node().read(), FileBlock(0)..FileBlock::END)?;
-    let mut conversion = KBox::new(Conversion::new(volume, &inode.node().read())?, GFP_KERNEL)?;
+    let _tables = map::preload(volume, &inode.info().read(), FileBlock(0)..FileBlock::END)?;
+    let mut conversion = KBox::new(Conversion::new(volume, &inode.info().read())?, GFP_KERNEL)?;
     let now = inode.now().into();
-    while !node::change(inode, conversion.credits(volume), |tx, core| {
+    while !inode::change(inode, conversion.credits(volume), |tx, core| {
         conversion.step(tx, core, now)
     })? {
-        task::yield_if_due();
+        task::cond_resched();
     }
     Ok(())
 }
@@ -82,27 +88,27 @@ struct Found {
 }
 
 fn look(inode: &Inode, block: FileBlock) -> Result<Found> {
-    let core = inode.node().read();
+    let core = inode.info().read();
     Ok(Found {
         part: data::lookup(&inode.mount().volume, &core, block)?,
-        version: inode.node().version(),
+        version: inode.info().version(),
         is_new: false,
     })
 }
 
 /// Reserves what the start of a write of `bytes` to the page cache needs.
 fn reserve(inode: &Inode, bytes: &Range<u64>, is_fault: bool) -> Result<Found> {
-    let (node, volume) = (inode.node(), &inode.mount().volume);
+    let (info, volume) = (inode.info(), &inode.mount().volume);
     let blocks = data::blocks_touching(volume.geometry(), bytes);
     loop {
-        let mut core = node.write_unstored();
-        if !is_fault && node.is(Mark::Appending) {
+        let mut core = info.write_unstored();
+        if !is_fault && info.has_state(State::Appending) {
             // What the write has copied so far is inside the file by now.
             in_flight::end(volume, &mut core, Writer::APPEND);
         }
         let mut found = Found {
             part: data::lookup(volume, &core, blocks.start)?,
-            version: node.version(),
+            version: info.version(),
             is_new: false,
         };
         match found.part {
@@ -131,13 +137,14 @@ fn allocate(inode: &Inode, blocks: Range<FileBlock>) -> Result<Found> {
         if !matches!(found.part, Part::Delayed(_)) {
             return Ok(found);
         }
-        node::change(inode, credits, |tx, core| {
+        inode::change(inode, credits, |tx, core| {
             data::allocate(tx, core, blocks.clone(), false)
         })?;
     }
 }
 
-/// Gives the start of `blocks` a place, and if that is unwritten, notes the write to it.
+/// Allocates the start of a direct write if it has no blocks, and puts the write in flight if they
+/// are unwritten.
 fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> {
     let (volume, start) = (&inode.mount().volume, write.blocks.start);
     loop {
@@ -146,7 +153,7 @@ fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> 
             Part::Mapped(Extent {
                 unwritten: true, ..
             }) => {
-                let mut core = inode.node().write_unstored();
+                let mut core = inode.info().write_unstored();
                 let Part::Mapped(
                     extent @ Extent {
                         unwritten: true, ..
@@ -158,7 +165,7 @@ fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> 
                 write.blocks.end = write.blocks.end.min(extent.end());
                 write.extends = writeback::extends(inode, &core, &write.blocks);
                 let len = write.blocks.end.since(start);
-                // The page cache's way of writing needs no reservation.
+                // Without a reservation it falls back to a buffered write, which needs none.
                 let refusal = if nowait { EAGAIN } else { ENOTBLK };
                 in_flight::begin(volume, &mut core, write).map_err(|_| refusal)?;
                 let part = Part::Mapped(Extent { len, ..extent });
@@ -168,7 +175,7 @@ fn begin_direct(inode: &Inode, mut write: Write, nowait: bool) -> Result<Found> 
             Part::Hole(_) | Part::Delayed(_) if nowait => return Err(EAGAIN),
             Part::Hole(_) | Part::Delayed(_) => {}
         }
-        node::grow(inode, data::credits(volume), |tx, core| {
+        inode::change_allocating(inode, data::credits(volume), |tx, core| {
             let is_hole = matches!(data::lookup(tx, core, start)?, Part::Hole(_));
             let end = data::allocate(tx, core, write.blocks.clone(), true)?;
             if is_hole {
@@ -185,13 +192,13 @@ fn find(inode: &Inode, bytes: &Range<u64>, purpose: Purpose) -> Result<Found> {
     disk.check_alive()?;
     match purpose {
         // iomap's seeks heed no signal, and a damaged block map can have a billion runs.
-        Purpose::Inspect if task::is_killed() => Err(EINTR),
+        Purpose::Inspect if task::fatal_signal_pending() => Err(EINTR),
         Purpose::Read | Purpose::DirectRead | Purpose::Inspect | Purpose::Zero => {
             look(inode, blocks.start)
         }
         Purpose::Write { is_fault: true } => reserve(inode, bytes, true),
         Purpose::Write { is_fault: false } => {
-            room::with_room(inode, || reserve(inode, bytes, false))
+            enospc::retry_on_enospc(inode, || reserve(inode, bytes, false))
         }
         Purpose::Writeback => {
             // Once the journal has stopped, the blocks may be another file's after a replay.
@@ -243,7 +250,7 @@ impl MapOps for Kinfs {
                     purpose == Purpose::Read && neighbours::stage(inode, extent, blocks);
                 Backing::Written(extent.start.0 << bits)
             }
-            // The inode has had the page's data since it was last dirtied.
+            // The page's data has been copied into the inode since the page was last dirtied.
             Part::Inline if purpose == Purpose::Writeback => Backing::Hole,
             Part::Inline => inline_backing(inode),
             Part::Delayed(_) if purpose != Purpose::DirectRead => Backing::Delayed,
@@ -253,7 +260,7 @@ impl MapOps for Kinfs {
     }
 
     fn read_inline(inode: &Inode, take: impl FnOnce(&[u8])) -> Result {
-        let core = inode.node().read();
+        let core = inode.info().read();
         if !core.record.is_inline() {
             return Err(EIO);
         }
@@ -262,7 +269,7 @@ impl MapOps for Kinfs {
     }
 
     fn version(inode: &Inode) -> u64 {
-        inode.node().version()
+        inode.info().version()
     }
 
     fn abandon(inode: &Inode, bytes: Range<u64>) {
@@ -271,16 +278,16 @@ impl MapOps for Kinfs {
         data::abandon(volume, &mut Locked::new(inode, 0), blocks);
     }
 
-    fn swept(inode: &Inode) {
+    fn after_background_writeback(inode: &Inode) {
         neighbours::write_with(inode);
     }
 
     fn overwrites_quietly(inode: &Inode, bytes: Range<u64>) -> bool {
         // A large file gains little from the staging area, and a task switch for each write is dear.
-        let size = inode.node().read().record.size;
+        let size = inode.info().read().record.size;
         let is_quiet = bytes.end <= size && !inode.mount().volume.has_neighbours(size);
         if is_quiet {
-            inode.node().mark(Mark::Unstaged);
+            inode.info().set_state(State::BypassedStaging);
         }
         is_quiet
     }
@@ -290,7 +297,7 @@ impl MapOps for Kinfs {
     }
 
     fn end_writeback(inode: &Inode, begun: Option<WriteId>, bytes: Range<u64>) -> Result {
-        if begun.is_none() && bytes.end <= inode.node().read().record.size {
+        if begun.is_none() && bytes.end <= inode.info().read().record.size {
             return Ok(());
         }
         let marked = writeback::mark_written(inode, bytes);
@@ -304,7 +311,7 @@ impl MapOps for Kinfs {
         let writer = Writer(id.0);
         let extends = bytes.as_ref().is_ok_and(|bytes| bytes.end > inode.size());
         let marked = bytes.and_then(|bytes| {
-            let core = inode.node().read();
+            let core = inode.info().read();
             let changes = in_flight::has(&core, writer) || bytes.end > core.record.size;
             drop(core);
             match changes {
@@ -319,9 +326,9 @@ impl MapOps for Kinfs {
         writeback::end(inode, writer);
         // A write that grows the file runs alone. Resizing also write-protects the page of the old
         // end, so that a store to its new blocks faults and reserves them.
-        let size = inode.node().read().record.size;
+        let size = inode.info().read().record.size;
         if extends && size > inode.size() {
-            inode.resize(size);
+            inode.truncate_setsize(size);
         }
         marked
     }

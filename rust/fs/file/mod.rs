@@ -1,11 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Opening, reading, writing and syncing files.
+//!
+//! The [lock order](crate::fs) is `i_rwsem`, `invalidate_lock`, a folio, a transaction, the
+//! `InodeInfo`.
+
+mod direct;
+pub(super) mod enospc;
+mod fallocate;
+mod inline;
+pub(super) mod iomap;
+mod neighbours;
+mod writeback;
 
 use core::ops::Range;
 
-use super::node::{self, Mark};
-use super::{attr, direct, fallocate, inline, ioctl, mapping, room, writeback, File, Kinfs};
+use super::inode::{self, attr, State};
+use super::{ioctl, File, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::sys::fault::{Fault, Outcome};
 use crate::sys::file::{Fallocate, FileOps};
@@ -25,9 +36,9 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
     if !io.check_write(locked)? {
         return Ok(false);
     }
-    if !inode.node().has_flag(flags::EXTENTS) {
+    if !inode.info().has_flag(flags::EXTENTS) {
         io.may_wait()?;
-        mapping::ensure_writable(inode, io.bytes())?;
+        iomap::ensure_writable(inode, io.bytes())?;
     }
     if io.bytes().start > inode.size() {
         io.may_wait()?;
@@ -60,7 +71,7 @@ fn write_cached(io: &mut Io<'_>) -> Result<usize> {
 impl FileOps for Kinfs {
     fn check_readable(file: &File) -> Result {
         // Nothing here verifies such a file's contents.
-        if file.inode().node().has_flag(flags::VERITY) {
+        if file.inode().info().has_flag(flags::VERITY) {
             return Err(EOPNOTSUPP);
         }
         Ok(file.inode().mount().volume.store().check_alive()?)
@@ -72,7 +83,7 @@ impl FileOps for Kinfs {
             return;
         }
         inline::try_move_in(inode);
-        if inode.node().unmark(Mark::Replaced) && inode.links() > 0 {
+        if inode.info().clear_state(State::Replaced) && inode.links() > 0 {
             // Programs rewrite a file without fsync. No later commit may show it empty. An error
             // stays with the file, for the next fsync.
             inode.write_and_wait_quietly();
@@ -86,9 +97,10 @@ impl FileOps for Kinfs {
         }
         inode.mount().volume.store().check_writable()?;
         inline::keep_out(inode);
-        mapping::ensure_writable(inode, fault.page())?;
+        iomap::ensure_writable(inode, fault.page())?;
         // The page may have blocks though another in its folio can get none.
-        room::with_room(inode, || fault.dirty_folio()).or_else(|_| fault.retry_with_small_folio())
+        enospc::retry_on_enospc(inode, || fault.dirty_folio())
+            .or_else(|_| fault.retry_with_small_folio())
     }
 
     fn read(io: &mut Io<'_>) -> Result<usize> {
@@ -118,9 +130,9 @@ impl FileOps for Kinfs {
         // A commit to a disk that has just failed would stop the journal, and so every other file.
         file.write_and_wait(bytes)?;
         if !data_only && !inode.sb().is_read_only() {
-            node::store_if_changed(inode).map_err(|_| EIO)?;
+            inode::store_if_changed(inode).map_err(|_| EIO)?;
         }
-        node::make_durable(inode)
+        inode::make_durable(inode)
     }
 
     fn fallocate(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {

@@ -2,17 +2,19 @@
 
 //! Moving a file's data with its neighbours': reading theirs ahead, and writing theirs along.
 //!
-//! What is staged is never stale. A write from the page cache drops its blocks from there before
-//! its pages count as clean, and a file that has had any other write does not use the area.
+//! The staging area is never stale. A write from the page cache drops its blocks from the area
+//! before its pages count as clean, and a file that has had any other write does not use it.
+//!
+//! The `InodeInfo` is locked only briefly, and never across I/O. See the [lock order](crate::fs).
 
 use core::ops::Range;
 
 use kernel::sync::atomic::{Acquire, Release};
 
-use super::node::Mark;
-use super::{Inode, SuperBlock};
 use crate::engine::map::Extent;
 use crate::engine::readahead::data::Pattern;
+use crate::fs::inode::State;
+use crate::fs::{Inode, SuperBlock};
 use crate::ondisk::{Block, BlockRange, FileBlock};
 use crate::sys::task;
 
@@ -52,7 +54,7 @@ fn run_ahead(sb: &SuperBlock, hit: Block) {
 pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> bool {
     let (sb, mount) = (inode.sb(), inode.mount());
     let (volume, budget) = (&mount.volume, &mount.volume.readahead().data);
-    if budget.widest() == 0 || inode.node().is(Mark::Unstaged) {
+    if budget.widest() == 0 || inode.info().has_state(State::BypassedStaging) {
         return false;
     }
     let needed = BlockRange::new(
@@ -60,7 +62,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         extent.len.min(blocks.end.since(blocks.start)).into(),
     );
     let is_small = volume.has_neighbours(inode.size());
-    let pattern = match &inode.node().read().family {
+    let pattern = match &inode.info().read().family {
         Some(family) if is_small && blocks.start == FileBlock(0) => {
             volume.note_reader(task::id(), family)
         }
@@ -76,7 +78,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
     if !is_small {
         return false;
     }
-    // A plan that cannot be made is no plan: the read itself reports what is wrong.
+    // If planning fails, nothing is read ahead. The read itself reports what is wrong.
     let requests = volume.plan_neighbours(needed, pattern).unwrap_or_default();
     if !requests.is_empty() {
         prefetch(sb, &requests, needed.len);
@@ -89,13 +91,13 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
 /// Writeback takes files in the order that they were dirtied. Where directories fill in turn that
 /// is not their order on the disk, and each file would be a request of its own.
 pub(super) fn write_with(inode: &Inode) {
-    let Some(family) = inode.node().read().family.clone() else {
+    let Some(family) = inode.info().read().family.clone() else {
         return;
     };
     // Letting go of a neighbour may evict it, which waits for its writeback. Two tasks that did so
     // to each other's files would wait for ever.
-    let gathering = &inode.mount().gathering;
-    if gathering.xchg(true, Acquire) {
+    let is_writing_neighbours = &inode.mount().is_writing_neighbours;
+    if is_writing_neighbours.xchg(true, Acquire) {
         return;
     }
     let waiting = family.take_waiting();
@@ -108,7 +110,7 @@ pub(super) fn write_with(inode: &Inode) {
         {
             neighbour.start_writeback_if_closed();
         }
-        task::yield_if_due();
+        task::cond_resched();
     }
-    gathering.store(false, Release);
+    is_writing_neighbours.store(false, Release);
 }

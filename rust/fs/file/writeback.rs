@@ -1,14 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The start and the end of a write to the device, from the page cache or past it.
+//!
+//! The file's folios may be locked or under writeback, so this takes only a transaction and then
+//! the `InodeInfo`. See the [lock order](crate::fs).
 
 use core::ops::Range;
 
-use super::node::{self, Locked, Mark};
-use super::{room, Inode};
+use super::enospc;
 use crate::engine::in_flight::{self, Write, Writer};
 use crate::engine::map::Extent;
 use crate::engine::{self, data};
+use crate::fs::inode::{self, Locked, State};
+use crate::fs::Inode;
 use crate::ondisk::FileBlock;
 use crate::sys::prelude::*;
 use crate::sys::sync::WriteGuard;
@@ -35,17 +39,19 @@ pub(super) fn begin(inode: &Inode, writer: Writer, bytes: Range<u64>) -> Result 
         extends: false,
     };
     loop {
-        match try_begin(inode, inode.node().write_unstored(), &write, bytes.end) {
+        match try_begin(inode, inode.info().write_unstored(), &write, bytes.end) {
             Ok(true) => return Ok(()),
             Ok(false) => {}
             // Writeback cannot be tried again, so a failure would lose the data.
-            Err(error) if error == ENOMEM => task::wait_for_memory(),
+            Err(error) if error == ENOMEM => task::memalloc_retry_wait(),
             Err(error) => return Err(error),
         }
     }
 }
 
-/// Puts `write`, which ends at byte `end`, in flight. Or it zeroes some blocks, and returns false.
+/// Puts `write`, which ends at byte `end`, in flight. If no extent nodes can be reserved for that,
+/// it zeroes some unwritten blocks, marks them written and returns false, and the caller tries
+/// again.
 fn try_begin(
     inode: &Inode,
     mut core: WriteGuard<'_, engine::Inode>,
@@ -58,10 +64,10 @@ fn try_begin(
     let Some(zeroed) = in_flight::begin_or_zero(volume, &mut core, write, size())? else {
         return Ok(true);
     };
-    // The lock keeps other writes from beginning in these blocks meanwhile.
+    // The inode's lock keeps other writes from beginning in these blocks meanwhile.
     zero_blocks(inode, zeroed)?;
     drop(core);
-    node::change(inode, in_flight::zeroed_credits(volume), |tx, core| {
+    inode::change(inode, in_flight::zeroed_credits(volume), |tx, core| {
         in_flight::mark_zeroed(tx, core, write, size(), zeroed)
     })?;
     Ok(false)
@@ -93,23 +99,26 @@ pub(super) fn begin_append(
     if !extends(inode, &core, &write.blocks) {
         return Ok(true);
     }
-    inode.node().mark(Mark::Appending);
+    inode.info().set_state(State::Appending);
     try_begin(inode, core, &write, end)
 }
 
-/// Ends what [`begin_append`] began. If that zeroed more than was written, it undoes the rest.
+/// Ends what [`begin_append`] began. If that zeroed more blocks than the write filled, `i_disksize`
+/// goes back to `i_size`.
 pub(super) fn end_append(inode: &Inode) -> Result {
-    if !inode.node().unmark(Mark::Appending) {
+    if !inode.info().clear_state(State::Appending) {
         return Ok(());
     }
     end(inode, Writer::APPEND);
-    if inode.node().read().record.size <= inode.size() {
+    if inode.info().read().record.size <= inode.size() {
         return Ok(());
     }
+    // Journal credits for marking zeroed blocks unwritten again, and for freeing them if the extent
+    // tree has no room for that.
     let credits =
         data::credits(&inode.mount().volume) + data::remove_credits(&inode.mount().volume);
-    room::with_data_placed(inode, || {
-        node::change_in_steps(inode, credits, |tx, core| {
+    enospc::retry_after_writeback(inode, || {
+        inode::change_in_steps(inode, credits, |tx, core| {
             data::retract(tx, core, inode.size())
         })
     })
@@ -120,7 +129,7 @@ pub(super) fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
     if bytes.is_empty() {
         return Ok(());
     }
-    node::change_in_steps(inode, data::credits(&inode.mount().volume), |tx, core| {
+    inode::change_in_steps(inode, data::credits(&inode.mount().volume), |tx, core| {
         bytes.start = data::mark_written(tx, core, bytes.clone())?;
         Ok(bytes.is_empty())
     })
@@ -129,21 +138,21 @@ pub(super) fn mark_written(inode: &Inode, mut bytes: Range<u64>) -> Result {
 /// Gives back what `writer` had reserved for marking its blocks.
 pub(super) fn end(inode: &Inode, writer: Writer) {
     let volume = &inode.mount().volume;
-    in_flight::end(volume, &mut inode.node().write_unstored(), writer);
+    in_flight::end(volume, &mut inode.info().write_unstored(), writer);
 }
 
 /// Frees the blocks that a direct write was given and has failed to fill.
 pub(super) fn give_back(inode: &Inode, writer: Writer) -> Result {
     let (volume, bits) = (&inode.mount().volume, inode.block_bits());
     let byte = |block: FileBlock| (u64::from(block.0) << bits).min(inode.size());
-    let take = || in_flight::take_new(&mut inode.node().write_unstored(), writer);
+    let take = || in_flight::take_new(&mut inode.info().write_unstored(), writer);
     while let Some(mut blocks) = take() {
         while !blocks.is_empty() {
             blocks.start = volume.transact_with_retry(data::remove_credits(volume), |tx| {
                 let mut core = Locked::new(inode, 0);
-                // Whoever has come to these blocks since counts on them. A writer to the cache
-                // either has its folio there by now, or finds its mapping stale.
-                inode.node().invalidate();
+                // A write that has come to these blocks since needs them kept. A buffered one
+                // either has its folio in the cache by now, or will find its iomap stale.
+                inode.info().invalidate();
                 match in_flight::is_shared(&core, writer, &blocks)
                     || inode.is_cached(byte(blocks.start)..byte(blocks.end))
                 {

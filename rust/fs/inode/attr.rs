@@ -1,14 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Reading and changing an inode's attributes, its size among them.
+//!
+//! The [lock order](crate::fs) is the VFS's `i_rwsem`, `invalidate_lock`, a transaction, the
+//! `InodeInfo`.
 
 use kernel::page::PAGE_SIZE;
 
-use super::error::failure;
-use super::node::{self, Mark};
-use super::{room, Inode, Kinfs};
+use super::State;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{data, map, namespace, Store};
+use crate::fs::error::failure;
+use crate::fs::file::{enospc, iomap};
+use crate::fs::{inode, Inode, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::ondisk::Ino;
 use crate::sys::attr::{AttrOps, Change, Details};
@@ -19,15 +23,15 @@ use crate::sys::sync::Access;
 ///
 /// A memory mapping, a truncation or a crash can have left data there. The caller holds `i_rwsem`
 /// exclusively.
-pub(super) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
+pub(crate) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
     let (volume, size) = (&inode.mount().volume, inode.size());
     let tail = size..new_end.min(size.next_multiple_of(PAGE_SIZE as u64));
     if !inode.zero(tail.clone())? {
         return Ok(());
     }
-    // The zeros must be on the disk before a size that shows them is.
+    // The zeros must be on the disk before an `i_disksize` that covers them is.
     let block = data::blocks_touching(volume.geometry(), &tail).start;
-    let part = data::lookup(volume, &inode.node().read(), block)?;
+    let part = data::lookup(volume, &inode.info().read(), block)?;
     match part {
         data::Part::Mapped(_) => inode.write_and_wait(tail),
         _ => Ok(()),
@@ -35,13 +39,13 @@ pub(super) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
 }
 
 /// Makes a file longer. The caller holds `i_rwsem` exclusively, and no direct I/O is in progress.
-pub(super) fn extend(inode: &Inode, size: u64) -> Result {
+pub(crate) fn extend(inode: &Inode, size: u64) -> Result {
     zero_past_end(inode, size)?;
-    node::change(inode, STORE_CREDITS, |tx, core| {
+    inode::change(inode, STORE_CREDITS, |tx, core| {
         core.record.size = size;
         tx.store_inode(core)
     })?;
-    inode.resize(size);
+    inode.truncate_setsize(size);
     Ok(())
 }
 
@@ -49,25 +53,26 @@ pub(super) fn extend(inode: &Inode, size: u64) -> Result {
 /// [`extend`], and holds `invalidate_lock`.
 fn shorten(inode: &Inode, size: u64) -> Result {
     let (volume, old) = (&inode.mount().volume, inode.size());
-    // What cannot be read refuses the truncation before anything is lost.
+    // The extent nodes are read first, so a failed read refuses the truncation before any data is
+    // lost.
     let beyond = data::blocks_within(volume.geometry(), &(size..u64::MAX));
-    let _nodes = map::preload(volume, &inode.node().read(), beyond)?;
+    let _nodes = map::preload(volume, &inode.info().read(), beyond)?;
     // ext4 counts on the rest of the last block being zero.
-    if !inode.node().has_flag(flags::INLINE_DATA) {
+    if !inode.info().has_flag(flags::INLINE_DATA) {
         inode.zero(size..old.min(size.next_multiple_of(1 << inode.block_bits())))?;
     }
-    inode.resize(size);
+    inode.truncate_setsize(size);
     if size == 0 && old > 0 {
-        inode.node().mark(Mark::Replaced);
+        inode.info().set_state(State::Replaced);
     }
-    let stored = inode.node().read().record.size;
-    let truncated = room::with_data_placed(inode, || {
-        node::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
-            data::truncate(tx, core, (stored, size))
+    let i_disksize = inode.info().read().record.size;
+    let truncated = enospc::retry_after_writeback(inode, || {
+        inode::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
+            data::truncate(tx, core, (i_disksize, size))
         })
     });
     truncated.inspect_err(|&error| {
-        let core = inode.node().read();
+        let core = inode.info().read();
         inode.set_size(core.record.size.max(size));
         if core.is_orphan() && core.record.links > 0 {
             // It has blocks past its end, which only the next mount can free.
@@ -80,58 +85,59 @@ impl AttrOps for Kinfs {
     fn details(inode: &Inode, wants_birth: bool) -> Details {
         let device = &inode.mount().volume.store().device;
         let birth = wants_birth.then(|| {
-            let record = &inode.node().read().record;
+            let record = &inode.info().read().record;
             record.has_crtime().then(|| record.crtime.into())
         });
         Details {
             birth: birth.flatten(),
-            nodump: inode.node().has_flag(flags::NODUMP),
-            compressed: inode.node().has_flag(flags::COMPR),
-            verity: inode.node().has_flag(flags::VERITY),
+            nodump: inode.info().has_flag(flags::NODUMP),
+            compressed: inode.info().has_flag(flags::COMPR),
+            verity: inode.info().has_flag(flags::VERITY),
             direct_alignment: (device.memory_alignment(), device.sector_size()),
         }
     }
 
     fn change(inode: &Inode, change: &Change<'_>) -> Result {
         inode.mount().volume.store().check_writable()?;
-        // The VFS lets a descriptor from before the flag was set through.
+        // The VFS does not refuse a descriptor that was opened before the immutable flag was set.
         if inode.is_immutable() {
             return Err(EPERM);
         }
-        node::widen(inode);
+        inode::expand_extra_isize(inode);
         let Some(size) = change.size() else {
-            // In memory only once the journal has taken it: a failure must change nothing.
+            // The VFS inode changes only after the transaction has started and has read the inode's
+            // block, so that a failure changes nothing.
             let volume = &inode.mount().volume;
             volume.transact(STORE_CREDITS, |tx| {
-                tx.pin_inode(&inode.node().read())?;
+                tx.pin_inode(&inode.info().read())?;
                 change.apply();
-                tx.store_inode(&mut node::Locked::new(inode, 0))
+                tx.store_inode(&mut inode::Locked::new(inode, 0))
             })?;
-            return node::sync_if_asked(inode);
+            return inode::sync_if_asked(inode);
         };
         if !inode.is_regular() {
             return Err(EINVAL);
         }
         if size > inode.size() {
             // A block map cannot reach as far as extents, and e2fsck holds the size to that.
-            super::mapping::ensure_extents(inode)?;
+            iomap::ensure_extents(inode)?;
         }
         inode.wait_for_direct_io();
-        let _frozen = inode.lock_page_cache(Access::Exclusive);
+        let _invalidating = inode.invalidate_lock(Access::Exclusive);
         let _slot = (inode.mount().volume).inode_slot(Ino(inode.number() as u32))?;
         change.apply();
         if size != inode.size() {
-            inode.set_mtime(inode.touch());
+            inode.set_mtime(inode.set_ctime_now());
         }
         match size > inode.size() {
             true => extend(inode, size)?,
             false => shorten(inode, size)?,
         }
-        node::sync_if_asked(inode)
+        inode::sync_if_asked(inode)
     }
 
     fn read_link(inode: &Inode) -> Result<KVec<u8>> {
-        let target = namespace::read_link(&inode.mount().volume, &inode.node().read())?;
+        let target = namespace::read_link(&inode.mount().volume, &inode.info().read())?;
         let mut copy = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;
         copy.extend_from_slice(&target, GFP_KERNEL)?;
         Ok(copy)

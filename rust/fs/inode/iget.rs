@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Inodes entering and leaving memory.
+//!
+//! A directory's `InodeInfo` is unlocked before the search for its child, which can wait for an
+//! eviction and so for a transaction. See the [lock order](crate::fs).
 
 use kernel::sync::atomic::Relaxed;
 
-use super::node::{self, Mark};
-use super::{Inode, InodeRef, Kinfs, SuperBlock};
+use super::State;
 use crate::engine::family::Family;
 use crate::engine::{self, data, delete, dir, namespace};
+use crate::fs::{inode, Inode, InodeRef, Kinfs, SuperBlock};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::Arc;
@@ -16,11 +19,7 @@ use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
 /// Returns the inode `ino`, which has a name in the directory of `family`.
-pub(super) fn inode(
-    sb: &SuperBlock,
-    ino: Ino,
-    family: Option<Arc<Family>>,
-) -> Result<InodeRef<'_>> {
+pub(crate) fn get(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> Result<InodeRef<'_>> {
     match sb.find_inode(ino.0.into())? {
         Found::Cached(inode) => Ok(inode),
         Found::Missing(new) => read(new, family),
@@ -38,13 +37,14 @@ fn through<'a>(
 ) -> Result<Option<InodeRef<'a>>> {
     let renumbered = &dir.mount().renumbered;
     loop {
-        let core = dir.node().read();
+        let core = dir.info().read();
         let Some((ino, family)) = search(&core)? else {
             return Ok(None);
         };
         let before = renumbered.load(Relaxed);
         drop(core);
-        // A shrink keeps the old number claimed until it has changed the entry and the count.
+        // A shrink that renumbers the inode keeps its old number claimed until it has changed both
+        // the directory entry and `renumbered`.
         match sb.find_inode(ino.0.into())? {
             _ if renumbered.load(Relaxed) != before => {}
             Found::Cached(inode) => return Ok(Some(inode)),
@@ -54,7 +54,7 @@ fn through<'a>(
 }
 
 /// Returns the inode that has `name` in `dir`, whose `i_rwsem` is held.
-pub(super) fn child<'a>(
+pub(crate) fn child<'a>(
     sb: &'a SuperBlock,
     dir: &Inode,
     name: &[u8],
@@ -67,7 +67,7 @@ pub(super) fn child<'a>(
 }
 
 /// Returns the directory that holds `dir`, whose `i_rwsem` is held.
-pub(super) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
+pub(crate) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
     let volume = &dir.mount().volume;
     through(dir.sb(), dir, |core| {
         Ok(Some((dir::parent(volume, core)?, None)))
@@ -76,7 +76,7 @@ pub(super) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
 }
 
 /// Fills an inode that was not in memory from the disk, and lets others have it.
-pub(super) fn read(
+pub(crate) fn read(
     mut new: NewInode<'_, Kinfs>,
     family: Option<Arc<Family>>,
 ) -> Result<InodeRef<'_>> {
@@ -93,34 +93,34 @@ pub(super) fn read(
         new.set_link(&target)?;
     }
     core.family = core.family.or(family);
-    new.set_status(&node::status_of(&core.record));
+    new.set_status(&inode::status_of(&core.record));
     publish(new, core)
 }
 
 /// Lets others have an inode that has its number and status.
-pub(super) fn publish(mut new: NewInode<'_, Kinfs>, core: engine::Inode) -> Result<InodeRef<'_>> {
+pub(crate) fn publish(mut new: NewInode<'_, Kinfs>, core: engine::Inode) -> Result<InodeRef<'_>> {
     if !core.may_have_xattrs() {
         new.set_no_acls();
     }
     let (generation, device) = (core.record.generation, core.record.device());
-    node::install(&new, core);
+    inode::install(&new, core);
     new.publish(generation, device)
 }
 
 /// Lets go of an inode whose page cache is gone, and deletes it if it has no links.
-pub(super) fn evict(inode: &Inode) {
+pub(crate) fn evict(inode: &Inode) {
     let mount = inode.mount();
-    data::forget(&mount.volume, &mut inode.node().write_unstored());
-    if inode.node().is(Mark::Unstaged) {
-        // The mark was all that kept reads of this file from what was staged before those writes.
+    data::forget(&mount.volume, &mut inode.info().write_unstored());
+    if inode.info().has_state(State::BypassedStaging) {
+        // Only this state kept reads of the file from stale pages in the staging area.
         inode.sb().staging().clear();
     }
     if inode.links() > 0 {
         return;
     }
-    let _thawed = inode.sb().keep_thawed();
+    let _thawed = inode.sb().start_intwrite();
     let (credits, now) = (delete::credits(&mount.volume), seconds_now());
-    let deleted = node::change_in_steps(inode, credits, |tx, core| delete::step(tx, core, now));
+    let deleted = inode::change_in_steps(inode, credits, |tx, core| delete::step(tx, core, now));
     if deleted.is_err() && mount.volume.store().check_writable().is_ok() {
         // It stays an orphan, for the next mount or e2fsck to finish.
         let ino = Ino(inode.number() as u32);

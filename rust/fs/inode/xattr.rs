@@ -1,53 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Extended attributes and POSIX ACLs, of existing inodes and of new ones.
+//! Extended attributes and POSIX ACLs.
+//!
+//! The [lock order](crate::fs) is the VFS's `i_rwsem`, a transaction, the `InodeInfo`.
 
-use super::{node, Inode, Kinfs, Transaction};
 use crate::engine::xattr::{self, acl, namespace, Expect};
-use crate::engine::{self, Error::NotFound};
+use crate::engine::Error::NotFound;
+use crate::engine::{self};
+use crate::fs::{inode, Inode, Kinfs, Transaction};
 use crate::ondisk::Flaw;
 use crate::runtime::Vec;
 use crate::sys::acl::{Acl, AclOps, Entry, Kind};
-use crate::sys::inode::{NewInode, Owner};
 use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
-use crate::sys::xattr::{self as vfs, Family, Name, Names, Place, XattrOps};
+use crate::sys::xattr::{self as vfs, Location, Name, Names, Prefix, XattrOps};
 
-fn namespace_of(family: Family) -> u8 {
-    match family {
-        Family::User => namespace::USER,
-        Family::Trusted => namespace::TRUSTED,
-        Family::Security => namespace::SECURITY,
-        Family::Hurd => namespace::HURD,
-        Family::AccessAcl => namespace::ACL_ACCESS,
-        Family::DefaultAcl => namespace::ACL_DEFAULT,
+fn namespace_of(prefix: Prefix) -> u8 {
+    match prefix {
+        Prefix::User => namespace::USER,
+        Prefix::Trusted => namespace::TRUSTED,
+        Prefix::Security => namespace::SECURITY,
+        Prefix::Hurd => namespace::HURD,
+        Prefix::AccessAcl => namespace::ACL_ACCESS,
+        Prefix::DefaultAcl => namespace::ACL_DEFAULT,
     }
 }
 
-fn family_of(namespace: u8) -> Option<Family> {
+fn prefix_of(namespace: u8) -> Option<Prefix> {
     Some(match namespace {
-        namespace::USER => Family::User,
-        namespace::TRUSTED => Family::Trusted,
-        namespace::SECURITY => Family::Security,
-        namespace::HURD => Family::Hurd,
-        namespace::ACL_ACCESS => Family::AccessAcl,
-        namespace::ACL_DEFAULT => Family::DefaultAcl,
+        namespace::USER => Prefix::User,
+        namespace::TRUSTED => Prefix::Trusted,
+        namespace::SECURITY => Prefix::Security,
+        namespace::HURD => Prefix::Hurd,
+        namespace::ACL_ACCESS => Prefix::AccessAcl,
+        namespace::ACL_DEFAULT => Prefix::DefaultAcl,
         _ => return None,
     })
 }
 
-fn name_of(kind: Kind) -> Name<'static> {
-    let family = match kind {
-        Kind::Access => Family::AccessAcl,
-        Kind::Default => Family::DefaultAcl,
+pub(super) fn name_of(kind: Kind) -> Name<'static> {
+    let prefix = match kind {
+        Kind::Access => Prefix::AccessAcl,
+        Kind::Default => Prefix::DefaultAcl,
     };
     Name {
-        family,
+        prefix,
         suffix: b"",
     }
 }
 
-fn encode(acl: &Acl) -> engine::Result<Vec<u8>> {
+pub(super) fn encode(acl: &Acl) -> engine::Result<Vec<u8>> {
     acl::encode((acl.entries()).map(|Entry { tag, perm, id }| acl::Entry { tag, perm, id }))
 }
 
@@ -59,7 +61,7 @@ fn errno(error: engine::Error) -> Error {
     }
 }
 
-fn set(
+pub(super) fn set(
     tx: &Transaction<'_>,
     core: &mut engine::Inode,
     name: Name<'_>,
@@ -69,7 +71,7 @@ fn set(
     xattr::set(
         tx,
         core,
-        namespace_of(name.family),
+        namespace_of(name.prefix),
         name.suffix,
         value,
         expect,
@@ -81,38 +83,38 @@ fn change(
     inode: &Inode,
     work: impl Fn(&Transaction<'_>, &mut engine::Inode) -> engine::Result,
 ) -> Result {
-    let changed = node::grow(inode, xattr::SET_CREDITS, |tx, core| {
+    let changed = inode::change_allocating(inode, xattr::SET_CREDITS, |tx, core| {
         work(tx, core)?;
-        core.record.ctime = inode.touch().into();
+        core.record.ctime = inode.set_ctime_now().into();
         tx.store_inode(core)
     });
     changed.map_err(|error| if error == ENOENT { ENODATA } else { error })?;
-    node::sync_if_asked(inode)
+    inode::sync_if_asked(inode)
 }
 
 impl XattrOps for Kinfs {
-    fn locate_xattrs(inode: &Inode) -> Result<Option<Place>> {
-        let (volume, core) = (&inode.mount().volume, inode.node().read());
+    fn locate_xattrs(inode: &Inode) -> Result<Option<Location>> {
+        let (volume, core) = (&inode.mount().volume, inode.info().read());
         if let Some(bytes) = xattr::slot_bytes(volume, &core)? {
-            return Ok(Some(Place::Inode(bytes)));
+            return Ok(Some(Location::Inode(bytes)));
         }
         let bits = inode.block_bits();
         let block = core.record.xattr_block.map(|block| block.0 << bits);
-        Ok(block.map(|start| Place::Block(start..start.saturating_add(1 << bits))))
+        Ok(block.map(|start| Location::Block(start..start.saturating_add(1 << bits))))
     }
 
     fn xattr(inode: &Inode, name: Name<'_>, buffer: &mut [u8]) -> Result<usize> {
-        // A security module that is labelling a child asks again for a directory's label that it
-        // could not read before. The task holds that directory's lock.
+        // While it labels a new inode, a security module may ask for the label of the directory,
+        // whose `InodeInfo` this task has locked.
         if task::is_in_transaction() {
             return Err(EDEADLK);
         }
-        let (volume, core) = (&inode.mount().volume, inode.node().read());
+        let (volume, core) = (&inode.mount().volume, inode.info().read());
         volume.store().check_alive()?;
         xattr::get(
             volume,
             &core,
-            namespace_of(name.family),
+            namespace_of(name.prefix),
             name.suffix,
             buffer,
         )
@@ -134,7 +136,7 @@ impl XattrOps for Kinfs {
     }
 
     fn list_xattrs(inode: &Inode, out: &mut Names<'_>) -> Result {
-        let (volume, core) = (&inode.mount().volume, inode.node().read());
+        let (volume, core) = (&inode.mount().volume, inode.info().read());
         // Asking for a privilege is audited, so it is done only where the answer matters.
         let mut has_trusted = false;
         xattr::list(volume, &core, |namespace, _| {
@@ -142,9 +144,9 @@ impl XattrOps for Kinfs {
         })?;
         let is_trusted = has_trusted && task::is_capable(Capability::Admin);
         Ok(xattr::list(volume, &core, |namespace, suffix| {
-            let visible = |&family: &Family| family != Family::Trusted || is_trusted;
-            if let Some(family) = family_of(namespace).filter(visible) {
-                out.push(Name { family, suffix });
+            let visible = |&prefix: &Prefix| prefix != Prefix::Trusted || is_trusted;
+            if let Some(prefix) = prefix_of(namespace).filter(visible) {
+                out.push(Name { prefix, suffix });
             }
         })?)
     }
@@ -152,8 +154,8 @@ impl XattrOps for Kinfs {
 
 impl AclOps for Kinfs {
     fn acl(inode: &Inode, kind: Kind) -> Result<Option<Acl>> {
-        let (volume, core) = (&inode.mount().volume, inode.node().read());
-        let namespace = namespace_of(name_of(kind).family);
+        let (volume, core) = (&inode.mount().volume, inode.info().read());
+        let namespace = namespace_of(name_of(kind).prefix);
         let mut value = match xattr::get(volume, &core, namespace, b"", &mut []) {
             Err(NotFound) | Ok(0) => return Ok(None),
             size => Vec::filled(0, size?)?,
@@ -172,64 +174,5 @@ impl AclOps for Kinfs {
             inode.set_mode(mode);
             Ok(())
         })
-    }
-}
-
-/// The attributes that a new inode gets from its directory and from the security modules.
-pub(super) struct Heritage<'a, 'o> {
-    dir: &'a Inode,
-    owner: Owner<'o>,
-    acls: [(Kind, Option<Vec<u8>>); 2],
-    /// Why a security module refused the inode. The engine's errors cannot say.
-    veto: Option<Error>,
-}
-
-impl<'a, 'o> Heritage<'a, 'o> {
-    /// Also settles the mode of `inode`.
-    pub(super) fn new(
-        dir: &'a Inode,
-        owner: Owner<'o>,
-        inode: &mut NewInode<'_, Kinfs>,
-    ) -> Result<Self> {
-        let encoded = |(kind, acl): (Kind, Option<Acl>)| -> Result<_> {
-            Ok((kind, acl.as_ref().map(encode).transpose()?))
-        };
-        let [default, access] = inode.inherit_acls(dir)?;
-        Ok(Self {
-            dir,
-            owner,
-            acls: [encoded(default)?, encoded(access)?],
-            veto: None,
-        })
-    }
-
-    /// Writes the attributes, in the transaction that makes the inode.
-    pub(super) fn bestow(
-        &mut self,
-        tx: &Transaction<'_>,
-        inode: &mut NewInode<'_, Kinfs>,
-        core: &mut engine::Inode,
-    ) -> engine::Result {
-        // Labels are read at every first lookup, so they have the first claim on the inode's slot.
-        let mut stored = Ok(());
-        inode.set_identity(core.ino.0.into(), core.record.generation);
-        let labelled = inode.label(self.dir, self.owner, &mut |name, value| {
-            stored = set(tx, core, name, Some(value), Expect::Any);
-            Ok(stored?)
-        });
-        stored?;
-        self.veto = labelled.err();
-        labelled.map_err(|_| engine::Error::Invalid)?;
-        for (kind, value) in &self.acls {
-            if let Some(value) = value {
-                set(tx, core, name_of(*kind), Some(value), Expect::Any)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// The errno for a creation that ended with `error`.
-    pub(super) fn explain(&self, error: Error) -> Error {
-        self.veto.unwrap_or(error)
     }
 }

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The flags of `chattr`, under ext4's rules, and conversion to extents on request.
+//!
+//! The [lock order](crate::fs) is `i_rwsem`, `invalidate_lock`, a transaction, the `InodeInfo`.
 
 use crate::engine::inode::STORE_CREDITS;
-use crate::fs::{mapping, node, File, Inode};
+use crate::fs::file::iomap;
+use crate::fs::{inode, File, Inode};
 use crate::ondisk::inode::flags::*;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -35,7 +38,7 @@ const VISIBLE: u32 =
 
 pub(super) fn visible(inode: &Inode) -> u32 {
     let hidden = if inode.is_dir() { 0 } else { PROJINHERIT };
-    inode.node().read().record.flags & VISIBLE & !hidden
+    inode.info().read().record.flags & VISIBLE & !hidden
 }
 
 fn check(inode: &Inode, old: u32, new: u32) -> Result {
@@ -43,7 +46,7 @@ fn check(inode: &Inode, old: u32, new: u32) -> Result {
     if new & !VISIBLE != 0 || (!inode.is_dir() && new & DIRECTORY_ONLY != 0) {
         return Err(EOPNOTSUPP);
     }
-    if node::is_journal(inode)
+    if inode::is_journal(inode)
         || (old & new & IMMUTABLE != 0 && changed != 0)
         || (changed & JOURNAL_DATA != 0 && !task::is_capable(Capability::Resource))
     {
@@ -60,21 +63,21 @@ pub(super) fn set(inode: &Inode, new: u32) -> Result {
     check(inode, old, new)?;
     inode.mount().volume.store().check_writable()?;
     if new & EXTENTS != 0 {
-        mapping::ensure_extents(inode)?;
+        iomap::ensure_extents(inode)?;
     }
-    let _frozen = inode.lock_page_cache(Access::Exclusive);
+    let _invalidating = inode.invalidate_lock(Access::Exclusive);
     if inode.is_regular() && new & !old & IMMUTABLE != 0 {
         // This also makes every mapped page fault on its next store.
         inode.wait_for_direct_io();
         inode.write_and_wait(0..u64::MAX)?;
     }
-    node::change(inode, STORE_CREDITS, |tx, core| {
+    inode::change(inode, STORE_CREDITS, |tx, core| {
         const COPIED: u32 = CHANGEABLE & !EXTENTS;
         core.record.flags = (core.record.flags & !COPIED) | (new & COPIED);
-        core.record.ctime = inode.touch().into();
+        core.record.ctime = inode.set_ctime_now().into();
         tx.store_inode(core)
     })?;
-    node::sync_if_asked(inode)?;
+    inode::sync_if_asked(inode)?;
     // As when ext4 cannot go back to a block map, the other flags have changed.
     match old & !new & EXTENTS {
         0 => Ok(()),
@@ -89,12 +92,12 @@ pub(super) fn migrate(file: &File) -> Result {
     let _writing = file.want_write()?;
     let inode = file.inode();
     let _locked = inode.lock(Access::Exclusive);
-    if node::is_journal(inode) {
+    if inode::is_journal(inode) {
         return Err(EPERM);
     }
-    if inode.node().has_flag(EXTENTS | INLINE_DATA) {
+    if inode.info().has_flag(EXTENTS | INLINE_DATA) {
         return Err(EINVAL);
     }
-    mapping::ensure_extents(inode)?;
-    node::sync_if_asked(inode)
+    iomap::ensure_extents(inode)?;
+    inode::sync_if_asked(inode)
 }

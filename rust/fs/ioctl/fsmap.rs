@@ -10,7 +10,7 @@ use crate::fs::Volume;
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
-use crate::sys::task::pause;
+use crate::sys::task::cond_resched_killable;
 
 fn owner(usage: Use) -> u64 {
     let (kind, code) = match usage {
@@ -89,7 +89,7 @@ pub(super) fn run(volume: &Volume, argument: Argument) -> Result {
             write(entries, run)
         };
         entries += 1;
-        match written.and_then(|()| pause()) {
+        match written.and_then(|()| cond_resched_killable()) {
             Ok(()) if entries < room => ControlFlow::Continue(()),
             outcome => ControlFlow::Break(outcome),
         }

@@ -1,19 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The ioctls: kinfs's own, which `include/kinfs.h` declares, and those that it shares with ext4.
+//!
+//! [`IoctlState`] says where its two mutexes come in the [lock order](crate::fs).
 
 mod flags;
 mod fsmap;
 mod move_extents;
 mod preference;
 mod resize;
+mod resizer;
 mod rules;
 mod volume;
 
 pub(super) use preference::Preference;
 
-use super::node::Mark;
-use super::resizer::Progress;
+use self::resizer::Progress;
+use super::inode::State;
 use super::{File, Inode, Kinfs};
 use crate::abi;
 use crate::engine::alloc::rules::Holder;
@@ -23,15 +26,16 @@ use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 
 /// What the ioctls keep for a volume.
-pub(super) struct State {
+pub(super) struct IoctlState {
     /// Nothing is locked under it.
     preferences: Mutex<Vec<Preference>>,
-    /// Whoever else changes the superblock's copies holds the lock, which comes before a transaction.
+    /// Whether a resize is running. A change of the label or the UUID holds the mutex while it
+    /// writes the superblock's backups, so it comes before a transaction.
     is_resizing: Mutex<bool>,
     progress: Progress,
 }
 
-impl State {
+impl IoctlState {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             preferences: mutex!(Vec::new())?,
@@ -71,7 +75,7 @@ impl IoctlOps for Kinfs {
             abi::GETFSMAP => fsmap::run(&inode.mount().volume, argument),
             abi::MIGRATE => flags::migrate(file),
             abi::GETVERSION | abi::EXT4_GETVERSION => {
-                let generation = inode.node().read().record.generation;
+                let generation = inode.info().read().record.generation;
                 argument.write(&generation)
             }
             abi::ALLOC_DA_BLKS if !file.is_owned_by_caller() => Err(EACCES),
@@ -90,7 +94,7 @@ impl IoctlOps for Kinfs {
     }
 
     fn forget(file: &File) {
-        if file.inode().node().is(Mark::Ruled) {
+        if file.inode().info().has_state(State::HasHeldRule) {
             preference::forget(file);
             rules::forget(file);
         }

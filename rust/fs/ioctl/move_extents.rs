@@ -2,12 +2,15 @@
 
 //! `EXT4_IOC_MOVE_EXT`: moving a file's data into the blocks of a donor.
 //!
-//! Each chunk is copied on the device while the file's cached pages are held still, and then the
-//! mappings are swapped. A page that is dirty stays so, and is written to its new place later.
+//! Each chunk is copied on the device while the file's cached folios are locked, and then the
+//! mappings are swapped. A folio that is dirty stays so, and is written to its new place later.
 //!
 //! A crash shows each block of the file in its old place or its new one, with the same data:
 //! - The copy has completed before the swap joins a commit, and a commit flushes the device first.
 //! - Nobody can write to the donor, which now has the old blocks, until the swaps are committed.
+//!
+//! The [lock order](crate::fs) is both `i_rwsem`s, the donor's `invalidate_lock`, the file's, the
+//! file's folios, a transaction, the file's `InodeInfo`, the donor's.
 
 use core::ops::Range;
 
@@ -15,15 +18,15 @@ use kernel::page::PAGE_SIZE;
 
 use crate::abi;
 use crate::engine::map::{self, Extent, Mapping, Pair};
-use crate::fs::node::{self, Locked};
+use crate::fs::inode::{self, Locked};
 use crate::fs::{File, Inode};
 use crate::ondisk::inode::flags;
 use crate::ondisk::FileBlock;
-use crate::sys::copy::Shuttle;
+use crate::sys::copy::BounceBuffer;
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
-use crate::sys::task::pause;
+use crate::sys::task::cond_resched_killable;
 
 /// The most that is copied at once, and so the most that readers wait for.
 const CHUNK_BYTES: u32 = 8 << 20;
@@ -56,23 +59,23 @@ fn move_range(file: &Inode, donor: &Inode, request: &mut abi::MoveExtent) -> Res
 
     let bits = file.block_bits();
     file.write_and_wait(byte(blocks.start, bits)..byte(blocks.end, bits))?;
-    let _sealed = donor.lock_page_cache(Access::Exclusive);
-    // Writing out any of it later could zero unwritten blocks that have just been copied to.
+    let _invalidating = donor.invalidate_lock(Access::Exclusive);
+    // Writing the donor out later could zero unwritten blocks that have just been copied to.
     donor.write_and_wait(0..u64::MAX)?;
-    donor.discard_clean_from(byte(donor_start, bits))?;
+    donor.invalidate_pages_from(byte(donor_start, bits))?;
 
     let chunk = blocks.end.since(blocks.start).min(CHUNK_BYTES >> bits);
     let mut mover = Mover {
         file,
         donor,
-        shuttle: Shuttle::new((chunk as usize) << bits)?,
+        bounce: BounceBuffer::new((chunk as usize) << bits)?,
         moved: 0,
     };
     let outcome = mover.move_all(blocks, donor_start, chunk);
     request.moved_len = mover.moved;
     match mover.moved {
         0 => outcome,
-        _ => node::make_durable(file).and(outcome),
+        _ => inode::make_durable(file).and(outcome),
     }
 }
 
@@ -82,7 +85,7 @@ fn byte(block: FileBlock, bits: u32) -> u64 {
 
 fn check_files(file: &Inode, donor: &Inode) -> Result {
     let is_movable = |inode: &Inode| {
-        inode.node().has_flag(flags::EXTENTS) && !inode.node().has_flag(flags::JOURNAL_DATA)
+        inode.info().has_flag(flags::EXTENTS) && !inode.info().has_flag(flags::JOURNAL_DATA)
     };
     if !is_movable(file) || !is_movable(donor) {
         Err(EOPNOTSUPP)
@@ -118,7 +121,7 @@ fn check_range(
 struct Mover<'a> {
     file: &'a Inode,
     donor: &'a Inode,
-    shuttle: Shuttle,
+    bounce: BounceBuffer,
     moved: u64,
 }
 
@@ -127,7 +130,7 @@ impl Mover<'_> {
         let (file, bits) = (self.file, self.file.block_bits());
         let mut at = blocks.start;
         while at < blocks.end {
-            pause()?;
+            cond_resched_killable()?;
             let facing = donor_start.plus(at.since(blocks.start));
             let hole = hole_at(file, at)?.max(hole_at(self.donor, facing)?);
             if hole > 0 {
@@ -135,7 +138,7 @@ impl Mover<'_> {
                 continue;
             }
             let end = at.plus(chunk).min(blocks.end);
-            file.while_still(byte(at, bits)..byte(end, bits), |_| {
+            file.with_locked_folios(byte(at, bits)..byte(end, bits), |_| {
                 self.move_chunk(at..end, facing)
             })?;
             at = end;
@@ -170,7 +173,7 @@ impl Mover<'_> {
         let disk = mount.volume.store();
         // Once the journal has stopped, the blocks may be another file's after a replay.
         disk.check_writable()?;
-        let copied = self.shuttle.copy(&disk.device, &from, &to);
+        let copied = self.bounce.copy(&disk.device, &from, &to);
         // Even a failed write may have changed the device.
         for bytes in to.iter() {
             self.file.sb().staging().forget(bytes.clone());
@@ -181,7 +184,7 @@ impl Mover<'_> {
 
 /// The length of the hole at `block`, or 0.
 fn hole_at(inode: &Inode, block: FileBlock) -> Result<u32> {
-    match map::lookup(&inode.mount().volume, &inode.node().read(), block)? {
+    match map::lookup(&inode.mount().volume, &inode.info().read(), block)? {
         Mapping::Hole { len } => Ok(len),
         Mapping::Mapped(_) => Ok(0),
     }

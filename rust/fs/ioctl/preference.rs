@@ -4,6 +4,8 @@
 //!
 //! Writeback knows no process and cannot tell the writer of a failure. So a write under a
 //! preference is not delayed: its holes get unwritten blocks first, as from `fallocate`.
+//!
+//! Nothing is locked under the list of preferences. For the rest see the [lock order](crate::fs).
 
 use core::ops::Range;
 
@@ -11,7 +13,7 @@ use super::{holder, rules};
 use crate::engine::alloc::preferred::{self, Offer};
 use crate::engine::alloc::rules::Rule;
 use crate::engine::data;
-use crate::fs::node::{self, Mark};
+use crate::fs::inode::{self, State};
 use crate::fs::{File, Inode};
 use crate::ondisk::{BlockRange, FileBlock};
 use crate::sys::ioctl::Argument;
@@ -36,7 +38,7 @@ pub(super) fn set(file: &File, argument: Argument) -> Result {
         process: task::process(),
         rule: rules::read(&inode.mount().volume, argument, Some(holder(file)))?,
     };
-    inode.node().mark(Mark::Ruled);
+    inode.info().set_state(State::HasHeldRule);
     let mut all = inode.mount().ioctls.preferences.lock();
     all.reserve(1)?;
     all.retain(|old| old.rule.holder != new.rule.holder && !old.is_for(new.inode, new.process));
@@ -57,7 +59,7 @@ impl Preference {
     /// The calling process's preference for `inode`.
     #[inline]
     pub(in crate::fs) fn of_caller(inode: &Inode) -> Option<Self> {
-        if !inode.node().is(Mark::Ruled) {
+        if !inode.info().has_state(State::HasHeldRule) {
             return None;
         }
         let (number, process) = (inode.number(), task::process());
@@ -65,12 +67,13 @@ impl Preference {
         all.iter().find(|one| one.is_for(number, process)).copied()
     }
 
-    /// Gives the holes in `bytes` blocks from the range, and then ends. The caller holds `i_rwsem`.
+    /// Gives the holes in `bytes` blocks from the range, and ends the preference. The caller holds
+    /// `i_rwsem`.
     #[cold]
     pub(in crate::fs) fn fill_holes(self, inode: &Inode, bytes: &Range<u64>) -> Result {
         let volume = &inode.mount().volume;
         let blocks = data::blocks_touching(volume.geometry(), bytes);
-        let need = preferred::count_holes(volume, &inode.node().read(), blocks.clone())?;
+        let need = preferred::count_holes(volume, &inode.info().read(), blocks.clone())?;
         if need == 0 {
             return Ok(());
         }
@@ -91,10 +94,10 @@ impl Preference {
 fn fill(inode: &Inode, mut blocks: Range<FileBlock>, mut within: BlockRange) -> Result {
     let credits = data::credits(&inode.mount().volume);
     while !blocks.is_empty() {
-        node::grow(inode, credits, |tx, core| {
+        inode::change_allocating(inode, credits, |tx, core| {
             preferred::fill(tx, core, &mut blocks, &mut within)
         })?;
-        task::pause()?;
+        task::cond_resched_killable()?;
     }
     Ok(())
 }

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! `KINFS_IOC_RESIZE`, its progress, and `EXT4_IOC_RESIZE_FS`.
+//!
+//! The mutex `is_resizing` is held only to change that flag. See the [lock order](crate::fs).
 
 use kernel::sync::atomic::Relaxed;
 use kernel::types::ScopeGuard;
 
 use super::require_admin;
+use super::resizer::Resizer;
 use crate::abi::{self, RESIZE_DRY_RUN, RESIZE_MINIMUM};
 use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
-use crate::fs::lazy_init::LazyInit;
-use crate::fs::resizer::Resizer;
+use crate::fs::store::lazy_init::LazyInit;
 use crate::fs::File;
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
@@ -39,7 +41,7 @@ fn change<'a>(resizer: &Resizer<'a>, size: u64) -> Step<Resizer<'a>, Plan> {
     let outcome = resize::run(resizer, size);
     let new = volume.geometry().block_count();
     if new != old {
-        (volume.store().backlog).change_lazy_init(LazyInit::restart);
+        (volume.store().pending).change_lazy_init(LazyInit::restart);
         (volume.store()).log_notice(format_args!("resized from {old} to {new} blocks"));
     }
     outcome
@@ -76,7 +78,7 @@ pub(super) fn run(file: &File, argument: Argument) -> Result {
         return Err(EINVAL);
     }
     let outcome = alone(file, |resizer| {
-        // Cached data has to have its blocks to be counted in its place.
+        // Dirty data is written out first, so that its blocks are counted where they lie.
         file.inode().sb().sync()?;
         let plan = match flags {
             RESIZE_MINIMUM => return resize::smallest(resizer).map(describe),

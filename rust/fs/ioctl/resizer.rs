@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What a resize needs of a mount: its inodes in memory, their page caches, and the journal.
+//!
+//! The engine calls these in the [lock order](crate::fs).
 
 use core::cell::RefCell;
 use core::ops::Range;
@@ -8,14 +10,16 @@ use core::ops::Range;
 use kernel::sync::atomic::{Atomic, Relaxed};
 use kernel::time::{delay, Delta};
 
-use super::disk::Disk;
-use super::error::failure;
-use super::{load, mapping, node, File, InodeRef, Kinfs, SuperBlock, Volume};
 use crate::engine;
 use crate::engine::resize::{Found, Host, Stage, Step, Stop};
+use crate::fs::error::failure;
+use crate::fs::file::iomap;
+use crate::fs::inode::{self, iget};
+use crate::fs::store::Disk;
+use crate::fs::{File, InodeRef, Kinfs, SuperBlock, Volume};
 use crate::ondisk::{Block, BlockRange, FileBlock, Ino};
-use crate::sys::copy::Shuttle;
-use crate::sys::inode::{self, NewInode};
+use crate::sys::copy::BounceBuffer;
+use crate::sys::inode::{Found as VfsFound, NewInode};
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::{available_memory, task};
@@ -48,7 +52,7 @@ impl Progress {
 pub(super) struct Resizer<'a> {
     file: &'a File,
     progress: &'a Progress,
-    shuttle: RefCell<Shuttle>,
+    bounce: RefCell<BounceBuffer>,
 }
 
 impl<'a> Resizer<'a> {
@@ -56,7 +60,7 @@ impl<'a> Resizer<'a> {
         Ok(Self {
             file,
             progress,
-            shuttle: RefCell::new(Shuttle::new(CHUNK_BYTES)?),
+            bounce: RefCell::new(BounceBuffer::new(CHUNK_BYTES)?),
         })
     }
 
@@ -107,7 +111,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn pause(&self) -> Step<Self> {
-        Ok(task::pause()?)
+        Ok(task::cond_resched_killable()?)
     }
 
     fn wait(&self) -> Step<Self> {
@@ -138,17 +142,17 @@ impl<'f> Host for Resizer<'f> {
 
     fn find(&self, ino: Ino) -> Step<Self, Found<Self>> {
         Ok(match self.sb().find_inode(ino.0.into())? {
-            inode::Found::Cached(inode) => Found::Cached(inode),
-            inode::Found::Missing(claim) => Found::Absent(claim),
+            VfsFound::Cached(inode) => Found::Cached(inode),
+            VfsFound::Missing(claim) => Found::Absent(claim),
         })
     }
 
     fn load(&self, claim: Self::Claim) -> Step<Self, InodeRef<'f>> {
-        Ok(load::read(claim, None)?)
+        Ok(iget::read(claim, None)?)
     }
 
     fn get(&self, ino: Ino) -> Step<Self, InodeRef<'f>> {
-        Ok(load::inode(self.sb(), ino, None)?)
+        Ok(iget::get(self.sb(), ino, None)?)
     }
 
     fn lookup(&self, dir: &InodeRef<'f>, name: &[u8]) -> Step<Self, Option<InodeRef<'f>>> {
@@ -157,12 +161,12 @@ impl<'f> Host for Resizer<'f> {
         if dir.links() == 0 {
             return Ok(None);
         }
-        Ok(load::child(self.sb(), dir, name)?)
+        Ok(iget::child(self.sb(), dir, name)?)
     }
 
     fn evict(&self, inode: InodeRef<'f>) -> Step<Self> {
         inode.write_and_wait(0..u64::MAX)?;
-        node::store_if_changed(&inode)?;
+        inode::store_if_changed(&inode)?;
         inode.uncache();
         Ok(())
     }
@@ -173,11 +177,11 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn read<T>(&self, inode: &InodeRef<'f>, look: impl FnOnce(&engine::Inode) -> T) -> T {
-        look(&inode.node().read())
+        look(&inode.info().read())
     }
 
     fn write<T>(&self, inode: &InodeRef<'f>, change: impl FnOnce(&mut engine::Inode) -> T) -> T {
-        change(&mut node::Locked::new(inode, 0))
+        change(&mut inode::Locked::new(inode, 0))
     }
 
     fn lock<'a>(&self, inode: &'a InodeRef<'f>) -> Option<impl Sized + 'a> {
@@ -186,7 +190,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn convert(&self, inode: &InodeRef<'f>) -> Step<Self> {
-        Ok(mapping::ensure_extents(inode)?)
+        Ok(iomap::ensure_extents(inode)?)
     }
 
     fn while_still(
@@ -199,7 +203,7 @@ impl<'f> Host for Resizer<'f> {
         inode.wait_for_direct_io();
         let forget = |written| inode.sb().staging().forget(self.disk().bytes_of(written));
         let bytes = byte(blocks.start)..byte(blocks.end);
-        Ok(inode.while_still(bytes, |_| Ok(work().map(forget)))??)
+        Ok(inode.with_locked_folios(bytes, |_| Ok(work().map(forget)))??)
     }
 
     fn most_copied(&self) -> u32 {
@@ -213,10 +217,10 @@ impl<'f> Host for Resizer<'f> {
             self.disk().bytes_of(BlockRange::new(to, from.len)),
             self.disk().bytes_of(from),
         );
-        let mut shuttle = self
-            .shuttle
+        let mut bounce = self
+            .bounce
             .try_borrow_mut()
             .map_err(|_| engine::Error::Io)?;
-        (shuttle.copy(&self.disk().device, &[from], &[to])).map_err(failure)
+        (bounce.copy(&self.disk().device, &[from], &[to])).map_err(failure)
     }
 }

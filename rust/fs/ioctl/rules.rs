@@ -5,14 +5,13 @@
 use core::mem::offset_of;
 
 use super::{holder, require_admin};
-use crate::abi;
-use crate::engine;
 use crate::engine::alloc::rules::{Holder, Rule, Writers};
-use crate::fs::node::Mark;
+use crate::fs::inode::State;
 use crate::fs::{File, Volume};
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
+use crate::{abi, engine};
 
 kernel::static_assert!(abi::MAX_RULES as usize == engine::alloc::rules::MAX_RULES);
 
@@ -46,10 +45,10 @@ pub(super) fn add(file: &File, argument: Argument, holder: Option<Holder>) -> Re
     let volume = &inode.mount().volume;
     let rule = read(volume, argument, holder)?;
     if holder.is_some() {
-        inode.node().mark(Mark::Ruled);
+        inode.info().set_state(State::HasHeldRule);
     }
     let added = match volume.add_rule(rule, Writers::Active) {
-        // Accepted writes may need the blocks, so they get theirs first.
+        // Dirty data may need those blocks, so a freeze writes it out first.
         Err(engine::Error::NoSpace) => {
             (inode.sb()).while_frozen(|| volume.add_rule(rule, Writers::Drained))?
         }

@@ -1,18 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The ioctls about a volume as a whole: shutting down, trimming, the label and the UUID.
+//!
+//! The [lock order](crate::fs) is write access to the mount, `is_resizing`, a transaction.
 
 use super::require_admin;
 use crate::abi::{self, SHUTDOWN_DEFAULT, SHUTDOWN_LOGFLUSH, SHUTDOWN_NOLOGFLUSH};
 use crate::engine::{Credits, Store};
-use crate::fs::chores::discard_next;
+use crate::fs::store::discard::discard_next;
 use crate::fs::{File, SuperBlock, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::{Superblock, LABEL_SIZE};
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
-use crate::sys::task::pause;
+use crate::sys::task::cond_resched_killable;
 
 const UUID_SIZE: u32 = 16;
 
@@ -55,7 +57,9 @@ pub(super) fn trim(volume: &Volume, argument: Argument) -> Result {
     request.len = 0;
     for group in volume.groups_of(within) {
         let mut rest = within;
-        while let Some(run) = pause().and_then(|()| discard_next(volume, group, rest, least))? {
+        while let Some(run) =
+            cond_resched_killable().and_then(|()| discard_next(volume, group, rest, least))?
+        {
             request.len += run.len << bits;
             rest = BlockRange::between(run.end(), rest.end());
         }
@@ -75,7 +79,7 @@ pub(super) fn set_label(file: &File, argument: Argument) -> Result {
     require_admin()?;
     let text: [u8; LABEL_SIZE + 1] = argument.read()?;
     let label = CStr::from_bytes_until_nul(&text).map_err(|_| EINVAL)?;
-    rename(file, |superblock| superblock.set_label(label.to_bytes()))
+    update_superblocks(file, |superblock| superblock.set_label(label.to_bytes()))
 }
 
 pub(super) fn uuid(volume: &Volume, argument: Argument) -> Result {
@@ -104,17 +108,18 @@ pub(super) fn set_uuid(file: &File, argument: Argument) -> Result {
         return Err(EINVAL);
     }
     let uuid = argument.at(size_of::<abi::FsUuid>()).read()?;
-    rename(file, |superblock| superblock.set_uuid(uuid))
+    update_superblocks(file, |superblock| superblock.set_uuid(uuid))
 }
 
 /// Changes the superblock through the journal, and then its copies.
-fn rename(file: &File, change: impl Fn(&mut Superblock)) -> Result {
+fn update_superblocks(file: &File, change: impl Fn(&mut Superblock)) -> Result {
     let _writing = file.want_write()?;
     let mount = file.inode().mount();
     let (volume, is_resizing) = (&mount.volume, mount.ioctls.is_resizing.lock());
     if *is_resizing {
         return Err(EBUSY);
     }
+    // The one journal credit is for the superblock. Its backups are written in place.
     volume.transact(Credits::blocks(1), |tx| tx.edit_superblock(&change))?;
     volume.store().make_durable(None)?;
     volume.write_backups(&change)?;

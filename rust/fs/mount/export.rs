@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Finding inodes by file handle.
+//!
+//! The [lock order](crate::fs) is `i_rwsem`, then the `InodeInfo`.
 
-use super::{load, node, Inode, InodeRef, Kinfs, SuperBlock};
+use crate::fs::inode::{self, iget};
+use crate::fs::{Inode, InodeRef, Kinfs, SuperBlock};
 use crate::ondisk::Ino;
 use crate::sys::export::ExportOps;
 use crate::sys::inode::Found;
@@ -17,10 +20,10 @@ impl ExportOps for Kinfs {
         }
         match sb.find_inode(number.into())? {
             Found::Cached(inode) => {
-                let matches = inode.node().read().record.generation == generation;
+                let matches = inode.info().read().record.generation == generation;
                 matches.then_some(inode).ok_or(ESTALE)
             }
-            Found::Missing(new) if volume.has_inode(ino, generation)? => load::read(new, None),
+            Found::Missing(new) if volume.has_inode(ino, generation)? => iget::read(new, None),
             Found::Missing(_) => Err(ESTALE),
         }
     }
@@ -31,11 +34,11 @@ impl ExportOps for Kinfs {
         if dir.links() == 0 {
             return Err(ENOENT);
         }
-        load::parent(dir)
+        iget::parent(dir)
     }
 
     fn commit(inode: &Inode) -> Result {
-        node::store_if_changed(inode)?;
-        node::make_durable(inode)
+        inode::store_if_changed(inode)?;
+        inode::make_durable(inode)
     }
 }

@@ -4,22 +4,22 @@
 
 use kernel::time::{Delta, Instant, Monotonic};
 
-use super::error::failure;
-use super::Volume;
 use crate::engine::alloc::lazy_init::zero_table;
+use crate::fs::error::failure;
+use crate::fs::Volume;
 use crate::ondisk::Group;
 
 /// How many times as long as it has worked the zeroing rests, unless the option says otherwise.
-pub(super) const DEFAULT_REST: u32 = 10;
+pub(crate) const DEFAULT_REST: u32 = 10;
 
 /// The rest before the first group, which leaves the device to whatever follows the mount.
 const FIRST_REST: Delta = Delta::from_secs(5);
 
-/// How long it works at a time, give or take one group. A freeze waits for that.
-const SHIFT: Delta = Delta::from_millis(20);
+/// How long the zeroing works at a time, give or take one group. A freeze waits for that long.
+const SLICE: Delta = Delta::from_millis(20);
 
 /// How far the zeroing of one volume's tables has got.
-pub(super) struct LazyInit {
+pub(crate) struct LazyInit {
     /// The value of `init_itable`, or none for `noinit_itable`.
     rest_factor: Option<u32>,
     next: Group,
@@ -28,7 +28,7 @@ pub(super) struct LazyInit {
 }
 
 impl LazyInit {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             rest_factor: None,
             next: Group(0),
@@ -37,14 +37,14 @@ impl LazyInit {
     }
 
     /// Sets the pace.
-    pub(super) fn configure(&mut self, rest_factor: Option<u32>) {
+    pub(crate) fn configure(&mut self, rest_factor: Option<u32>) {
         if core::mem::replace(&mut self.rest_factor, rest_factor) != rest_factor {
             self.restart();
         }
     }
 
     /// Looks at every group again, as after a resize.
-    pub(super) fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         let rest = match self.rest_factor {
             Some(0) => Delta::ZERO,
             _ => FIRST_REST,
@@ -52,8 +52,9 @@ impl LazyInit {
         (self.next, self.rest) = (Group(0), (Instant::now(), rest));
     }
 
-    /// Works one shift if that is due, and returns the time until the next, unless all is done.
-    pub(super) fn work(&mut self, volume: &Volume) -> Option<Delta> {
+    /// Zeroes tables for one [`SLICE`] if that is due. Returns the time until the next, unless all
+    /// are done.
+    pub(crate) fn work(&mut self, volume: &Volume) -> Option<Delta> {
         let (factor, geometry, disk) = (self.rest_factor?, volume.geometry(), volume.store());
         let is_done = |next: Group| !geometry.has_lazy_groups() || next.0 >= geometry.group_count();
         if is_done(self.next) {
@@ -63,13 +64,13 @@ impl LazyInit {
         if rested < self.rest.1 {
             return Some(self.rest.1 - rested);
         }
-        while !is_done(self.next) && start.elapsed() < SHIFT {
+        while !is_done(self.next) && start.elapsed() < SLICE {
             disk.check_writable().ok()?;
             let group = self.next;
             self.next = group.plus(1);
             let zero = |blocks| disk.device.zero(disk.bytes_of(blocks)).map_err(failure);
             if let Err(error) = zero_table(volume, group, zero) {
-                // The volume is sound without it, and the next mount tries again.
+                // The volume is sound with the table as it is, and the next mount tries again.
                 disk.warn(format_args!(
                     "cannot zero the inode table of group {group}: {error}"
                 ));

@@ -1,63 +1,65 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What cannot be done where the need arises: recording damage, discarding freed blocks, zeroing
-//! inode tables, and the timed commits of a volume without a log.
+//! Work that is put off to the volume's delayed work item: recording damage in the superblock,
+//! discarding freed blocks, zeroing inode tables, and the timed commits of a volume without a
+//! journal.
 //!
-//! Whoever does the chores holds [`Backlog::turn`], which comes before a transaction. A volume
-//! stops being writable only under it.
+//! The work runs under [`PendingWork::mutex`], which comes before a transaction in the
+//! [lock order](crate::fs). A volume stops being writable only under it. The mutexes `damage` and
+//! `freed` are taken under any lock.
 
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 
-use super::error::failure;
+use super::discard::discard_committed;
 use super::lazy_init::LazyInit;
-use super::Volume;
-use crate::engine::alloc::discard::Discard;
 use crate::engine::store::Commit;
 use crate::engine::{Credits, Damage, Store};
+use crate::fs::error::failure;
+use crate::fs::{Transaction, Volume};
 use crate::ondisk::superblock::{ErrorCode, ErrorRecord};
-use crate::ondisk::{BlockRange, Flaw, Group, Ino, Structure};
+use crate::ondisk::{BlockRange, Flaw, Ino, Structure};
 use crate::runtime::{mutex, sort_by, Arc, Mutex, Vec};
-use crate::sys::chores::Chores;
+use crate::sys::delayed_work::DelayedWork;
 use crate::sys::prelude::*;
-use crate::sys::{seconds_now, task};
+use crate::sys::seconds_now;
 
 /// The most runs that wait to be discarded. Others are left to `fstrim`.
 const MAX_FREED: usize = 1 << 18;
 
-/// The chores that wait.
-pub(super) struct Backlog {
-    chores: Arc<Chores>,
-    pub(super) turn: Mutex<LazyInit>,
+/// What the delayed work has to do.
+pub(crate) struct PendingWork {
+    delayed_work: Arc<DelayedWork>,
+    pub(crate) mutex: Mutex<LazyInit>,
     /// The first damage that the superblock has not been told of.
     damage: Mutex<Option<Damage>>,
-    pub(super) discards: AtomicFlag,
+    pub(crate) discards: AtomicFlag,
     freed: Mutex<Vec<(Commit, BlockRange)>>,
 }
 
-impl Backlog {
-    pub(super) fn new(chores: Arc<Chores>) -> Result<Self> {
+impl PendingWork {
+    pub(crate) fn new(delayed_work: Arc<DelayedWork>) -> Result<Self> {
         Ok(Self {
-            chores,
-            turn: mutex!(LazyInit::new())?,
+            delayed_work,
+            mutex: mutex!(LazyInit::new())?,
             damage: mutex!(None)?,
             discards: AtomicFlag::new(false),
             freed: mutex!(Vec::new())?,
         })
     }
 
-    pub(super) fn note_damage(&self, damage: Damage) {
+    pub(crate) fn note_damage(&self, damage: Damage) {
         self.damage.lock().get_or_insert(damage);
-        // An attempt to record it there would only find it again.
+        // Recording damage to the superblock in that superblock would only find the damage again.
         if damage.structure != Structure::Superblock {
-            self.chores.request();
+            self.delayed_work.request();
         }
     }
 
-    pub(super) fn note_change(&self) {
-        self.chores.request();
+    pub(crate) fn note_change(&self) {
+        self.delayed_work.request();
     }
 
-    pub(super) fn note_freed(&self, commit: Commit, blocks: BlockRange) {
+    pub(crate) fn note_freed(&self, commit: Commit, blocks: BlockRange) {
         if !self.discards.load(Relaxed) {
             return;
         }
@@ -70,22 +72,22 @@ impl Backlog {
             _ if has_room => drop(freed.push((commit, blocks))),
             _ => {}
         }
-        self.chores.request();
+        self.delayed_work.request();
     }
 
-    /// Sees to what had to wait while the volume was not writable.
-    pub(super) fn resume(&self) {
-        self.chores.request();
+    /// Schedules the work that had to wait while the volume was not writable.
+    pub(crate) fn resume(&self) {
+        self.delayed_work.request();
     }
 
     /// Changes what the zeroing of inode tables has to do.
-    pub(super) fn change_lazy_init(&self, change: impl FnOnce(&mut LazyInit)) {
-        change(&mut self.turn.lock());
-        self.chores.request();
+    pub(crate) fn change_lazy_init(&self, change: impl FnOnce(&mut LazyInit)) {
+        change(&mut self.mutex.lock());
+        self.delayed_work.request();
     }
 
     /// Takes the damage that the superblock has not been told of.
-    pub(super) fn take_damage(&self) -> Option<ErrorRecord<'static>> {
+    pub(crate) fn take_damage(&self) -> Option<ErrorRecord<'static>> {
         self.damage.lock().take().map(|damage| ErrorRecord {
             time: seconds_now(),
             code: match damage.flaw {
@@ -99,8 +101,8 @@ impl Backlog {
         })
     }
 
-    /// Takes the runs whose commit is on the disk, in order.
-    fn take_committed(&self, disk: &impl Store) -> Vec<BlockRange> {
+    /// Takes the freed runs whose commit is on the disk, sorted by their first blocks.
+    pub(super) fn take_committed(&self, disk: &impl Store) -> Vec<BlockRange> {
         let (mut freed, mut runs) = (self.freed.lock(), Vec::new());
         freed.retain(|&mut (commit, blocks)| {
             let is_committed = disk.is_committed(commit);
@@ -112,7 +114,7 @@ impl Backlog {
         });
         match freed.is_empty() {
             true => *freed = Vec::new(),
-            false => self.chores.request(),
+            false => self.delayed_work.request(),
         }
         drop(freed);
         sort_by(&mut runs, |one, other| one.start.cmp(&other.start));
@@ -120,70 +122,26 @@ impl Backlog {
     }
 }
 
-/// Does the chores that are due.
-pub(super) fn run(volume: &Volume) {
+/// Does the work that is due.
+pub(crate) fn run(volume: &Volume) {
     let disk = volume.store();
-    let mut lazy_init = disk.backlog.turn.lock();
+    let mut lazy_init = disk.pending.mutex.lock();
     if disk.check_writable().is_err() {
         return;
     }
-    if let Some(error) = disk.backlog.take_damage() {
-        let record = |tx: &super::Transaction<'_>| tx.edit_superblock(|sb| sb.record_error(&error));
-        // Whatever makes this fail is logged, and a stopped journal leaves a mark of its own.
+    if let Some(error) = disk.pending.take_damage() {
+        // The one journal credit is for the superblock.
+        let record = |tx: &Transaction<'_>| tx.edit_superblock(|sb| sb.record_error(&error));
+        // Whatever makes this fail is logged, and a stopped journal is recorded at the unmount.
         let _ = (volume.transact(Credits::blocks(1), record)).and_then(|()| disk.commit_all());
     }
     match disk.journal.commit_if_due() {
-        Ok(true) => disk.backlog.note_change(),
+        Ok(true) => disk.pending.note_change(),
         Ok(false) => {}
         Err(error) => disk.abort(failure(error)),
     }
     discard_committed(volume);
     if let Some(rest) = lazy_init.work(volume) {
-        disk.backlog.chores.request_within(rest);
+        disk.pending.delayed_work.request_within(rest);
     }
-}
-
-/// Discards the blocks whose freeing is on the disk. The caller has the turn.
-pub(super) fn discard_committed(volume: &Volume) {
-    let disk = volume.store();
-    let runs = disk.backlog.take_committed(disk);
-    let mut runs = runs.iter().copied().peekable();
-    while let Some(mut blocks) = runs.next() {
-        while let Some(next) = runs.next_if(|next| next.start <= blocks.end()) {
-            blocks = BlockRange::between(blocks.start, blocks.end().max(next.end()));
-        }
-        if discard_free(volume, blocks).is_err() {
-            return;
-        }
-    }
-}
-
-/// Discards those of `blocks` that are still free.
-fn discard_free(volume: &Volume, mut blocks: BlockRange) -> Result {
-    for group in volume.groups_of(blocks) {
-        while let Some(run) = discard_next(volume, group, blocks, 1)? {
-            blocks = BlockRange::between(run.end(), blocks.end());
-            task::yield_if_due();
-        }
-    }
-    Ok(())
-}
-
-/// Discards the group's first run of at least `least` blocks in `within`, and returns it.
-pub(super) fn discard_next(
-    volume: &Volume,
-    group: Group,
-    within: BlockRange,
-    least: u32,
-) -> Result<Option<BlockRange>> {
-    let Some(discard) = Discard::next(volume, group, within, least)? else {
-        return Ok(None);
-    };
-    let (disk, run) = (volume.store(), discard.blocks);
-    // A stopped journal's last frees never reach the disk.
-    if disk.has_stopped() {
-        return Err(EIO);
-    }
-    disk.device.discard(disk.bytes_of(run))?;
-    Ok(Some(run))
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Inodes in the VFS.
+//!
+//! `i_rwsem` is first in the [lock order](super::page_cache).
 
 mod new;
 mod slab;
@@ -66,7 +68,7 @@ pub struct Status {
 
 /// The flags of an inode that the VFS enforces.
 #[derive(Clone, Copy, Default)]
-pub struct Behaviour {
+pub struct InodeFlags {
     /// Writes are synchronous.
     pub sync: bool,
     /// Changes to the directory are synchronous.
@@ -124,9 +126,9 @@ impl<T: Types> Inode<T> {
     }
 
     /// What the filesystem keeps for the inode.
-    pub fn node(&self) -> &T::Node {
+    pub fn info(&self) -> &T::InodeInfo {
         // SAFETY: By the invariants.
-        unsafe { &(*self.slot()).node }
+        unsafe { &(*self.slot()).info }
     }
 
     /// The volume.
@@ -219,12 +221,12 @@ impl<T: Types> Inode<T> {
     }
 
     /// Sets the ctime to now, finely enough to differ from one that was seen, and returns it.
-    pub fn touch(&self) -> Time {
+    pub fn set_ctime_now(&self) -> Time {
         // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::inode_set_ctime_current(self.as_raw()) }.into()
     }
 
-    /// The time now, as this inode can hold it. A new ctime comes from [`Inode::touch`].
+    /// The time now, as this inode can hold it. A new ctime comes from [`Inode::set_ctime_now`].
     pub fn now(&self) -> Time {
         // SAFETY: By the invariants the inode is alive.
         unsafe { bindings::current_time(self.as_raw()) }.into()
@@ -243,13 +245,13 @@ impl<T: Types> Inode<T> {
     }
 
     /// Sets the flags that the VFS enforces.
-    pub fn set_behaviour(&self, behaviour: Behaviour) {
+    pub fn set_flags(&self, wanted: InodeFlags) {
         let flags = [
-            (behaviour.sync, bindings::S_SYNC),
-            (behaviour.dirsync, bindings::S_DIRSYNC),
-            (behaviour.append, bindings::S_APPEND),
-            (behaviour.immutable, bindings::S_IMMUTABLE),
-            (behaviour.noatime, bindings::S_NOATIME),
+            (wanted.sync, bindings::S_SYNC),
+            (wanted.dirsync, bindings::S_DIRSYNC),
+            (wanted.append, bindings::S_APPEND),
+            (wanted.immutable, bindings::S_IMMUTABLE),
+            (wanted.noatime, bindings::S_NOATIME),
         ];
         let (set, all) = flags.into_iter().fold((0, 0), |(set, all), (on, flag)| {
             (if on { set | flag } else { set }, all | flag)

@@ -13,7 +13,7 @@ use super::{set, Inode, InodeRef, Status};
 use crate::sys::attr::IdMap;
 use crate::sys::prelude::*;
 use crate::sys::superblock::SuperBlock;
-use crate::sys::{attr, bindings, dir, file, iomap, namespace, FileSystem, Types};
+use crate::sys::{attr, bindings, dir, file, iomap, namei, FileSystem, Types};
 
 const MINOR_BITS: u32 = 20;
 
@@ -166,7 +166,7 @@ impl<'a, T: FileSystem> NewInode<'a, T> {
                     bindings::mapping_set_folio_min_order(&raw mut (*inode).i_data, order);
                 }
                 bindings::S_IFDIR => {
-                    (*inode).i_op = &namespace::Table::<T>::OPERATIONS;
+                    (*inode).i_op = &namei::Table::<T>::OPERATIONS;
                     (*inode).__bindgen_anon_3.i_fop = &dir::Table::<T>::OPERATIONS;
                 }
                 bindings::S_IFLNK => {

@@ -8,17 +8,17 @@ use core::ptr::null_mut;
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 use crate::sys::prelude::*;
-use crate::sys::writeback::Pending;
+use crate::sys::writeback::IoendList;
 use crate::sys::{bindings, compat, FileSystem, Types};
 
 /// An inode with all that goes with it.
 #[repr(C)]
 pub(in crate::sys) struct Slot<T: Types> {
     vfs: bindings::inode,
-    pub(in crate::sys) pending: Pending,
+    pub(in crate::sys) ioends: IoendList,
     /// A short symlink's target and a NUL. Path walks read it under RCU alone.
     pub(super) link: KVec<u8>,
-    pub(super) node: T::Node,
+    pub(super) info: T::InodeInfo,
 }
 
 static CACHE: Atomic<*mut bindings::kmem_cache> = Atomic::new(null_mut());
@@ -74,12 +74,12 @@ impl<T: FileSystem> Slab<T> {
             if slot.is_null() {
                 return null_mut();
             }
-            if compat::init_in_place(&raw mut (*slot).node, T::node()).is_err() {
+            if compat::init_in_place(&raw mut (*slot).info, T::new_info()).is_err() {
                 bindings::kmem_cache_free(cache, slot.cast());
                 return null_mut();
             }
             (&raw mut (*slot).link).write(KVec::new());
-            Pending::init::<T>(&raw mut (*slot).pending);
+            IoendList::init::<T>(&raw mut (*slot).ioends);
             slot.cast()
         }
     }
@@ -88,7 +88,7 @@ impl<T: FileSystem> Slab<T> {
         let slot = inode.cast::<Slot<T>>();
         // SAFETY: `allocate` initialised these, and an RCU grace period has passed since last use.
         unsafe {
-            (&raw mut (*slot).node).drop_in_place();
+            (&raw mut (*slot).info).drop_in_place();
             (&raw mut (*slot).link).drop_in_place();
             bindings::kmem_cache_free(CACHE.load(Relaxed), slot.cast());
         }

@@ -10,16 +10,16 @@ mod table;
 use kernel::seq_file::SeqFile;
 use kernel::sync::atomic::Relaxed;
 
-use row::{Syntax, Value};
-pub(crate) use table::Opt;
-use table::{ERRORS_REMOUNT_RO, ROWS, SETTINGS};
-
-use crate::fs::disk::Disk;
+use crate::fs::store::Disk;
 use crate::fs::Mount;
 use crate::ondisk::superblock::{default_option, OnError, Superblock};
 use crate::sys::fs_parser::Parameters;
 use crate::sys::log::MountLog;
 use crate::sys::prelude::*;
+
+use row::{Syntax, Value};
+pub(crate) use table::Opt;
+use table::{ERRORS_REMOUNT_RO, ROWS, SETTINGS};
 
 /// The size of the superblock's `s_mount_opts`, and so the longest option there.
 const MAX_STORED_LEN: usize = 64;
@@ -170,9 +170,9 @@ impl Settings {
         if self.is_on(Opt::Discard) && !can_discard {
             disk.log_notice(format_args!("the device does not support discard"));
         }
-        (disk.backlog.discards).store(self.is_on(Opt::Discard) && can_discard, Relaxed);
+        (disk.pending.discards).store(self.is_on(Opt::Discard) && can_discard, Relaxed);
         let rest_factor = (!self.is_on(Opt::NoInitItable)).then(|| self.get(Opt::InitItable));
-        (disk.backlog).change_lazy_init(|it| it.configure(rest_factor));
+        (disk.pending).change_lazy_init(|it| it.configure(rest_factor));
         mount.inherits_group.store(self.is_on(Opt::Grpid), Relaxed);
         let [uid, gid] = &disk.reserve_owners;
         uid.store(self.get(Opt::Resuid), Relaxed);

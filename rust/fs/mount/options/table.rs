@@ -5,7 +5,7 @@
 use super::row::{Row, Value};
 use crate::engine::alloc::areas;
 use crate::engine::readahead::{DEFAULT_KIB, MAX_KIB};
-use crate::fs::lazy_init::DEFAULT_REST;
+use crate::fs::store::lazy_init::DEFAULT_REST;
 
 const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;
 

@@ -26,16 +26,16 @@ impl Handle<'_> {
         matches!(self, Self::Batch(_))
     }
 
-    pub(crate) fn declare(&self, buffer: &Buffer) -> Result {
+    pub(crate) fn get_write_access(&self, buffer: &Buffer) -> Result {
         match self {
-            Self::Jbd2(handle) => handle.declare(buffer),
-            Self::Batch(handle) => handle.declare(buffer),
+            Self::Jbd2(handle) => handle.get_write_access(buffer),
+            Self::Batch(handle) => handle.get_write_access(buffer),
         }
     }
 
-    pub(crate) fn dirty(&self, buffer: &Buffer) -> Result {
+    pub(crate) fn dirty_metadata(&self, buffer: &Buffer) -> Result {
         match self {
-            Self::Jbd2(handle) => handle.dirty(buffer),
+            Self::Jbd2(handle) => handle.dirty_metadata(buffer),
             Self::Batch(_) => Ok(()),
         }
     }

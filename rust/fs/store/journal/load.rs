@@ -84,7 +84,7 @@ fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
         else {
             return Err(volume.damaged_inode(ino, Flaw::NoSuchEntry).into());
         };
-        // Protecting a run takes time in proportion to those before it.
+        // Adding a run to the system zones takes time in proportion to those before it.
         if runs.len() == MAX_RUNS {
             return Err(volume.damaged_inode(ino, Flaw::EntryCount).into());
         }

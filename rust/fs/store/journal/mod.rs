@@ -9,9 +9,6 @@ mod load;
 
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 
-pub(crate) use handle::Handle;
-pub(crate) use load::{load, Loaded, Recovery};
-
 use crate::engine::store::Commit;
 use crate::engine::Credits;
 use crate::ondisk::features::Feature;
@@ -20,6 +17,9 @@ use crate::ondisk::Geometry;
 use crate::sys::batch::Batch;
 use crate::sys::jbd2::{self, Format};
 use crate::sys::prelude::*;
+
+pub(crate) use handle::Handle;
+pub(crate) use load::{load, Loaded, Recovery};
 
 /// What commits a volume's changes.
 pub(crate) enum Journal {

@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's traits `Store`, `Handle` and `Buffer`, on a [`Disk`].
+//!
+//! The contents of a block are last in the [lock order](crate::fs).
+
+use kernel::sync::atomic::Relaxed;
+
+use super::{journal, Disk};
+use crate::engine::store::{self, Commit, Credits, Store};
+use crate::engine::{self, Damage};
+use crate::fs::error::failure;
+use crate::ondisk::{Block, BlockRange, Ino};
+use crate::sys::buffer::{Buffer, BytesMut};
+use crate::sys::task::{self, Capability};
+
+impl store::Buffer for Buffer {
+    type Bytes<'a> = BytesMut<'a>;
+
+    fn block(&self) -> Block {
+        Block(self.number())
+    }
+
+    fn bytes(&self) -> BytesMut<'_> {
+        self.bytes_mut()
+    }
+
+    fn peek(&self, offset: usize) -> u32 {
+        self.peek(offset)
+    }
+
+    fn stamp(&self) -> u32 {
+        self.verified_tag()
+    }
+
+    fn set_stamp(&self, stamp: u32) {
+        self.set_verified_tag(stamp);
+    }
+
+    fn claim_prefetched(&self) -> bool {
+        self.claim_prefetched()
+    }
+}
+
+/// A place in the running commit.
+pub(crate) struct Handle<'a> {
+    disk: &'a Disk,
+    handle: journal::Handle<'a>,
+}
+
+impl store::Handle for Handle<'_> {
+    type Buffer = Buffer;
+
+    fn commit(&self) -> Commit {
+        self.handle.commit()
+    }
+
+    fn declare(&self, buffer: &Buffer) -> engine::Result {
+        self.handle.get_write_access(buffer).map_err(failure)
+    }
+
+    fn blank(&self, block: Block) -> engine::Result<Buffer> {
+        let buffer = self.disk.device.getblk(block.0).map_err(failure)?;
+        self.declare(&buffer)?;
+        buffer.bytes_mut().fill(0);
+        Ok(buffer)
+    }
+
+    fn dirty(&self, buffer: &Buffer) {
+        if let Err(error) = self.handle.dirty_metadata(buffer) {
+            self.disk.abort(failure(error));
+        }
+    }
+
+    fn revoke(&self, block: Block) -> engine::Result {
+        self.handle.revoke(block.0).map_err(failure)
+    }
+
+    fn freed(&self, blocks: BlockRange) {
+        self.disk.pending.note_freed(self.commit(), blocks);
+    }
+
+    fn finish(self) -> engine::Result {
+        if self.handle.needs_timer() {
+            self.disk.pending.note_change();
+        }
+        self.handle.stop().map_err(failure)
+    }
+}
+
+impl Store for Disk {
+    type Buffer = Buffer;
+    type Handle<'a> = Handle<'a>;
+
+    fn read(&self, block: Block) -> engine::Result<Buffer> {
+        self.check_alive()?;
+        self.device.read(block.0).map_err(|error| {
+            self.warn(format_args!("cannot read block {block}"));
+            self.stop_if_asked(failure(error));
+            failure(error)
+        })
+    }
+
+    fn cached(&self, block: Block) -> Option<Buffer> {
+        self.device.cached(block.0)
+    }
+
+    fn is_cached(&self, block: Block) -> bool {
+        self.device.is_cached(block.0)
+    }
+
+    fn prefetch(&self, range: BlockRange) -> Option<u64> {
+        self.device.prefetch(range.start.0..range.end().0)
+    }
+
+    fn write_now(&self, buffer: &Buffer) -> engine::Result {
+        self.device.write_now(buffer).map_err(failure)
+    }
+
+    fn begin(&self, credits: Credits) -> engine::Result<Handle<'_>> {
+        self.check_writable()?;
+        let handle = self.journal.start(credits);
+        Ok(Handle {
+            disk: self,
+            handle: handle.map_err(failure)?,
+        })
+    }
+
+    fn is_committed(&self, commit: Commit) -> bool {
+        self.journal.is_committed(commit)
+    }
+
+    fn commit_all(&self) -> engine::Result {
+        self.journal.commit(None).map(drop).map_err(failure)
+    }
+
+    fn abort(&self, cause: engine::Error) {
+        if !self.stopped.xchg(true, Relaxed) {
+            self.log_error(format_args!("read-only from here on, because of: {cause}"));
+            self.journal.abort(cause.into());
+        }
+    }
+
+    fn report(&self, damage: Damage) {
+        self.warn(format_args!("{damage}"));
+        self.pending.note_damage(damage);
+        self.stop_if_asked(engine::Error::Damaged(damage));
+    }
+
+    fn report_full_index(&self, dir: Ino, has_large_dir: bool) {
+        let cure = match has_large_dir {
+            true => "remove names, or compact it with 'e2fsck -D'",
+            false => "'tune2fs -O large_dir' makes room, without a remount",
+        };
+        self.warn(format_args!("directory {dir} has a full index; {cure}"));
+    }
+
+    fn may_use_reserve(&self) -> bool {
+        let [uid, gid] = self.reserve_owners.each_ref().map(|id| id.load(Relaxed));
+        // Group 0 is the field's default, and grants nothing.
+        task::is_user(uid)
+            || (gid != 0 && task::is_in_group(gid))
+            || task::is_capable(Capability::Resource)
+    }
+
+    fn spare_memory(&self) -> u64 {
+        crate::sys::available_memory()
+    }
+
+    fn cpu(&self) -> u32 {
+        task::cpu()
+    }
+}
