@@ -11,7 +11,7 @@ use super::alloc::fences::Fence;
 use super::inode::{slot, Record};
 use super::map::{self, Item};
 use super::{Inode, Result, Store, Volume};
-use crate::ondisk::inode::{stored_root, FileType};
+use crate::ondisk::inode::{stored_i_block, FileType};
 use crate::ondisk::{FileBlock, Ino};
 use crate::runtime::{sort_by, Vec};
 
@@ -19,10 +19,10 @@ impl<S: Store> Volume<S> {
     /// Inode 1, which has no type to be decoded by, as a file.
     pub(super) fn bad_blocks_inode(&self) -> Result<Inode> {
         let (geometry, ino) = (self.geometry(), Ino::BAD_BLOCKS);
-        let root = stored_root(slot(geometry, &self.inode_slot(ino)?.bytes(), ino));
+        let i_block = stored_i_block(slot(geometry, &self.inode_slot(ino)?.bytes(), ino));
         let record = Record {
             mode: FileType::Regular.mode_bits(),
-            root,
+            i_block,
             ..Record::default()
         };
         Inode::new(geometry, ino, record)

@@ -7,7 +7,7 @@
 //!
 //! # Lock order
 //!
-//! 1. a [`Transaction`](transaction::Transaction)
+//! 1. a [`Transaction`]
 //! 2. the caller's inode locks
 //! 3. the orphan list, or the sharing of one xattr block, or the list of rules
 //! 4. one group's inode lock
@@ -23,34 +23,24 @@
 
 pub mod alloc;
 mod bad_blocks;
-pub mod data;
-pub mod delayed;
-pub mod delete;
+pub mod buffer;
 pub mod dir;
 pub mod error;
-pub mod family;
-pub mod groups;
-pub mod in_flight;
-pub mod inline;
+pub mod file;
+pub mod fsmap;
 pub mod inode;
 pub mod map;
-pub mod metadata;
 pub mod namespace;
 pub mod orphans;
 pub mod readahead;
+pub mod recovery;
 pub mod resize;
-mod shelf;
-pub mod space;
 pub mod store;
-pub mod superblock;
-pub mod survey;
-pub mod transaction;
 pub mod volume;
 pub mod xattr;
-pub mod zones;
 
 pub use error::{Damage, Error, Result};
 pub use inode::Inode;
 pub use store::{Credits, Store};
-pub use transaction::Transaction;
-pub use volume::Volume;
+pub use volume::transaction::Transaction;
+pub use volume::{OpenVolume, Volume};

@@ -4,8 +4,9 @@
 //!
 //! The module supplies the kernel's buffer cache and jbd2; tests and tools supply an image file.
 
-use core::ops::{Add, DerefMut};
+use core::ops::{Add, Deref, DerefMut};
 
+use super::buffer::WriteAccess;
 use super::error::{Damage, Error, Result};
 use crate::ondisk::units::{Block, BlockRange, Ino};
 
@@ -60,20 +61,28 @@ impl Add for Credits {
 
 /// A block that stays in the cache for as long as this reference lives.
 pub trait Buffer: Clone + Send + Sync {
+    /// Shared access to the contents.
+    type Bytes<'a>: Deref<Target = [u8]>
+    where
+        Self: 'a;
+
     /// Exclusive access to the contents.
-    type Bytes<'a>: DerefMut<Target = [u8]>
+    type BytesMut<'a>: DerefMut<Target = [u8]>
     where
         Self: 'a;
 
     /// Where the block is.
     fn block(&self) -> Block;
 
-    /// Locks the contents.
+    /// Locks the contents for reading, beside other readers.
     ///
     /// This is the innermost lock. Its holder takes no other, not even that of a second block, and
     /// calls nothing in the store. A damaged volume can link any block anywhere, so no order among
     /// blocks would be safe.
     fn bytes(&self) -> Self::Bytes<'_>;
+
+    /// Locks the contents for a change, under the rule of [`Buffer::bytes`].
+    fn bytes_mut(&self, access: WriteAccess) -> Self::BytesMut<'_>;
 
     /// The little-endian word at `offset`, as a hint: a store may read it without the lock.
     fn peek(&self, offset: usize) -> u32 {
@@ -82,11 +91,11 @@ pub trait Buffer: Clone + Send + Sync {
         word.copied().map_or(0, u32::from_le_bytes)
     }
 
-    /// The value last given to [`Buffer::set_stamp`] since the block entered the cache, or 0.
-    fn stamp(&self) -> u32;
+    /// The value last given to [`Buffer::set_verified_tag`] since the block entered the cache, or 0.
+    fn verified_tag(&self) -> u32;
 
-    /// Notes what the contents have been verified as.
-    fn set_stamp(&self, stamp: u32);
+    /// Notes which verifier the contents have passed. ext4 has one bit for this, `BH_Verified`.
+    fn set_verified_tag(&self, stamp: u32);
 
     /// Whether the block was read ahead and this is its first use.
     fn claim_prefetched(&self) -> bool;
@@ -100,13 +109,13 @@ pub trait Handle {
     /// The commit that will hold the changes.
     fn commit(&self) -> Commit;
 
-    /// Announces a change to `buffer`, before it is made.
-    fn declare(&self, buffer: &Self::Buffer) -> Result;
+    /// Announces a change to `buffer` before it is made, as `jbd2_journal_get_write_access` does.
+    fn get_write_access(&self, buffer: &Self::Buffer) -> Result;
 
-    /// Returns `block` declared and filled with zeros, without reading it.
-    fn blank(&self, block: Block) -> Result<Self::Buffer>;
+    /// Returns `block` with write access and filled with zeros, without reading it.
+    fn get_create_access(&self, block: Block) -> Result<Self::Buffer>;
 
-    /// Journals a change to a declared buffer. If that fails the journal stops.
+    /// Journals a change to a buffer with write access. If that fails the journal stops.
     fn dirty(&self, buffer: &Self::Buffer);
 
     /// Drops a freed metadata block from the journal, so that no replay writes over its next owner.
@@ -121,6 +130,9 @@ pub trait Handle {
 
 /// A block device behind a cache and a journal.
 pub trait Store: Send + Sync + Sized {
+    /// Whether each block that a transaction changes is verified again.
+    const VERIFIES_WRITES: bool = false;
+
     /// A cached block.
     type Buffer: Buffer;
 
@@ -160,6 +172,12 @@ pub trait Store: Send + Sync + Sized {
 
     /// Tells the user about damage. The caller may hold any lock.
     fn report(&self, damage: Damage);
+
+    /// Stops the journal, since a transaction has left a block that does not pass its verifier.
+    fn reject_write(&self, damage: Damage) {
+        self.report(damage);
+        self.abort(Error::Damaged(damage));
+    }
 
     /// Tells the user that the index of `dir` has refused a name, since it can grow no further.
     fn report_full_index(&self, _dir: Ino, _has_large_dir: bool) {}

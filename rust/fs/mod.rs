@@ -49,7 +49,7 @@ type Inode = sys::inode::Inode<Kinfs>;
 type InodeRef<'a> = sys::inode::InodeRef<'a, Kinfs>;
 type File = sys::file::File<Kinfs>;
 type SuperBlock = sys::superblock::SuperBlock<Kinfs>;
-type Volume = engine::Volume<Disk>;
+type Volume = engine::OpenVolume<Disk>;
 type Transaction<'v> = engine::Transaction<'v, Disk>;
 
 /// The filesystem type.

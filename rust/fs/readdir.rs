@@ -26,7 +26,7 @@ impl DirOps for Kinfs {
         let (info, volume) = (file.inode().info(), &file.inode().mount().volume);
         let (is_first, start) = (!info.has_state(State::Listed), out.position());
         if is_first && start == 0 {
-            volume.expect_scan(&info.read());
+            volume.readahead().expect_scan(&info.read());
         }
         loop {
             listing.fill(volume, &info.read(), out.position(), cookies(file))?;
@@ -36,7 +36,9 @@ impl DirOps for Kinfs {
                 return Ok(());
             }
             if is_first {
-                volume.read_ahead_inodes(&info.read(), listing.children());
+                volume
+                    .readahead()
+                    .read_ahead_inodes(&info.read(), listing.children());
             }
             for entry in listing.entries() {
                 let mode = entry.file_type.map_or(0, |kind| kind.mode_bits());

@@ -4,7 +4,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
-pub use std::sync::{Arc, MutexGuard};
+pub use std::sync::{atomic, Arc, MutexGuard};
 
 /// Continues a CRC-32C from `seed`, inverting neither input nor output, as the kernel's does.
 #[inline]
@@ -114,6 +114,39 @@ impl<T> DerefMut for Vec<T> {
 /// Puts `value` behind a reference count.
 pub fn share<T>(value: T) -> Result<Arc<T>, AllocError> {
     Ok(Arc::new(value))
+}
+
+/// A value on the heap.
+pub type Boxed<T> = Box<T>;
+
+/// Puts `value` on the heap.
+pub fn boxed<T>(value: T) -> Result<Boxed<T>, AllocError> {
+    Ok(Box::new(value))
+}
+
+/// A value that is read without a lock in the kernel, and replaced whole.
+pub struct Rcu<T>(std::sync::RwLock<Box<T>>);
+
+impl<T> Rcu<T> {
+    /// Publishes `value`.
+    pub fn new(value: Box<T>) -> Self {
+        Self(std::sync::RwLock::new(value))
+    }
+
+    /// Lends out the value. `look` must not sleep.
+    pub fn read<R>(&self, look: impl FnOnce(&T) -> R) -> R {
+        look(&self.0.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// The value, while there is no reader.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Publishes `value`, and frees the old one once its readers are done.
+    pub fn replace(&self, value: Box<T>) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = value;
+    }
 }
 
 /// A cell that is filled at most once, and read without a lock.

@@ -2,24 +2,24 @@
 
 //! The block maps of ext2 and ext3.
 //!
-//! The root in the inode has 12 pointers to data, then one each to a tree of one, two and three
+//! `i_block` has 12 pointers to data, then one each to a tree of one, two and three
 //! levels of pointer blocks. A zero pointer is a hole.
 
 use super::raw::{require, U32};
 use super::{Block, FileBlock, Flaw, Geometry};
 use zerocopy::FromBytes as _;
 
-/// How many of the root's pointers lead straight to data.
+/// How many of `i_block`'s pointers lead straight to data.
 pub const DIRECT: usize = 12;
-/// The most pointer blocks between the root and the data.
+/// The most pointer blocks between `i_block` and the data.
 pub const MAX_DEPTH: usize = 3;
 
-/// The way from the root to the pointer for one block of a file.
+/// The way from `i_block` to the pointer for one block of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     root_slot: usize,
     depth: u32,
-    /// The block's number among those under the root's pointer.
+    /// The block's number among those under `i_block`'s pointer.
     offset: u64,
     /// The logarithm of the pointers per block.
     fan_bits: u32,
@@ -28,7 +28,7 @@ pub struct Path {
 /// One pointer on a [`Path`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
-    /// Its position, in the root for the first step and in the previous step's block after that.
+    /// Its position, in `i_block` for the first step and in the previous step's block after that.
     pub slot: usize,
     /// How many file blocks, from the one sought on, lie under it: the hole's size if it is zero.
     pub remaining: u64,
@@ -67,7 +67,7 @@ impl Path {
         self.depth as usize
     }
 
-    /// The pointers to follow, from the root's to the one that names the data.
+    /// The pointers to follow, from `i_block`'s to the one that names the data.
     pub fn steps(self) -> impl Iterator<Item = Step> {
         let low_bits = |value: u64, bits: u32| value & !(!0 << bits);
         (0..=self.depth).rev().map(move |below| {
@@ -94,7 +94,7 @@ pub struct Run {
     pub len: u32,
 }
 
-/// A view of the root or of a pointer block.
+/// A view of `i_block` or of a pointer block.
 #[derive(Clone, Copy)]
 pub struct Pointers<'a>(&'a [U32]);
 
@@ -127,7 +127,7 @@ impl<'a> Pointers<'a> {
         self.0.get(slot).and_then(decode)
     }
 
-    /// The longest run of data pointers from `slot` on. In the root it stops after the direct ones.
+    /// The longest run of data pointers from `slot` on. In `i_block` it stops after the direct ones.
     pub fn run(self, slot: usize) -> Run {
         let is_root = self.0.len() == DIRECT + MAX_DEPTH;
         let end = if is_root { DIRECT } else { self.0.len() };

@@ -509,7 +509,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
     }
 
     /// Sets the checksum. `seed` is the directory's.
-    pub fn seal(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
+    pub fn set_checksum(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
         if let Some(seed) = seed {
             self.tail()?;
             let sum = self.checksum(seed)?;

@@ -5,7 +5,7 @@
 //! A node is a header and an array of entries sorted by logical block: [`Extent`]s at depth 0 and
 //! [`Index`]es above. The root is in the inode; every other node fills a block.
 
-use super::inode::ROOT_SIZE;
+use super::inode::I_BLOCK_SIZE;
 use super::raw::{at, at_mut, join64, layout, require, span, split48, U16, U32};
 use super::{Block, BlockRange, FileBlock, Flaw, Geometry, Seed};
 use zerocopy::{transmute, FromBytes as _};
@@ -185,8 +185,8 @@ pub const fn capacity_of(size: usize) -> usize {
 }
 
 /// The root of a tree that maps nothing.
-pub fn empty_root() -> [u8; ROOT_SIZE] {
-    let mut root = [0; ROOT_SIZE];
+pub fn empty_root() -> [u8; I_BLOCK_SIZE] {
+    let mut root = [0; I_BLOCK_SIZE];
     Node::init(&mut root, 0);
     root
 }
@@ -452,7 +452,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Node<B> {
     }
 
     /// Sets the checksum of a block. `seed` is the inode's.
-    pub fn seal(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
+    pub fn set_checksum(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
         if let Some(seed) = seed {
             let (offset, sum) = self.checksum(seed)?;
             at_mut::<U32>(self.0.as_mut(), offset)?.set(sum);

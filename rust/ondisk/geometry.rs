@@ -7,8 +7,8 @@ use super::inode;
 use super::raw::require;
 use super::superblock::{self, Superblock};
 use super::{Block, BlockRange, Flaw, Group, Ino, Seed};
+use crate::runtime::atomic::{AtomicU64, Ordering};
 use core::num::{NonZeroU32, NonZeroU64};
-use core::sync::atomic::{AtomicU64, Ordering};
 
 const FLAG_SIGNED_HASH: u32 = 1;
 const FLAG_UNSIGNED_HASH: u32 = 2;
@@ -274,7 +274,7 @@ impl Geometry {
     #[inline]
     pub fn has(&self, feature: Feature) -> bool {
         match Feature::TUNABLE.iter().position(|&it| it == feature) {
-            Some(position) => self.tuned.get() >> position & 1 != 0,
+            Some(position) => (self.tuned.get() >> position) & 1 != 0,
             None => self.features.has(feature),
         }
     }

@@ -55,7 +55,7 @@ layout! {
     }
 }
 
-/// A group descriptor.
+/// A group descriptor: `ext4_group_desc`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct GroupDesc {
     /// Where the block bitmap is.
@@ -64,11 +64,11 @@ pub struct GroupDesc {
     pub inode_bitmap: Block,
     /// Where the inode table starts.
     pub inode_table: Block,
-    /// Free blocks, or free clusters with `bigalloc`.
+    /// `bg_free_blocks_count`, which counts clusters with `bigalloc`.
     pub free_blocks: u32,
-    /// Free inodes.
+    /// `bg_free_inodes_count`.
     pub free_inodes: u32,
-    /// Inodes that are directories.
+    /// `bg_used_dirs_count`: the inodes that are directories.
     pub used_dirs: u32,
     /// How many inodes at the table's end were never used, and may hold garbage.
     pub itable_unused: u32,
@@ -146,8 +146,14 @@ impl GroupDesc {
         )
     }
 
-    /// Writes the descriptor over the start of `bytes` and seals it. Unknown fields are kept.
+    /// Writes the descriptor over the start of `bytes` with its checksum. Unknown fields are kept.
     pub fn encode(&self, geometry: &Geometry, bytes: &mut [u8], group: Group) -> Result<(), Flaw> {
+        self.encode_fields(geometry, bytes)?;
+        set_checksum(geometry, bytes, group)
+    }
+
+    /// Like [`GroupDesc::encode`], but leaves the checksum to the caller.
+    pub fn encode_fields(&self, geometry: &Geometry, bytes: &mut [u8]) -> Result<(), Flaw> {
         let bytes = span_mut(bytes, 0, geometry.desc_size())?;
         let (lo, hi) = bytes.split_at_mut_checked(HALF).ok_or(Flaw::Truncated)?;
         let lo: &mut Low = at_mut(lo, 0)?;
@@ -172,7 +178,7 @@ impl GroupDesc {
                 | bit(self.block_uninit, BLOCK_UNINIT)
                 | bit(self.table_zeroed, TABLE_ZEROED),
         );
-        seal(geometry, bytes, group)
+        Ok(())
     }
 
     /// The blocks of the inode table.
@@ -231,14 +237,14 @@ impl GroupDesc {
     }
 
     /// Takes the checksum of the group's changed block bitmap.
-    pub fn seal_block_bitmap(&mut self, geometry: &Geometry, bitmap: &[u8]) {
+    pub fn set_block_bitmap_checksum(&mut self, geometry: &Geometry, bitmap: &[u8]) {
         if let Some(sum) = bitmap_checksum(geometry, bitmap, geometry.clusters_per_group()) {
             self.block_bitmap_csum = sum;
         }
     }
 
     /// Takes the checksum of the group's changed inode bitmap.
-    pub fn seal_inode_bitmap(&mut self, geometry: &Geometry, bitmap: &[u8]) {
+    pub fn set_inode_bitmap_checksum(&mut self, geometry: &Geometry, bitmap: &[u8]) {
         if let Some(sum) = bitmap_checksum(geometry, bitmap, geometry.inodes_per_group()) {
             self.inode_bitmap_csum = sum;
         }
@@ -246,7 +252,7 @@ impl GroupDesc {
 }
 
 /// Sets the checksum of the descriptor that `bytes` start with.
-pub fn seal(geometry: &Geometry, bytes: &mut [u8], group: Group) -> Result<(), Flaw> {
+pub fn set_checksum(geometry: &Geometry, bytes: &mut [u8], group: Group) -> Result<(), Flaw> {
     if let Some(checksum) = checksum(geometry, span(bytes, 0, geometry.desc_size())?, group)? {
         at_mut::<Low>(bytes, 0)?.checksum.set(checksum);
     }

@@ -413,7 +413,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Node<B> {
     }
 
     /// Sets the checksum. `seed` is the directory's.
-    pub fn seal(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
+    pub fn set_checksum(&mut self, seed: Option<Seed>) -> Result<(), Flaw> {
         if let Some(seed) = seed {
             let (sum, offset) = (self.checksum(seed)?, self.offset_of(self.capacity()));
             at_mut::<Tail>(self.bytes.as_mut(), offset)?

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! With `inline_data`, contents that lie in the inode: in its root, and then in one attribute.
+//! With `inline_data`, contents that lie in the inode: in `i_block`, and then in one attribute.
 
 use super::dirent::{Entry, Leaf, DOTS_SIZE};
-use super::inode::{FileType, ROOT_SIZE};
+use super::inode::{FileType, I_BLOCK_SIZE};
 use super::raw::{at, at_mut, require, U32};
 use super::xattr::{namespace, Table, Value};
 use super::{Flaw, Geometry, Ino};
@@ -18,7 +18,7 @@ const PARENT_SIZE: usize = 4;
 /// What a directory's names move by when it gets a block, where `.` and `..` come first.
 const SHIFT: usize = DOTS_SIZE - PARENT_SIZE;
 
-/// The part of the contents that follows the root, from the slot that `slot` starts with.
+/// The part of the contents that follows `i_block`, from the slot that `slot` starts with.
 pub fn tail<'a>(geometry: &Geometry, slot: &'a [u8]) -> Result<&'a [u8], Flaw> {
     let table = Table::in_inode(geometry, slot).ok_or(Flaw::NoSuchEntry)?;
     table.verify(geometry)?;
@@ -28,7 +28,7 @@ pub fn tail<'a>(geometry: &Geometry, slot: &'a [u8]) -> Result<&'a [u8], Flaw> {
     }
 }
 
-/// A view of a directory's root followed by its tail. No record runs from one into the other.
+/// A view of a directory's `i_block` followed by its tail. No record runs from one into the other.
 ///
 /// An entry's offset is the one that it would have in a block, after [`Directory::unfold`].
 pub struct Directory<'g, B> {
@@ -43,7 +43,10 @@ impl<'g, B: AsRef<[u8]>> Directory<'g, B> {
     }
 
     fn parts(&self) -> [Range<usize>; 2] {
-        [PARENT_SIZE..ROOT_SIZE, ROOT_SIZE..self.bytes.as_ref().len()]
+        [
+            PARENT_SIZE..I_BLOCK_SIZE,
+            I_BLOCK_SIZE..self.bytes.as_ref().len(),
+        ]
     }
 
     fn leaf(&self, part: Range<usize>) -> Leaf<&[u8]> {
@@ -55,7 +58,7 @@ impl<'g, B: AsRef<[u8]>> Directory<'g, B> {
 
     /// Verifies the parent's number and the records.
     pub fn verify(&self) -> Result<(), Flaw> {
-        require(self.bytes.as_ref().len() >= ROOT_SIZE, Flaw::Truncated)?;
+        require(self.bytes.as_ref().len() >= I_BLOCK_SIZE, Flaw::Truncated)?;
         let has_parent = self.geometry.is_ordinary_ino(self.parent());
         require(has_parent, Flaw::DotEntries)?;
         (self.parts().into_iter()).try_for_each(|part| self.leaf(part).verify(self.geometry, None))
@@ -94,7 +97,7 @@ impl<'g, B: AsRef<[u8]>> Directory<'g, B> {
 }
 
 impl<'g, B: AsRef<[u8]> + AsMut<[u8]>> Directory<'g, B> {
-    /// Makes `bytes`, which are as long as a root, an empty directory.
+    /// Makes `bytes`, which are as long as `i_block`, an empty directory.
     pub fn init(geometry: &'g Geometry, bytes: B, parent: Ino) -> Result<Self, Flaw> {
         let mut directory = Self::new(geometry, bytes);
         directory.set_parent(parent)?;

@@ -15,10 +15,10 @@ use zerocopy::{FromZeros as _, IntoBytes as _};
 pub const BASE_SIZE: usize = 128;
 /// The size of the known fields that a larger inode may add.
 pub const EXTRA_SIZE: usize = 32;
-/// The size of [`Inode::root`].
-pub const ROOT_SIZE: usize = 60;
+/// The size of [`Inode::i_block`].
+pub const I_BLOCK_SIZE: usize = 60;
 /// Where in a slot that is.
-pub const ROOT_OFFSET: usize = offset_of!(Base, root);
+pub const I_BLOCK_OFFSET: usize = offset_of!(Base, i_block);
 /// The most links that an inode can count.
 pub const MAX_LINKS: u16 = 65000;
 
@@ -59,7 +59,7 @@ pub mod flags {
     pub const TOPDIR: u32 = 0x2_0000;
     /// The block count is stored in blocks rather than sectors.
     pub const HUGE_FILE: u32 = 0x4_0000;
-    /// The root is that of an extent tree.
+    /// `i_block` is the root of an extent tree.
     pub const EXTENTS: u32 = 0x8_0000;
     /// The contents are protected by fs-verity.
     pub const VERITY: u32 = 0x10_0000;
@@ -113,7 +113,7 @@ layout! {
         blocks_lo: U32,
         flags: U32,
         version_lo: U32,
-        root: [u8; ROOT_SIZE],
+        i_block: [u8; I_BLOCK_SIZE],
         generation: U32,
         xattr_lo: U32,
         size_hi: U32,
@@ -264,17 +264,17 @@ pub struct Inode {
     pub uid: u32,
     /// The owning group.
     pub gid: u32,
-    /// The size in bytes.
+    /// `i_size`, in bytes. While a file has delayed writes this is its `i_disksize`.
     pub size: u64,
-    /// The number of names. With `dir_nlink`, 1 on a directory means too many to count.
+    /// `i_links_count`. With `dir_nlink`, 1 on a directory means too many to count.
     pub links: u16,
-    /// The space held, tree and xattr blocks included, in units of 512 bytes.
+    /// `i_blocks`: the space held, tree and xattr blocks included, in units of 512 bytes.
     pub sectors: u64,
     /// See [`flags`].
     pub flags: u32,
     /// Tells this file from earlier ones that had the same number.
     pub generation: u32,
-    /// The block of xattrs.
+    /// `i_file_acl`: the block of xattrs.
     pub xattr_block: Option<Block>,
     /// The last access.
     pub atime: Timestamp,
@@ -291,7 +291,7 @@ pub struct Inode {
     /// How many bytes of fields follow the first 128. In-inode xattrs start after them.
     pub extra_isize: u16,
     /// An extent tree's root, a block map, a short link's target or a device number.
-    pub root: [u8; ROOT_SIZE],
+    pub i_block: [u8; I_BLOCK_SIZE],
 }
 
 impl Default for Inode {
@@ -314,7 +314,7 @@ impl Default for Inode {
             dtime: 0,
             version: 0,
             extra_isize: 0,
-            root: [0; ROOT_SIZE],
+            i_block: [0; I_BLOCK_SIZE],
         }
     }
 }
@@ -334,7 +334,7 @@ impl Inode {
         }
     }
 
-    /// Verifies and decodes the slot that `slot` starts with. The root is left to its own verifier.
+    /// Verifies and decodes the slot that `slot` starts with. `i_block` is left to its own verifier.
     pub fn decode(geometry: &Geometry, slot: &[u8], ino: Ino) -> Result<Self, Flaw> {
         let slot = span(slot, 0, geometry.inode_size())?;
         verify_checksum(geometry, slot, ino)?;
@@ -374,7 +374,7 @@ impl Inode {
             dtime: base.dtime.get(),
             version: join64(base.version_lo, extra.version_hi),
             extra_isize: extra.size.get(),
-            root: base.root,
+            i_block: base.i_block,
         };
         inode.check(geometry, file_type)?;
         Ok(inode)
@@ -403,8 +403,14 @@ impl Inode {
         require(!(self.is_inline() && has_blocks), Flaw::InodeFlags)
     }
 
-    /// Writes the inode over the start of `slot` and seals it. What it does not model is kept.
+    /// Writes the inode over the start of `slot` with its checksum. What it does not model is kept.
     pub fn encode(&self, geometry: &Geometry, slot: &mut [u8], ino: Ino) -> Result<(), Flaw> {
+        self.encode_fields(geometry, slot)?;
+        set_checksum(geometry, slot, ino)
+    }
+
+    /// Like [`Inode::encode`], but leaves the checksum to the caller.
+    pub fn encode_fields(&self, geometry: &Geometry, slot: &mut [u8]) -> Result<(), Flaw> {
         let slot = span_mut(slot, 0, geometry.inode_size())?;
         let mut extra = Extra::read(slot, self.extra_isize)?;
         let huge = geometry.has(Feature::HUGE_FILE);
@@ -433,14 +439,14 @@ impl Inode {
             .encode(self.has_extra(offset_of!(Extra, crtime)));
         base.dtime.set(self.dtime);
         (base.version_lo, extra.version_hi) = split64(self.version);
-        base.root = self.root;
+        base.i_block = self.i_block;
 
         extra.size.set(self.extra_isize);
         copy_prefix(
             span_mut(slot, BASE_SIZE, self.extra_isize.into())?,
             extra.as_bytes(),
         );
-        seal(geometry, slot, ino)
+        Ok(())
     }
 
     /// Like [`Inode::encode`], for a slot just allocated: nothing of what it held is kept.
@@ -490,15 +496,15 @@ impl Inode {
         self.has_flag(flags::INLINE_DATA)
     }
 
-    /// Whether this is a symbolic link whose target is in [`Inode::root`].
+    /// Whether this is a symbolic link whose target is in [`Inode::i_block`].
     #[inline]
     pub fn is_fast_symlink(&self) -> bool {
         self.file_type() == Some(FileType::Symlink)
-            && (1..ROOT_SIZE as u64).contains(&self.size)
+            && (1..I_BLOCK_SIZE as u64).contains(&self.size)
             && !self.is_inline()
     }
 
-    /// Whether [`Inode::root`] is an extent tree's root or a block map.
+    /// Whether [`Inode::i_block`] is an extent tree's root or a block map.
     #[inline]
     pub fn maps_blocks(&self) -> bool {
         matches!(
@@ -510,7 +516,7 @@ impl Inode {
 
     /// The major and minor numbers of a device.
     pub fn device(&self) -> (u32, u32) {
-        let [a, b, c, d, e, f, g, h, ..] = self.root;
+        let [a, b, c, d, e, f, g, h, ..] = self.i_block;
         match (
             u32::from_le_bytes([a, b, c, d]),
             u32::from_le_bytes([e, f, g, h]),
@@ -528,8 +534,8 @@ impl Inode {
         } else {
             packed << 32
         };
-        self.root = [0; ROOT_SIZE];
-        copy_prefix(&mut self.root, &words.to_le_bytes());
+        self.i_block = [0; I_BLOCK_SIZE];
+        copy_prefix(&mut self.i_block, &words.to_le_bytes());
     }
 }
 
@@ -554,7 +560,8 @@ fn slot_seed(geometry: &Geometry, slot: &[u8], ino: Ino) -> Result<Option<Seed>,
     Ok(geometry.inode_seed(ino, at::<Base>(slot, 0)?.generation.get()))
 }
 
-fn verify_checksum(geometry: &Geometry, slot: &[u8], ino: Ino) -> Result<(), Flaw> {
+/// Checks the checksum of `slot`, which is as long as an inode.
+pub fn verify_checksum(geometry: &Geometry, slot: &[u8], ino: Ino) -> Result<(), Flaw> {
     let Some(seed) = slot_seed(geometry, slot, ino)? else {
         return Ok(());
     };
@@ -572,7 +579,7 @@ fn verify_checksum(geometry: &Geometry, slot: &[u8], ino: Ino) -> Result<(), Fla
 }
 
 /// Sets the checksum of the slot that `slot` starts with.
-pub fn seal(geometry: &Geometry, slot: &mut [u8], ino: Ino) -> Result<(), Flaw> {
+pub fn set_checksum(geometry: &Geometry, slot: &mut [u8], ino: Ino) -> Result<(), Flaw> {
     let slot = span_mut(slot, 0, geometry.inode_size())?;
     let Some(seed) = slot_seed(geometry, slot, ino)? else {
         return Ok(());
@@ -609,12 +616,12 @@ pub fn stored_use(slot: &[u8]) -> (u16, u16) {
     at::<Base>(slot, 0).map_or((0, 0), |base| (base.mode.get(), base.links.get()))
 }
 
-/// The root in a slot, unverified. The inode of bad blocks has one, but no type to be decoded by.
-pub fn stored_root(slot: &[u8]) -> [u8; ROOT_SIZE] {
-    at::<Base>(slot, 0).map_or([0; ROOT_SIZE], |base| base.root)
+/// `i_block` of a slot, unverified. The inode of bad blocks has one, but no type to be decoded by.
+pub fn stored_i_block(slot: &[u8]) -> [u8; I_BLOCK_SIZE] {
+    at::<Base>(slot, 0).map_or([0; I_BLOCK_SIZE], |base| base.i_block)
 }
 
-/// Changes the `dtime` in a slot, which must then be sealed.
+/// Changes the `dtime` in a slot, whose checksum must then be set.
 pub fn set_stored_dtime(slot: &mut [u8], dtime: u32) -> Result<(), Flaw> {
     at_mut::<Base>(slot, 0).map(|base| base.dtime.set(dtime))
 }

@@ -3,7 +3,7 @@
 //! The ext4 on-disk format: layouts, checksums, name hashes and verifiers.
 //!
 //! Nothing here does I/O, allocates or locks. Each kind of block has a `verify`, run once when the
-//! block is read, and a `seal`, which sets its checksum after a change. Other operations give
+//! block is read, and a `set_checksum`, which sets its checksum after a change. Other operations give
 //! meaningful answers only on a verified block, but no content can make one panic or loop forever.
 
 #![deny(

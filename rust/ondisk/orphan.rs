@@ -103,7 +103,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> OrphanBlock<B> {
     }
 
     /// Sets the checksum for writing to `block`. `seed` is the orphan file's.
-    pub fn seal(&mut self, seed: Option<Seed>, block: Block) -> Result<(), Flaw> {
+    pub fn set_checksum(&mut self, seed: Option<Seed>, block: Block) -> Result<(), Flaw> {
         if let Some(seed) = seed {
             let sum = self.checksum(seed, block);
             let (_, tail) = Tail::mut_from_suffix(self.0.as_mut()).map_err(|_| Flaw::Truncated)?;

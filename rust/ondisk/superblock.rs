@@ -213,7 +213,7 @@ impl Superblock {
     }
 
     /// Sets the checksum.
-    pub fn seal(&mut self) {
+    pub fn set_checksum(&mut self) {
         if self.features().has(Feature::METADATA_CSUM) {
             self.checksum.set(self.compute_checksum());
         }
@@ -356,7 +356,7 @@ impl Superblock {
         self.overhead_clusters.set(new.unwrap_or(0));
     }
 
-    /// Turns a copy of the primary superblock into the backup of `group`, and seals it.
+    /// Turns a copy of the primary superblock into the backup of `group`, with its checksum.
     ///
     /// Whoever falls back on it has to check the whole volume, which no mount's state bears on.
     pub fn make_backup(&mut self, group: Group) {
@@ -365,7 +365,7 @@ impl Superblock {
         self.set_needs_recovery(false);
         self.set_orphan_present(false);
         self.set_last_orphan(None);
-        self.seal();
+        self.set_checksum();
     }
 
     /// The volume's identity.

@@ -251,7 +251,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> XattrBlock<B> {
     }
 
     /// Sets the checksum for writing to `block`.
-    pub fn seal(&mut self, geometry: &Geometry, block: Block) -> Result<(), Flaw> {
+    pub fn set_checksum(&mut self, geometry: &Geometry, block: Block) -> Result<(), Flaw> {
         if let Some(seed) = geometry.seed() {
             let sum = self.checksum(seed, block)?;
             at_mut::<Header>(self.0.as_mut(), 0)?.checksum.set(sum);

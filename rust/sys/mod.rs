@@ -30,6 +30,7 @@ pub mod log;
 pub mod mount;
 pub mod namei;
 pub mod page_cache;
+pub mod rcu;
 pub mod staging;
 pub mod superblock;
 pub mod sync;

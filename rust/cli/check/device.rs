@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use kinfs_core::engine::alloc::fences::Fence;
-use kinfs_core::engine::{Error as EngineError, Volume};
+use kinfs_core::engine::{Error as EngineError, OpenVolume};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::features::Verdict;
 use kinfs_core::ondisk::superblock::{self, Superblock};
@@ -29,7 +29,7 @@ pub struct Special {
 }
 
 pub enum Opened {
-    Volume(Box<Volume<Image>>, Special),
+    Volume(Box<OpenVolume<Image>>, Special),
     /// Until it is recovered, the volume may look damaged without being so.
     NeedsRecovery,
     /// Everything else depends on what is damaged.
@@ -79,7 +79,7 @@ pub fn open(path: &Path) -> Result<Opened> {
         has_errors: sb.has_errors(),
     };
     let image = Image::new(file.try_clone().about(path)?, geometry.block_size(), false);
-    let opened = Volume::open(image, sb);
+    let opened = OpenVolume::open(image, sb);
     if let Ok(volume) = &opened {
         volume.readahead().set_windows(0, 0);
         // If the list is damaged, the check of its inode says so.

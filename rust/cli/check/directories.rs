@@ -158,7 +158,7 @@ impl Checker<'_> {
     pub(super) fn read_inline(&mut self, ino: Ino, record: &Record, slot: &[u8]) {
         let geometry = self.geometry;
         let read = inline::tail(geometry, slot).and_then(|tail| {
-            let contents = [&record.root, tail].concat();
+            let contents = [&record.i_block, tail].concat();
             let target = contents.split(|&byte| byte == 0).next().unwrap_or_default();
             match record.file_type() {
                 Some(FileType::Regular) => Ok(()),
@@ -170,7 +170,7 @@ impl Checker<'_> {
                     view.verify()?;
                     view.unfold(ino, &mut block)?;
                     Leaf::new(geometry, &mut block)
-                        .seal(geometry.inode_seed(ino, record.generation))?;
+                        .set_checksum(geometry.inode_seed(ino, record.generation))?;
                     self.contents.unfolded.push((ino, block));
                     Ok(())
                 }

@@ -126,7 +126,7 @@ impl Checker<'_> {
         if ino == Ino::BAD_BLOCKS {
             return Some(Record {
                 mode: FileType::Regular.mode_bits(),
-                root: inode::stored_root(slot),
+                i_block: inode::stored_i_block(slot),
                 ..Record::default()
             });
         }
@@ -188,7 +188,7 @@ fn fault_in(geometry: &Geometry, record: &Record) -> Option<&'static str> {
     let lacks = |flag, feature| record.has_flag(flag) && !geometry.has(feature);
     let is_symlink = record.file_type() == Some(FileType::Symlink);
     let is_node = !record.maps_blocks() && !record.is_inline() && !is_symlink;
-    let target = record.root.iter().take_while(|&&byte| byte != 0).count();
+    let target = record.i_block.iter().take_while(|&&byte| byte != 0).count();
     Some(if record.dtime != 0 {
         "it is in use, but has a time of deletion"
     } else if lacks(flags::EXTENTS, Feature::EXTENTS)

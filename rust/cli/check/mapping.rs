@@ -95,7 +95,7 @@ impl Owner {
     }
 
     fn add_root(&mut self, geometry: &Geometry) -> Result<(), Flaw> {
-        let root = self.record.root;
+        let root = self.record.i_block;
         if self.record.has_flag(flags::EXTENTS) {
             Node::new(&root).verify_root(geometry)?;
             self.add_node(Node::new(&root), FileBlock::END);

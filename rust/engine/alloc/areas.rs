@@ -7,10 +7,10 @@
 //! Nothing else is stored, so areas outlast a remount and a mount by ext4.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::ondisk::bitmap::{next_one, next_zero};
 use crate::ondisk::Geometry;
+use crate::runtime::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// One 4 KiB block of 256-byte inodes. Larger areas leave most of the table empty in real trees.
 pub const DEFAULT_SIZE: u32 = 16;

@@ -3,52 +3,19 @@
 //! One group's block bitmap, under its lock.
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::busy::Busy;
 use super::fences::{Fence, Fences, Reach};
 use super::search::{first_fit, Found};
+use crate::engine::buffer::Metadata;
 use crate::engine::error::{Damage, Error, Result};
-use crate::engine::groups::{Descriptor, GroupInfo};
-use crate::engine::metadata::{Layout, Metadata};
+use crate::engine::volume::bitmaps::{BlockBitmap, MarkBlocks};
+use crate::engine::volume::groups::{Descriptor, GroupInfo};
 use crate::engine::{Store, Transaction, Volume};
 use crate::ondisk::bitmap::{self, Union};
-use crate::ondisk::group::GroupDesc;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Structure};
+use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::{Arc, MutexGuard, Vec};
-
-/// A block bitmap. Its checksum is in the descriptor, which [`BlockGroup`] keeps in step.
-#[derive(Clone, Copy)]
-struct BlockBitmap {
-    group: Group,
-    desc: GroupDesc,
-}
-
-impl Layout for BlockBitmap {
-    fn structure(&self) -> Structure {
-        Structure::BlockBitmap
-    }
-
-    fn identity(&self) -> u32 {
-        self.group.0
-    }
-
-    fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
-        self.desc.verify_block_bitmap(geometry, bytes)?;
-        self.verify_count(geometry, bytes)
-    }
-
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
-}
-
-impl BlockBitmap {
-    fn verify_count(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
-        let blocks = geometry.group_range(self.group).len as u32;
-        let clusters = blocks.div_ceil(1 << geometry.cluster_bits());
-        let agrees = bitmap::count_zeros(bytes, 0, clusters) == self.desc.free_blocks;
-        agrees.then_some(()).ok_or(Flaw::BitmapCount)
-    }
-}
 
 enum Bitmap<S: Store> {
     Stored(Metadata<S, BlockBitmap>),
@@ -91,14 +58,14 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             .busy
             .expire(|commit| volume.store().is_committed(commit));
         let descriptor = volume.descriptor(group)?;
-        let layout = BlockBitmap {
+        let verifier = BlockBitmap {
             group,
             desc: descriptor.fields,
         };
-        let bitmap = if layout.desc.block_uninit {
-            Bitmap::Implied(implied_bitmap(volume, layout)?)
+        let bitmap = if verifier.desc.block_uninit {
+            Bitmap::Implied(implied_bitmap(volume, verifier)?)
         } else {
-            Bitmap::Stored(volume.read(info.block_bitmap(), layout)?)
+            Bitmap::Stored(volume.read(info.block_bitmap(), verifier)?)
         };
         Ok(Self {
             volume,
@@ -125,7 +92,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             Ok(locked) => Ok((!info.bad_block_bitmap.load(Relaxed)).then_some(locked)),
             Err(Error::Damaged(damage)) => {
                 found(damage);
-                volume.set_blocks_aside(group);
+                volume.rules().set_blocks_aside(group);
                 Ok(None)
             }
             Err(Error::NotFound) => Ok(None),
@@ -252,7 +219,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             .map_err(|flaw| self.damaged(flaw))?;
         let bits = self.bits_of(run);
         let free = self.descriptor.fields.free_blocks;
-        self.change(tx, free.saturating_sub(bits.len() as u32), bits, true)
+        self.change(tx, free.saturating_sub(bits.len() as u32), bits, true, None)
     }
 
     /// Marks a run in this group as free, and as busy until `tx` is on the disk.
@@ -274,7 +241,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         tx.made_busy.set(tx.made_busy.get() + 1);
         self.info.longest_run.store(u32::MAX, Relaxed);
         let free = self.descriptor.fields.free_blocks + bits.len() as u32;
-        self.change(tx, free, bits, false)?;
+        self.change(tx, free, bits, false, None)?;
         let withheld = match &self.state.fences {
             _ if self.info.bad_block_bitmap.load(Relaxed) => run.len,
             Some(fences) => fences.mandatory.count(run),
@@ -299,21 +266,19 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         );
         let free = self.descriptor.fields.free_blocks;
         if new > old {
-            self.change(tx, free + (new - old), old..new, false)?;
+            self.change(tx, free + (new - old), old..new, false, Some(resized))?;
             self.info.longest_run.store(u32::MAX, Relaxed);
             tx.space().release((new - old).into());
         } else {
             let lost = self.with_bitmap(|used| bitmap::count_zeros(used, new, old));
-            if u64::from(old - new - lost) != tx.zones.count(self.blocks_of(new..old)) {
+            if u64::from(old - new - lost) != tx.system_zones.count(self.blocks_of(new..old)) {
                 return Err(self.damaged(Flaw::BitmapCount));
             }
             // This also writes out the bitmap, which e2fsck wants a last group to have.
-            self.change(tx, free.saturating_sub(lost), new..old, true)?;
+            self.change(tx, free.saturating_sub(lost), new..old, true, Some(resized))?;
             let withheld = self.info.withheld.load(Relaxed);
             (self.info.withheld).store(withheld.saturating_sub(lost), Relaxed);
         }
-        // The bitmap is verified against the group's size, so both change under one lock.
-        tx.geometry().adopt(resized);
         Ok(())
     }
 
@@ -321,7 +286,9 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     pub(super) fn initialise(&mut self, tx: &Transaction<'_, S>) -> Result {
         match self.bitmap {
             Bitmap::Stored(_) => Ok(()),
-            Bitmap::Implied(_) => self.change(tx, self.descriptor.fields.free_blocks, 0..0, true),
+            Bitmap::Implied(_) => {
+                self.change(tx, self.descriptor.fields.free_blocks, 0..0, true, None)
+            }
         }
     }
 
@@ -331,27 +298,31 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         free: u32,
         bits: Range<u32>,
         used: bool,
+        resized: Option<&Geometry>,
     ) -> Result {
-        let mut desc = self.descriptor.fields;
-        let block = match &self.bitmap {
-            Bitmap::Stored(block) => block.clone(),
-            Bitmap::Implied(implied) => {
-                let group = self.group;
-                let block = tx.blank(self.info.block_bitmap(), BlockBitmap { group, desc })?;
-                tx.edit(&block)?.copy_from_slice(implied);
-                desc.seal_block_bitmap(tx.geometry(), implied);
-                block
-            }
+        let verifier = BlockBitmap {
+            group: self.group,
+            desc: self.descriptor.fields,
         };
-        desc.mark_blocks(tx.geometry(), &mut tx.edit(&block)?, bits, used);
+        let (mut block, initial) = match &self.bitmap {
+            Bitmap::Stored(block) => (block.clone(), None),
+            Bitmap::Implied(bytes) => (
+                tx.get_create_access(self.info.block_bitmap(), verifier)?,
+                Some(&**bytes),
+            ),
+        };
+        let change = MarkBlocks {
+            initial,
+            bits,
+            used,
+            free,
+            resized,
+        };
+        self.descriptor.mark_blocks(tx, &mut block, change)?;
         self.bitmap = Bitmap::Stored(block);
         self.info.free_blocks.store(free, Relaxed);
         self.info.block_uninit.store(false, Relaxed);
-        self.descriptor.update(tx, |fields| {
-            fields.free_blocks = free;
-            fields.block_uninit = false;
-            fields.block_bitmap_csum = desc.block_bitmap_csum;
-        })
+        Ok(())
     }
 
     fn damaged(&self, flaw: Flaw) -> Error {
@@ -361,13 +332,13 @@ impl<'v, S: Store> BlockGroup<'v, S> {
 }
 
 /// In an uninitialised group, only fixed metadata is in use.
-fn implied_bitmap<S: Store>(volume: &Volume<S>, layout: BlockBitmap) -> Result<Vec<u8>> {
+fn implied_bitmap<S: Store>(volume: &Volume<S>, verifier: BlockBitmap) -> Result<Vec<u8>> {
     let geometry = volume.geometry();
-    let own = geometry.group_range(layout.group);
+    let own = geometry.group_range(verifier.group);
     let cluster = 1 << geometry.cluster_bits();
     let mut bytes = Vec::filled(0, geometry.block_size())?;
     bitmap::init(&mut bytes, (own.len as u32).div_ceil(cluster));
-    for zone in volume.zones.within(own) {
+    for zone in volume.system_zones.within(own) {
         let (from, to) = (zone.start.since(own.start), zone.end().since(own.start));
         bitmap::set_range(
             &mut bytes,
@@ -375,8 +346,8 @@ fn implied_bitmap<S: Store>(volume: &Volume<S>, layout: BlockBitmap) -> Result<V
             (to as u32).div_ceil(cluster),
         );
     }
-    layout
+    verifier
         .verify_count(geometry, &bytes)
-        .map_err(|flaw| volume.damaged(Structure::BlockBitmap, layout.desc.block_bitmap, flaw))?;
+        .map_err(|flaw| volume.damaged(Structure::BlockBitmap, verifier.desc.block_bitmap, flaw))?;
     Ok(bytes)
 }

@@ -2,20 +2,19 @@
 
 //! Allocating and freeing blocks.
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use super::block_group::BlockGroup;
 use super::fences::Reach;
-use crate::engine::space::Claim;
 use crate::engine::store::Handle;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::{Block, BlockRange, Group, Structure};
+use crate::runtime::atomic::Ordering::Relaxed;
 
-/// What one allocation takes, and what freeing takes in each group: a bitmap and a descriptor.
+/// Journal credits for allocating or freeing blocks in one group: its bitmap and descriptor.
 pub const GROUP_CREDITS: Credits = Credits::blocks(2);
 
-/// How many regions are asked for a new window before free space is used as it comes.
-const NEARBY_REGIONS: usize = 8;
+/// How many flex groups are asked for a new preallocation before free space is used as it comes.
+const NEARBY_FLEX_GROUPS: usize = 8;
 
 /// How many bitmaps are read in search of one run before a file is split.
 const PATIENCE: u32 = 128;
@@ -29,26 +28,26 @@ pub enum Contents {
     Metadata,
 }
 
-/// A wish for data blocks.
+/// A request for data blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Demand {
+pub struct AllocationRequest {
     /// How many are needed now. They are reserved already.
     pub need: u32,
-    /// How long a window to open if one is needed, these blocks included.
+    /// How long a preallocation to open if one is needed, these blocks included.
     pub want: u32,
     /// The block that would continue the file's previous extent.
     pub goal: Option<Block>,
-    /// What is left of the window that the last allocation came from.
-    pub window: BlockRange,
+    /// What is left of the preallocation that the last allocation came from.
+    pub prealloc: BlockRange,
 }
 
 /// Blocks taken from the start of a free run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grant {
+pub struct Allocation {
     /// The blocks, at least one.
     pub blocks: BlockRange,
-    /// What is left of the window for next time.
-    pub window: BlockRange,
+    /// What is left of the preallocation for next time.
+    pub prealloc: BlockRange,
 }
 
 /// One search for a run, which may try many places.
@@ -72,16 +71,16 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         }
     }
 
-    /// Takes from the first run of `fit` blocks in `within`, leaving a window of up to `want`.
-    fn first_fit(&mut self, within: BlockRange, fit: u32, want: u32) -> Result<Option<Grant>> {
+    /// Takes from the first run of `fit` blocks in `within`, leaving a preallocation of up to `want`.
+    fn first_fit(&mut self, within: BlockRange, fit: u32, want: u32) -> Result<Option<Allocation>> {
         let geometry = self.tx.geometry();
         if within.len < fit.into() {
             return Ok(None);
         }
         let last = geometry.group_of(Block(within.end().0 - 1));
         for group in geometry.group_of(within.start).0..=last.0 {
-            if let Some(grant) = self.in_group(Group(group), within, fit, want)? {
-                return Ok(Some(grant));
+            if let Some(allocation) = self.in_group(Group(group), within, fit, want)? {
+                return Ok(Some(allocation));
             }
         }
         Ok(None)
@@ -98,7 +97,7 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         within: BlockRange,
         fit: u32,
         want: u32,
-    ) -> Result<Option<Grant>> {
+    ) -> Result<Option<Allocation>> {
         let Some(info) = self.tx.groups.get(group) else {
             return Ok(None);
         };
@@ -123,20 +122,20 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
         }
         let blocks = BlockRange::new(run.start, run.len.min(self.need.into()));
         locked.take(self.tx, blocks)?;
-        let window = BlockRange::between(blocks.end(), run.end());
-        Ok(Some(Grant { blocks, window }))
+        let prealloc = BlockRange::between(blocks.end(), run.end());
+        Ok(Some(Allocation { blocks, prealloc }))
     }
 
-    /// Opens a window of `fit` to `want` blocks at the cursor of a region near `home`.
-    fn at_cursor(&mut self, home: Group, fit: u32, want: u32) -> Result<Option<Grant>> {
+    /// Opens a preallocation of `fit` to `want` blocks at the cursor of a flex group near `home`.
+    fn at_cursor(&mut self, home: Group, fit: u32, want: u32) -> Result<Option<Allocation>> {
         let tx = self.tx;
-        for region in tx.allocator.regions.from(home).take(NEARBY_REGIONS) {
-            let mut found = self.first_fit(region.ahead(), fit, want)?;
-            if found.is_none() && region.rewind() {
-                found = self.first_fit(region.ahead(), fit, want)?;
+        for flex_group in tx.allocator.flex_groups.from(home).take(NEARBY_FLEX_GROUPS) {
+            let mut found = self.first_fit(flex_group.ahead(), fit, want)?;
+            if found.is_none() && flex_group.rewind() {
+                found = self.first_fit(flex_group.ahead(), fit, want)?;
             }
-            if let Some(grant) = found {
-                region.pass(grant.window);
+            if let Some(allocation) = found {
+                flex_group.pass(allocation.prealloc);
                 return Ok(found);
             }
         }
@@ -144,24 +143,24 @@ impl<'t, 'v, S: Store> Search<'t, 'v, S> {
     }
 
     /// Takes the best that is left, and goes against advisory rules last.
-    fn anywhere(&mut self, home: Group, fit: u32, want: u32) -> Result<Grant> {
-        let mut grant = self.within_reach(home, fit, want)?;
-        if grant.is_none() && self.tx.allocator.rules.has_advisory.load(Relaxed) {
+    fn anywhere(&mut self, home: Group, fit: u32, want: u32) -> Result<Allocation> {
+        let mut allocation = self.within_reach(home, fit, want)?;
+        if allocation.is_none() && self.tx.allocator.rules.has_advisory.load(Relaxed) {
             self.reach = Reach::Advisory;
-            grant = self.within_reach(home, fit, want)?;
+            allocation = self.within_reach(home, fit, want)?;
         }
-        self.tx.starved.set(grant.is_none());
-        grant.ok_or(Error::NoSpace)
+        self.tx.starved.set(allocation.is_none());
+        allocation.ok_or(Error::NoSpace)
     }
 
-    /// Takes a run of `fit`, or ever shorter ones, and the zones last.
-    fn within_reach(&mut self, home: Group, mut fit: u32, want: u32) -> Result<Option<Grant>> {
+    /// Takes a run of `fit`, or ever shorter ones, and the metadata areas last.
+    fn within_reach(&mut self, home: Group, mut fit: u32, want: u32) -> Result<Option<Allocation>> {
         let tx = self.tx;
         loop {
             (self.longest, self.bitmaps_read) = (BlockRange::default(), 0);
-            for region in tx.allocator.regions.from(home) {
-                if let Some(grant) = self.first_fit(region.data(), fit, want)? {
-                    return Ok(Some(grant));
+            for flex_group in tx.allocator.flex_groups.from(home) {
+                if let Some(allocation) = self.first_fit(flex_group.data(), fit, want)? {
+                    return Ok(Some(allocation));
                 }
                 if self.bitmaps_read > PATIENCE && fit > 1 {
                     break;
@@ -182,10 +181,14 @@ impl<S: Store> Transaction<'_, S> {
     /// Allocates some of the data blocks that `inode` needs, and charges them to it.
     ///
     /// The reservation of the blocks granted is used up; that of the others stays.
-    pub fn allocate_data(&self, inode: &mut Inode, demand: Demand) -> Result<Grant> {
-        let grant = self.place_data(self.geometry().group_of_ino(inode.ino), demand)?;
-        self.charge(inode, grant.blocks.len);
-        Ok(grant)
+    pub fn allocate_data(
+        &self,
+        inode: &mut Inode,
+        request: AllocationRequest,
+    ) -> Result<Allocation> {
+        let allocation = self.place_data(self.geometry().group_of_ino(inode.ino), request)?;
+        self.charge(inode, allocation.blocks.len);
+        Ok(allocation)
     }
 
     /// Turns `blocks` that `inode` has reserved into blocks that it owns.
@@ -195,7 +198,7 @@ impl<S: Store> Transaction<'_, S> {
     }
 
     /// Like [`Transaction::allocate_data`], for the first free blocks of `within`, up to `need`.
-    pub(super) fn allocate_within(
+    pub(in crate::engine) fn allocate_within(
         &self,
         inode: &mut Inode,
         within: BlockRange,
@@ -203,51 +206,60 @@ impl<S: Store> Transaction<'_, S> {
     ) -> Result<Option<BlockRange>> {
         let mut search = Search::new(self, need);
         search.reach = Reach::Advisory;
-        let blocks = search.first_fit(within, 1, need)?.map(|grant| grant.blocks);
+        let blocks = search
+            .first_fit(within, 1, need)?
+            .map(|allocation| allocation.blocks);
         self.charge(inode, blocks.map_or(0, |blocks| blocks.len));
         Ok(blocks)
     }
 
-    fn place_data(&self, home: Group, demand: Demand) -> Result<Grant> {
-        let Demand { need, window, .. } = demand;
+    fn place_data(&self, home: Group, request: AllocationRequest) -> Result<Allocation> {
+        let AllocationRequest { need, prealloc, .. } = request;
         let mut search = Search::new(self, need);
         // No run crosses a group, so a large need settles for a good part of one.
         let long = (self.geometry().blocks_per_group() / 4).max(1);
-        let (fit, want) = (need.clamp(1, long), demand.want.max(need));
+        let (fit, want) = (need.clamp(1, long), request.want.max(need));
 
-        let rest_of_window = |grant: Grant| Grant {
-            window: BlockRange::between(grant.blocks.end(), window.end()),
-            ..grant
+        let rest_of_prealloc = |allocation: Allocation| Allocation {
+            prealloc: BlockRange::between(allocation.blocks.end(), prealloc.end()),
+            ..allocation
         };
-        if let Some(goal) = demand.goal {
+        if let Some(goal) = request.goal {
             // Continuing an extent is worth it for any length, but must start at the very block.
-            if let Some(grant) = self.continue_at(&mut search, goal)? {
-                return Ok(match window.contains(goal) {
-                    true => rest_of_window(grant),
-                    false => Grant { window, ..grant },
+            if let Some(allocation) = self.continue_at(&mut search, goal)? {
+                return Ok(match prealloc.contains(goal) {
+                    true => rest_of_prealloc(allocation),
+                    false => Allocation {
+                        prealloc,
+                        ..allocation
+                    },
                 });
             }
         }
-        if let Some(grant) = search.first_fit(window, fit, need)? {
-            return Ok(rest_of_window(grant));
+        if let Some(allocation) = search.first_fit(prealloc, fit, need)? {
+            return Ok(rest_of_prealloc(allocation));
         }
-        self.close_window(window);
+        self.discard_prealloc(prealloc);
         let roomy = want.min(long);
-        if let Some(grant) = search.at_cursor(home, roomy, want)? {
-            return Ok(grant);
+        if let Some(allocation) = search.at_cursor(home, roomy, want)? {
+            return Ok(allocation);
         }
         if fit < roomy {
-            if let Some(grant) = search.at_cursor(home, fit, want)? {
-                return Ok(grant);
+            if let Some(allocation) = search.at_cursor(home, fit, want)? {
+                return Ok(allocation);
             }
         }
         search.anywhere(home, fit, want)
     }
 
-    fn continue_at(&self, search: &mut Search<'_, '_, S>, goal: Block) -> Result<Option<Grant>> {
+    fn continue_at(
+        &self,
+        search: &mut Search<'_, '_, S>,
+        goal: Block,
+    ) -> Result<Option<Allocation>> {
         let group = self.geometry().group_of(goal);
-        let region = self.allocator.regions.of(group);
-        if !region.is_some_and(|region| region.data().contains(goal)) {
+        let flex_group = self.allocator.flex_groups.of(group);
+        if !flex_group.is_some_and(|flex_group| flex_group.data().contains(goal)) {
             return Ok(None);
         }
         let Some(mut locked) = search.lock(group)? else {
@@ -259,13 +271,13 @@ impl<S: Store> Transaction<'_, S> {
             return Ok(None);
         }
         locked.take(self, blocks)?;
-        let window = BlockRange::default();
-        Ok(Some(Grant { blocks, window }))
+        let prealloc = BlockRange::default();
+        Ok(Some(Allocation { blocks, prealloc }))
     }
 
     /// Allocates a directory block, extent node or xattr block for `inode`, and charges it.
     ///
-    /// It goes in the zone of the inode's region: at `goal` or after it, if that is in a zone.
+    /// It goes in the metadata area of the inode's flex group: at `goal` or after it, if that is in a metadata area.
     pub fn allocate_metadata(
         &self,
         inode: &mut Inode,
@@ -282,26 +294,28 @@ impl<S: Store> Transaction<'_, S> {
         inode: &mut Inode,
         goal: Option<Block>,
     ) -> Result<Block> {
-        let grant = self.place_metadata(self.geometry().group_of_ino(inode.ino), goal)?;
+        let allocation = self.place_metadata(self.geometry().group_of_ino(inode.ino), goal)?;
         self.charge(inode, 1);
-        Ok(grant.blocks.start)
+        Ok(allocation.blocks.start)
     }
 
-    fn place_metadata(&self, home: Group, goal: Option<Block>) -> Result<Grant> {
-        let regions = &self.allocator.regions;
+    fn place_metadata(&self, home: Group, goal: Option<Block>) -> Result<Allocation> {
+        let flex_groups = &self.allocator.flex_groups;
         let mut search = Search::new(self, 1);
         let after_goal = goal.and_then(|goal| {
-            let zone = regions.of(self.geometry().group_of(goal))?.zone();
-            let rest = BlockRange::between(goal, zone.end());
-            zone.contains(goal).then_some(rest)
+            let area = flex_groups
+                .of(self.geometry().group_of(goal))?
+                .metadata_area();
+            let rest = BlockRange::between(goal, area.end());
+            area.contains(goal).then_some(rest)
         });
-        let zones = regions.from(home).take(NEARBY_REGIONS);
+        let areas = flex_groups.from(home).take(NEARBY_FLEX_GROUPS);
         for within in after_goal
             .into_iter()
-            .chain(zones.map(|region| region.zone()))
+            .chain(areas.map(|flex_group| flex_group.metadata_area()))
         {
-            if let Some(grant) = search.first_fit(within, 1, 1)? {
-                return Ok(grant);
+            if let Some(allocation) = search.first_fit(within, 1, 1)? {
+                return Ok(allocation);
             }
         }
         search.anywhere(home, 1, 1)
@@ -339,15 +353,13 @@ impl<S: Store> Transaction<'_, S> {
                 Some(mut locked) => locked.give_back(self, part)?,
                 None => self.note_leak().map(|()| part.len)?,
             };
-            if let Some(region) = self.allocator.regions.of(group) {
-                region.note_freed(part.len);
+            if let Some(flex_group) = self.allocator.flex_groups.of(group) {
+                flex_group.note_freed(part.len);
             }
             rest = BlockRange::between(part.end(), rest.end());
         }
         if held == Contents::Metadata {
-            range
-                .blocks()
-                .try_for_each(|block| self.handle.revoke(block))?;
+            range.blocks().try_for_each(|block| self.revoke(block))?;
         }
         self.handle.freed(range);
         inode.refund(geometry, range.len);
@@ -356,11 +368,11 @@ impl<S: Store> Transaction<'_, S> {
 }
 
 impl<S: Store> Volume<S> {
-    /// Lets others have what is left of a window.
-    pub fn close_window(&self, window: BlockRange) {
-        let group = self.geometry().group_of(window.start);
-        if let Some(region) = self.allocator.regions.of(group) {
-            region.take_back(window);
+    /// Lets others have what is left of a preallocation.
+    pub fn discard_prealloc(&self, prealloc: BlockRange) {
+        let group = self.geometry().group_of(prealloc.start);
+        if let Some(flex_group) = self.allocator.flex_groups.of(group) {
+            flex_group.take_back(prealloc);
         }
     }
 }

@@ -7,7 +7,7 @@
 
 use super::block_group::BlockGroup;
 use super::fences::Reach;
-use crate::engine::groups::GroupInfo;
+use crate::engine::volume::groups::GroupInfo;
 use crate::engine::{Result, Store, Volume};
 use crate::ondisk::{BlockRange, Group, Structure};
 use crate::runtime::MutexGuard;

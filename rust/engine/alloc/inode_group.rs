@@ -3,48 +3,18 @@
 //! One group's inode bitmap, under its lock.
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::areas;
 use super::block_group::BlockGroup;
-use crate::engine::groups::{inodes_opened, Descriptor, GroupInfo};
-use crate::engine::inode::TableBlock;
-use crate::engine::metadata::{Layout, Metadata};
+use crate::engine::buffer::Metadata;
+use crate::engine::inode::UnusedSlots;
+use crate::engine::volume::bitmaps::{InodeBitmap, InodeCounts, MarkInode};
+use crate::engine::volume::groups::{inodes_opened, Descriptor, GroupInfo};
 use crate::engine::{Error, Result, Store, Transaction, Volume};
 use crate::ondisk::bitmap;
-use crate::ondisk::group::GroupDesc;
-use crate::ondisk::{Flaw, Geometry, Group, Ino, Structure};
+use crate::ondisk::{Flaw, Group, Ino, Structure};
+use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::MutexGuard;
-
-/// An inode bitmap. Its checksum is in the descriptor, which [`InodeGroup`] keeps in step.
-#[derive(Clone, Copy)]
-struct InodeBitmap {
-    group: Group,
-    desc: GroupDesc,
-}
-
-impl Layout for InodeBitmap {
-    fn structure(&self) -> Structure {
-        Structure::InodeBitmap
-    }
-
-    fn identity(&self) -> u32 {
-        self.group.0
-    }
-
-    fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
-        self.desc.verify_inode_bitmap(geometry, bytes)?;
-        let count = geometry.inodes_per_group();
-        let reserved = geometry.first_ino().since(geometry.ino_at(self.group, 0));
-        // The part that was never opened gets zeroed, so nothing in it may be in use.
-        let agrees = bitmap::count_zeros(bytes, 0, count) == self.desc.free_inodes
-            && bitmap::next_one(bytes, inodes_opened(geometry, &self.desc), count).is_none()
-            && bitmap::next_zero(bytes, 0, reserved.min(count)).is_none();
-        agrees.then_some(()).ok_or(Flaw::BitmapCount)
-    }
-
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
-}
 
 /// One group's inode bitmap, locked.
 pub(super) struct InodeGroup<'v, S: Store> {
@@ -195,7 +165,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         }
         self.zero_table(tx, before..opened)?;
         let desc = self.descriptor.fields;
-        self.change(tx, index, true, |_| Counts {
+        self.change(tx, index, true, |_| InodeCounts {
             free: desc.free_inodes.saturating_sub(1),
             dirs: desc.used_dirs + u32::from(is_dir),
             opened,
@@ -221,7 +191,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let mut area_is_free = false;
         self.change(tx, index, false, |bitmap| {
             area_is_free = bitmap::next_one(bitmap, area.start, area.end).is_none();
-            Counts {
+            InodeCounts {
                 free: desc.free_inodes + 1,
                 dirs: desc.used_dirs.saturating_sub(u32::from(is_dir)),
                 opened: areas::end_of_use(bitmap, opened, area_size),
@@ -243,15 +213,10 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         while slot < slots.end {
             let (location, kept) = (table.plus((slot / per_block).into()), slot % per_block);
             let block = match kept {
-                0 => tx.blank(location, TableBlock::SEALED)?,
-                _ => tx.read(location, TableBlock::SEALED)?,
+                0 => tx.get_create_access(location, UnusedSlots { first: kept })?,
+                _ => tx.read(location, UnusedSlots { first: kept })?,
             };
-            if let Some(rest) = tx
-                .edit(&block)?
-                .get_mut(kept as usize * geometry.inode_size()..)
-            {
-                rest.fill(0);
-            }
+            tx.edit(&block)?.fill(0);
             slot += per_block - kept;
         }
         Ok(())
@@ -262,44 +227,24 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         tx: &Transaction<'_, S>,
         index: u32,
         used: bool,
-        recount: impl FnOnce(&[u8]) -> Counts,
+        recount: impl FnOnce(&[u8]) -> InodeCounts,
     ) -> Result {
-        let (group, count, mut desc) = (self.group, self.count(), self.descriptor.fields);
+        let (group, desc) = (self.group, self.descriptor.fields);
         let block = match self.bitmap.take() {
             Some(block) => block,
-            None => {
-                let block = tx.blank(self.info.inode_bitmap(), InodeBitmap { group, desc })?;
-                let mut bytes = tx.edit(&block)?;
-                bitmap::init(&mut bytes, count);
-                desc.seal_inode_bitmap(tx.geometry(), &bytes);
-                drop(bytes);
-                block
-            }
+            None => tx.get_create_access(self.info.inode_bitmap(), InodeBitmap { group, desc })?,
         };
-        let mut bytes = tx.edit(self.bitmap.insert(block))?;
-        desc.mark_inodes(tx.geometry(), &mut bytes, index..index + 1, used);
-        let counts = recount(&bytes);
-        drop(bytes);
-        self.descriptor.update(tx, |fields| {
-            fields.free_inodes = counts.free;
-            fields.used_dirs = counts.dirs.min(count);
-            fields.inode_uninit = false;
-            fields.inode_bitmap_csum = desc.inode_bitmap_csum;
-            if tx.geometry().has_lazy_groups() {
-                fields.itable_unused = count - counts.opened;
-            }
-        })?;
-        self.info.free_inodes.store(counts.free, Relaxed);
-        self.info.directories.store(counts.dirs, Relaxed);
+        let change = MarkInode {
+            index,
+            used,
+            recount,
+        };
+        (self.descriptor).mark_inode(tx, self.bitmap.insert(block), change)?;
+        let fields = &self.descriptor.fields;
+        self.info.free_inodes.store(fields.free_inodes, Relaxed);
+        self.info.directories.store(fields.used_dirs, Relaxed);
         self.info.inodes_opened.store(self.opened(), Relaxed);
         (self.info.most_inodes_opened).fetch_max(self.opened(), Relaxed);
         Ok(())
     }
-}
-
-/// The descriptor fields that follow from a bitmap.
-struct Counts {
-    free: u32,
-    dirs: u32,
-    opened: u32,
 }

@@ -6,18 +6,17 @@
 //! that the directory has opened. A directory, and a file for which neither has room, opens a free
 //! area. Only when there is none does an inode come from wherever one is free.
 
-use core::sync::atomic::AtomicU64;
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
-
 use super::inode_group::InodeGroup;
 use super::{areas, SLOTS};
 use crate::engine::inode::slot;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{Flaw, Group, Ino};
+use crate::runtime::atomic::AtomicU64;
+use crate::runtime::atomic::Ordering::{Acquire, Relaxed};
 use crate::runtime::Vec;
 
-/// What freeing an inode takes: a bitmap and a descriptor.
+/// Journal credits for freeing an inode: its bitmap and descriptor.
 pub const FREE_CREDITS: Credits = Credits::blocks(2);
 
 pub(super) const NO_GROUP: u32 = u32::MAX;
@@ -282,7 +281,8 @@ impl<S: Store> Volume<S> {
         }
     }
 
-    /// What [`Transaction::allocate_inode`] takes: both bitmaps, a descriptor and an area's table.
+    /// Journal credits for [`Transaction::allocate_inode`]: both bitmaps of a group, its
+    /// descriptor, and the table blocks that are zeroed for up to two inode areas.
     pub fn inode_credits(&self) -> Credits {
         let size = self.allocator.area_size.load(Relaxed);
         Credits::blocks(3 + 2 * (size.div_ceil(self.geometry().inodes_per_block()) + 1))

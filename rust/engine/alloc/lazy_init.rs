@@ -5,18 +5,17 @@
 //! No driver reads those. But e2fsck does once it cannot trust the descriptors, as with a backup
 //! superblock, and would take the inodes of an older volume there for lost files.
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use super::inode_group::InodeGroup;
-use crate::engine::{Credits, Error, Result, Store, Volume};
+use crate::engine::{Credits, Error, OpenVolume, Result, Store};
 use crate::ondisk::{BlockRange, Group};
+use crate::runtime::atomic::Ordering::Relaxed;
 
 /// Has `zero` overwrite the unused part of the table of `group`, and sets its `ITABLE_ZEROED`.
 ///
 /// `zero` waits for the device, which the commit of the flag then flushes. A group that has the flag
 /// is left alone.
 pub fn zero_table<S: Store>(
-    volume: &Volume<S>,
+    volume: &OpenVolume<S>,
     group: Group,
     zero: impl Fn(BlockRange) -> Result,
 ) -> Result {

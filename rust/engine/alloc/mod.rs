@@ -8,31 +8,30 @@ pub mod blocks;
 pub mod busy;
 pub mod discard;
 pub mod fences;
+pub mod flex_groups;
 mod inode_group;
 pub mod inodes;
 pub mod lazy_init;
+pub mod offer;
 pub mod placement;
-pub mod preferred;
-pub mod regions;
 pub mod rules;
 pub mod search;
 
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-
 use super::error::Result;
-use super::groups::Groups;
+use super::volume::groups::Groups;
 use crate::ondisk::{BlockRange, Geometry, Group};
+use crate::runtime::atomic::{AtomicU32, AtomicU64, Ordering};
 use crate::runtime::{mutex, Mutex};
 use areas::Supply;
-use regions::{Region, Regions};
+use flex_groups::{FlexGroup, FlexGroups};
 
 /// How many CPUs can each have an inode group of their own.
 const SLOTS: usize = 64;
 
 /// What the allocators remember across the volume.
 pub struct Allocator {
-    regions: Regions,
-    rules: rules::Rules,
+    flex_groups: FlexGroups,
+    rules: rules::RuleList,
     /// Counts the times that free blocks became unusable for a while: freed, or being discarded.
     made_busy: AtomicU64,
     /// Held while the device discards a run or zeroes an inode table. It comes before a transaction.
@@ -47,11 +46,11 @@ pub struct Allocator {
     last_opened: AtomicU32,
     /// For each CPU, the group that it goes to when another is in its way.
     slots: [AtomicU32; SLOTS],
-    /// What became of the reservation.
+    /// The counts of the inode reservation.
     pub counters: Counters,
 }
 
-/// What became of the inode reservation since the volume was opened.
+/// Where new inodes have gone since the volume was opened.
 #[derive(Default)]
 pub struct Counters {
     /// Directories that got an area.
@@ -67,8 +66,8 @@ pub struct Counters {
 impl Allocator {
     pub(super) fn new(geometry: &Geometry, groups: &Groups) -> Result<Self> {
         Ok(Self {
-            regions: Regions::new(geometry, groups)?,
-            rules: rules::Rules::new()?,
+            flex_groups: FlexGroups::new(geometry, groups)?,
+            rules: rules::RuleList::new()?,
             made_busy: AtomicU64::new(0),
             erasing: mutex!(())?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
@@ -93,19 +92,19 @@ impl Allocator {
         drop(self.erasing.lock());
     }
 
-    /// Moves a zone that `fixed` takes most of to just after it.
+    /// Moves a metadata area that `fixed` takes most of to just after it.
     pub(super) fn avoid(&mut self, fixed: BlockRange) -> Result {
-        self.regions.avoid(fixed)
+        self.flex_groups.avoid(fixed)
     }
 
     /// Takes the memory that [`Allocator::refit`] needs for a volume of the shape `resized`.
     pub(super) fn make_room(&self, resized: &Geometry) -> Result {
-        self.regions.make_room(resized)
+        self.flex_groups.make_room(resized)
     }
 
     /// Adapts to a resize that has changed the groups from `from` on.
     pub(super) fn refit(&self, geometry: &Geometry, groups: &Groups, from: Group) {
-        self.regions.lay_out(geometry, groups, from);
+        self.flex_groups.lay_out(geometry, groups, from);
         self.set_open_groups(geometry.group_count());
     }
 
@@ -115,8 +114,8 @@ impl Allocator {
         self.supply.may_have_some();
     }
 
-    /// The region that `group` is in.
-    pub fn region_of(&self, group: Group) -> Option<&Region> {
-        self.regions.of(group)
+    /// The flex group that `group` is in.
+    pub fn flex_group_of(&self, group: Group) -> Option<&FlexGroup> {
+        self.flex_groups.of(group)
     }
 }

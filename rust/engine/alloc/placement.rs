@@ -1,22 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which window a file's data goes in, and how long a new one is.
+//! Which preallocation a file's data goes in, and how long a new one is.
 //!
-//! A directory's small files share one window, sized for all that they have waiting in the cache,
+//! A directory's small files share one preallocation, sized for all that they have waiting in the cache,
 //! so they lie together in whatever order they are written out. Any other file has its own, which
 //! grows with the file, so files that are appended to in turn do not cut each other into pieces.
 
-use super::blocks::Demand;
+use super::blocks::AllocationRequest;
 use crate::ondisk::{Block, BlockRange, FileBlock, Geometry};
 
 /// The largest file that lies with its neighbours.
 const SMALL_KIB: u64 = 512;
 
-/// The longest window of a directory.
-const FAMILY_MOST_KIB: u64 = 8192;
+/// The longest preallocation of a directory.
+const LOCALITY_MOST_KIB: u64 = 8192;
 
 /// The room left for more files, in a directory that fills slower than data is written out.
-const FAMILY_SLACK_KIB: u64 = 192;
+const LOCALITY_SLACK_KIB: u64 = 192;
 
 /// The least room left for a file that has grown before.
 const GROWTH_LEAST_KIB: u64 = 1024;
@@ -24,9 +24,9 @@ const GROWTH_LEAST_KIB: u64 = 1024;
 /// How many times its present size is left for a file that has grown before.
 const GROWTH_FACTOR: u64 = 4;
 
-/// What is known when a file needs blocks.
+/// The state of a file that needs blocks.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Situation {
+pub struct AllocationContext {
     /// How many it needs now.
     pub need: u32,
     /// The first block past all that it is known to need.
@@ -37,19 +37,19 @@ pub struct Situation {
     pub is_first: bool,
     /// How many blocks it owns.
     pub owned: u64,
-    /// What is left of its own window.
-    pub own_window: BlockRange,
-    /// What is left of its directory's window, and the blocks that the directory's files await.
-    pub family: Option<(BlockRange, u64)>,
+    /// What is left of its own preallocation.
+    pub own_prealloc: BlockRange,
+    /// What is left of its directory's preallocation, and the blocks that the directory's files await.
+    pub locality: Option<(BlockRange, u64)>,
 }
 
-/// What to ask the allocator for.
+/// A request, and the preallocation that it draws on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Plan {
     /// The request.
-    pub demand: Demand,
-    /// The window is the directory's.
-    pub with_family: bool,
+    pub request: AllocationRequest,
+    /// The preallocation is the directory's.
+    pub with_locality_group: bool,
 }
 
 fn blocks(geometry: &Geometry, kib: u64) -> u64 {
@@ -62,32 +62,32 @@ pub fn is_small(geometry: &Geometry, end: FileBlock) -> bool {
 }
 
 /// Decides where a file's next blocks go.
-pub fn plan(geometry: &Geometry, situation: &Situation) -> Plan {
-    let need = u64::from(situation.need);
-    let joins = situation.is_first && is_small(geometry, situation.end);
-    let family = situation.family.filter(|_| joins);
-    let (window, want) = match family {
-        Some((window, pending)) => {
+pub fn plan(geometry: &Geometry, context: &AllocationContext) -> Plan {
+    let need = u64::from(context.need);
+    let joins = context.is_first && is_small(geometry, context.end);
+    let locality = context.locality.filter(|_| joins);
+    let (prealloc, want) = match locality {
+        Some((prealloc, pending)) => {
             // Everything is known if all of several files wait at once, and none came earlier.
-            let is_complete = pending > need && window.start == Block(0);
-            let slack = if is_complete { 0 } else { FAMILY_SLACK_KIB };
-            let awaited = pending.min(blocks(geometry, FAMILY_MOST_KIB)).max(need);
-            (window, awaited + blocks(geometry, slack))
+            let is_complete = pending > need && prealloc.start == Block(0);
+            let slack = if is_complete { 0 } else { LOCALITY_SLACK_KIB };
+            let awaited = pending.min(blocks(geometry, LOCALITY_MOST_KIB)).max(need);
+            (prealloc, awaited + blocks(geometry, slack))
         }
-        None if situation.is_first => (situation.own_window, need),
+        None if context.is_first => (context.own_prealloc, need),
         None => {
-            let room = situation.owned.saturating_mul(GROWTH_FACTOR);
+            let room = context.owned.saturating_mul(GROWTH_FACTOR);
             let room = room.max(blocks(geometry, GROWTH_LEAST_KIB));
-            (situation.own_window, need.saturating_add(room))
+            (context.own_prealloc, need.saturating_add(room))
         }
     };
     Plan {
-        demand: Demand {
-            need: situation.need,
+        request: AllocationRequest {
+            need: context.need,
             want: want.min(geometry.blocks_per_group().into()) as u32,
-            goal: situation.follows.map(|block| block.plus(1)),
-            window,
+            goal: context.follows.map(|block| block.plus(1)),
+            prealloc,
         },
-        with_family: family.is_some(),
+        with_locality_group: locality.is_some(),
     }
 }

@@ -8,12 +8,11 @@
 //!
 //! The list's lock comes before any group's.
 
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use super::block_group::BlockGroup;
 use super::fences::{Fence, Fences};
 use crate::engine::{Error, Result, Store, Volume};
 use crate::ondisk::{Block, BlockRange, Group};
+use crate::runtime::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::runtime::{mutex, share, sort_by, Arc, Mutex, Vec};
 
 /// The most rules on one volume.
@@ -35,7 +34,8 @@ pub struct Rule {
     pub range: BlockRange,
     /// Running out of space is better than using them.
     pub is_mandatory: bool,
-    /// What it ends with, other than the mount.
+    /// The open file or the shrink whose end also ends the rule. Without one it lasts until
+    /// unmount.
     pub holder: Option<Holder>,
 }
 
@@ -48,15 +48,15 @@ pub enum Writers {
     Drained,
 }
 
-/// A volume's rules.
-pub(super) struct Rules {
+/// What a volume keeps of its rules.
+pub(super) struct RuleList {
     /// In the order of their first blocks.
     list: Mutex<Vec<Rule>>,
     /// An advisory rule may exist.
     pub(super) has_advisory: AtomicBool,
 }
 
-impl Rules {
+impl RuleList {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             list: mutex!(Vec::new())?,
@@ -78,10 +78,21 @@ fn fences_of(rules: &mut [Rule]) -> Result<Arc<Fences>> {
     })?)
 }
 
-impl<S: Store> Volume<S> {
+/// The rules of one volume.
+pub struct Rules<'v, S: Store> {
+    volume: &'v Volume<S>,
+    state: &'v RuleList,
+}
+
+impl<'v, S: Store> Rules<'v, S> {
+    pub(in crate::engine) fn of(volume: &'v Volume<S>) -> Self {
+        let state = &volume.allocator.rules;
+        Self { volume, state }
+    }
+
     /// Fails unless a rule may name `range`.
-    pub fn check_rule_range(&self, range: BlockRange) -> Result {
-        let geometry = self.geometry();
+    pub fn check_range(&self, range: BlockRange) -> Result {
+        let geometry = self.volume.geometry();
         if range.is_empty() || range.end().0 > geometry.block_count() {
             Err(Error::Invalid)
         } else if geometry.cluster_bits() > 0 {
@@ -92,9 +103,9 @@ impl<S: Store> Volume<S> {
     }
 
     /// The rules, in the order of their first blocks.
-    pub fn rules(&self) -> Result<Vec<Rule>> {
+    pub fn list(&self) -> Result<Vec<Rule>> {
         let mut copy = Vec::new();
-        copy.extend_from_slice(&self.allocator.rules.list.lock())?;
+        copy.extend_from_slice(&self.state.list.lock())?;
         Ok(copy)
     }
 
@@ -102,9 +113,9 @@ impl<S: Store> Volume<S> {
     ///
     /// [`Error::NoSpace`] means that accepted writes need the blocks, and [`Error::TooBig`] that
     /// there are too many rules.
-    pub fn add_rule(&self, rule: Rule, writers: Writers) -> Result {
-        let mut list = self.allocator.rules.list.lock();
-        self.check_rule_range(rule.range)?;
+    pub fn add(&self, rule: Rule, writers: Writers) -> Result {
+        let mut list = self.state.list.lock();
+        self.check_range(rule.range)?;
         if list.contains(&rule) {
             return Ok(());
         }
@@ -113,13 +124,13 @@ impl<S: Store> Volume<S> {
         rules.push(rule)?;
         let (old, new) = (fences_of(&mut list)?, fences_of(&mut rules)?);
         if !rule.is_mandatory {
-            self.allocator.rules.has_advisory.store(true, Relaxed);
+            self.state.has_advisory.store(true, Relaxed);
         }
         let floor = match writers {
-            Writers::Active => self.space.emergency(),
+            Writers::Active => self.volume.space.emergency(),
             Writers::Drained => 0,
         };
-        let mut groups = self.groups_of(rule.range);
+        let mut groups = self.volume.groups_of(rule.range);
         if let Err(error) = groups.try_for_each(|group| self.fence(group, &new, Some(floor))) {
             self.loosen(rule.range, &old);
             return Err(error);
@@ -129,34 +140,34 @@ impl<S: Store> Volume<S> {
     }
 
     /// Takes `range` out of every rule. [`Error::TooBig`] means that too many pieces would be left.
-    pub fn clear_rules(&self, range: BlockRange) -> Result {
-        self.check_rule_range(range)?;
-        self.cut_rules(|rule| {
+    pub fn clear(&self, range: BlockRange) -> Result {
+        self.check_range(range)?;
+        self.cut(|rule| {
             (rule.range.intersect(range)).filter(|_| rule.holder != Some(Holder::SHRINK))
         })
     }
 
     /// Ends the rule of a shrink, and fits the others to the size that the volume has now.
-    pub(in crate::engine) fn refit_rules(&self) -> Result {
+    pub(in crate::engine) fn refit(&self) -> Result {
         let beyond = BlockRange::between(self.whole().end(), Block(u64::MAX));
-        self.cut_rules(|rule| match rule.holder {
+        self.cut(|rule| match rule.holder {
             Some(Holder::SHRINK) => Some(rule.range),
             _ => rule.range.intersect(beyond),
         })?;
-        let mut list = self.allocator.rules.list.lock();
+        let mut list = self.state.list.lock();
         let (whole, fences) = (self.whole(), fences_of(&mut list)?);
-        (self.space).restrict(whole.len, fences.mandatory.count(whole));
+        (self.volume.space).restrict(whole.len, fences.mandatory.count(whole));
         Ok(())
     }
 
     /// Ends the rules of `holder`.
-    pub fn release_rules(&self, holder: Holder) -> Result {
-        self.cut_rules(|rule| (rule.holder == Some(holder)).then_some(rule.range))
+    pub fn release(&self, holder: Holder) -> Result {
+        self.cut(|rule| (rule.holder == Some(holder)).then_some(rule.range))
     }
 
     /// Takes out of each rule the part that `cut` names.
-    fn cut_rules(&self, cut: impl Fn(&Rule) -> Option<BlockRange>) -> Result {
-        let mut list = self.allocator.rules.list.lock();
+    fn cut(&self, cut: impl Fn(&Rule) -> Option<BlockRange>) -> Result {
+        let mut list = self.state.list.lock();
         if !list.iter().any(|rule| cut(rule).is_some()) {
             return Ok(());
         }
@@ -174,7 +185,7 @@ impl<S: Store> Volume<S> {
         let fences = fences_of(&mut rules)?;
         let changed = Fence::around(list.iter().filter_map(&cut))?;
         // A rule beyond the end has left its fence in the last group, which a growth would bare.
-        let geometry = self.geometry();
+        let geometry = self.volume.geometry();
         let last = geometry.group_range(Group(geometry.group_count() - 1));
         let reach = last.start.plus(geometry.blocks_per_group().into());
         for range in changed.inside(BlockRange::between(Block(0), reach)) {
@@ -188,32 +199,22 @@ impl<S: Store> Volume<S> {
     }
 
     fn whole(&self) -> BlockRange {
-        BlockRange::new(Block(0), self.geometry().block_count())
+        BlockRange::new(Block(0), self.volume.geometry().block_count())
     }
 
     fn adopt(&self, list: &mut Vec<Rule>, rules: Vec<Rule>, fences: &Fences) {
         let has_advisory = rules.iter().any(|rule| !rule.is_mandatory);
-        (self.allocator.rules.has_advisory).store(has_advisory, Relaxed);
+        (self.state.has_advisory).store(has_advisory, Relaxed);
         let whole = self.whole();
-        self.space
+        self.volume
+            .space
             .restrict(whole.len, fences.mandatory.count(whole));
         *list = rules;
     }
 
-    /// The groups that have a block of `range`.
-    pub fn groups_of(&self, range: BlockRange) -> impl Iterator<Item = Group> {
-        let geometry = self.geometry();
-        let all = BlockRange::between(geometry.first_block(), Block(geometry.block_count()));
-        let numbers = all.intersect(range).map_or(0..0, |range| {
-            let last = geometry.group_of(Block(range.end().0 - 1));
-            geometry.group_of(range.start).0..last.0 + 1
-        });
-        numbers.map(Group)
-    }
-
     /// Gives the groups of `range` fences that cover no more than those that they have.
     fn loosen(&self, range: BlockRange, fences: &Arc<Fences>) {
-        for group in self.groups_of(range) {
+        for group in self.volume.groups_of(range) {
             // Without a floor it fails only for a group that does not exist.
             let _ = self.fence(group, fences, None);
         }
@@ -221,11 +222,14 @@ impl<S: Store> Volume<S> {
 
     /// Gives `group` new fences. It may withhold more only if there is a `floor` to stay above.
     fn fence(&self, group: Group, fences: &Arc<Fences>, floor: Option<u64>) -> Result {
-        let (info, own) = (self.group(group)?, self.geometry().group_range(group));
+        let (info, own) = (
+            self.volume.group(group)?,
+            self.volume.geometry().group_range(group),
+        );
         let covered = fences.mandatory.count(own);
         // Only a group that is partly covered needs its bitmap read.
         let locked = match (1..own.len).contains(&covered) {
-            true => BlockGroup::lock_if_sound(self, group, drop),
+            true => BlockGroup::lock_if_sound(self.volume, group, drop),
             false => Ok(None),
         };
         let (mut state, counted) = match locked {
@@ -246,9 +250,9 @@ impl<S: Store> Volume<S> {
             None => before,
         };
         match (withheld.checked_sub(before), floor) {
-            (Some(more), Some(floor)) => self.space.withhold_above(floor, more.into())?,
-            (Some(more), None) => self.space.withhold(more.into()),
-            (None, _) => self.space.release((before - withheld).into()),
+            (Some(more), Some(floor)) => self.volume.space.withhold_above(floor, more.into())?,
+            (Some(more), None) => self.volume.space.withhold(more.into()),
+            (None, _) => self.volume.space.release((before - withheld).into()),
         }
         info.withheld.store(withheld, Relaxed);
         let closed = fences.all.count(own);
@@ -260,13 +264,15 @@ impl<S: Store> Volume<S> {
 
     /// Takes the blocks of a group with a bad bitmap out of use. The caller does not hold its lock.
     pub(super) fn set_blocks_aside(&self, group: Group) {
-        let Some(info) = self.groups.get(group) else {
+        let Some(info) = self.volume.groups.get(group) else {
             return;
         };
         let _locked = info.block_lock.lock();
         info.bad_block_bitmap.store(true, Relaxed);
         let free = info.free_blocks.load(Relaxed);
         let before = info.withheld.fetch_max(free, Relaxed);
-        self.space.withhold(free.saturating_sub(before).into());
+        self.volume
+            .space
+            .withhold(free.saturating_sub(before).into());
     }
 }

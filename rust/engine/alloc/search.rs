@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use crate::ondisk::bitmap::{next_one, next_zero, Bits};
 
-/// What a search came upon.
+/// The outcome of a search in one bitmap.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Found {
     /// The first run that is long enough.

@@ -6,10 +6,10 @@ use core::cell::Cell;
 use core::ops::{ControlFlow, Range};
 
 use crate::engine::alloc::blocks::Contents;
+use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::map::{self, Item, Mapping};
-use crate::engine::metadata::{Layout, Metadata};
-use crate::engine::space::Claim;
 use crate::engine::store::Buffer;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::dirent::{Entry, Leaf};
 use crate::ondisk::extent::Extent;
@@ -44,13 +44,13 @@ impl Kind {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct DirLayout {
+pub(super) struct DirVerifier {
     kind: Kind,
     owner: u32,
     seed: Option<Seed>,
 }
 
-impl DirLayout {
+impl DirVerifier {
     fn new(dir: &Inode, kind: Kind) -> Self {
         Self {
             kind,
@@ -60,7 +60,7 @@ impl DirLayout {
     }
 }
 
-impl Layout for DirLayout {
+impl Verifier for DirVerifier {
     fn structure(&self) -> Structure {
         match self.kind {
             Kind::Leaf => Structure::DirectoryBlock,
@@ -82,18 +82,20 @@ impl Layout for DirLayout {
             Kind::Interior => Node::interior(bytes).verify(geometry, self.seed),
         }
     }
+}
 
-    fn seal(&self, geometry: &Geometry, bytes: &mut [u8]) {
+impl Editable for DirVerifier {
+    fn set_checksum(&self, geometry: &Geometry, bytes: &mut [u8]) {
         // It fails only on a block whose edit has failed, which stops the journal.
         let _ = match self.kind {
-            Kind::Leaf => Leaf::new(geometry, bytes).seal(self.seed),
-            Kind::Root => Node::root(bytes).seal(self.seed),
-            Kind::Interior => Node::interior(bytes).seal(self.seed),
+            Kind::Leaf => Leaf::new(geometry, bytes).set_checksum(self.seed),
+            Kind::Root => Node::root(bytes).set_checksum(self.seed),
+            Kind::Interior => Node::interior(bytes).set_checksum(self.seed),
         };
     }
 }
 
-pub(super) type DirBlock<S> = Metadata<S, DirLayout>;
+pub(super) type DirBlock<S> = Metadata<S, DirVerifier>;
 
 /// Why a directory is read, which decides what a miss reads ahead.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -220,26 +222,31 @@ impl<'a, S: Store> Reader<'a, S> {
 
     /// Reads a block of any kind, to take a hint from it or to overwrite it as `kind`.
     pub(super) fn unverified(&self, at: FileBlock, kind: Kind) -> Result<DirBlock<S>> {
-        let layout = DirLayout::new(self.dir, kind);
-        let buffer = self.vol.fetch(self.require(at)?, layout.structure())?;
-        self.kept(at, Metadata { buffer, layout })
+        let verifier = DirVerifier::new(self.dir, kind);
+        let buffer = self
+            .vol
+            .readahead()
+            .fetch(self.require(at)?, verifier.structure())?;
+        self.kept(at, Metadata { buffer, verifier })
     }
 
     fn read_located(&self, at: FileBlock, block: Block, kind: Kind) -> Result<DirBlock<S>> {
-        let layout = DirLayout::new(self.dir, kind);
+        let verifier = DirVerifier::new(self.dir, kind);
         // Asking for the block, rather than whether it is cached, makes a hit one search.
         match self.vol.store().cached(block) {
-            Some(buffer) if buffer.stamp() == layout.stamp() => {
-                return self.kept(at, Metadata { buffer, layout })
+            Some(buffer) if buffer.verified_tag() == verifier.verified_tag() => {
+                return self.kept(at, Metadata { buffer, verifier })
             }
-            None if self.len > 1 && self.vol.would_wait_for(block) => match self.purpose {
-                Purpose::Scan => self.read_ahead_scan(at),
-                Purpose::Search if kind != Kind::Root => self.read_ahead_search(at, block),
-                Purpose::Search => {}
-            },
+            None if self.len > 1 && self.vol.readahead().would_wait_for(block) => {
+                match self.purpose {
+                    Purpose::Scan => self.read_ahead_scan(at),
+                    Purpose::Search if kind != Kind::Root => self.read_ahead_search(at, block),
+                    Purpose::Search => {}
+                }
+            }
             _ => {}
         }
-        self.kept(at, self.vol.read(block, layout)?)
+        self.kept(at, self.vol.read(block, verifier)?)
     }
 
     /// Reads the block that holds `.` and `..`.
@@ -281,7 +288,7 @@ pub(super) fn is_hashed(geometry: &Geometry, dir: &Inode) -> bool {
 
 /// Reports damage in `block`.
 pub(super) fn damaged<S: Store>(vol: &Volume<S>, block: &DirBlock<S>, flaw: Flaw) -> Error {
-    vol.damaged(block.layout().structure(), block.block(), flaw)
+    vol.damaged(block.verifier().structure(), block.block(), flaw)
 }
 
 /// Reports that `dir` is as large as the format lets it be, and returns the error for it.
@@ -313,7 +320,7 @@ pub(super) fn change<S: Store, T>(
 
 /// The same block, for an edit that turns it into `kind`.
 pub(super) fn recast<S: Store>(mut block: DirBlock<S>, kind: Kind) -> DirBlock<S> {
-    block.layout.kind = kind;
+    block.verifier.kind = kind;
     block
 }
 
@@ -325,12 +332,12 @@ pub(super) fn copy_out<S: Store>(block: &DirBlock<S>, scratch: &mut Vec<u8>) -> 
 
 fn set_len(geometry: &Geometry, dir: &mut Inode, len: FileBlock) {
     dir.record.size = u64::from(len.0) << geometry.block_bits();
-    if let Some(family) = &dir.family {
-        family.set_size(dir.record.size);
+    if let Some(locality) = &dir.locality {
+        locality.set_size(dir.record.size);
     }
 }
 
-/// Adds a blank block at the end of `dir`. The caller gives it the form of `kind` at once.
+/// Adds a zeroed block at the end of `dir`. The caller gives it the form of `kind` at once.
 pub(super) fn append<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
@@ -376,7 +383,10 @@ pub(super) fn append<S: Store>(
         return Err(error);
     }
     set_len(geometry, dir, logical.plus(1));
-    Ok((logical, tx.blank(start, DirLayout::new(dir, kind))?))
+    Ok((
+        logical,
+        tx.get_create_access(start, DirVerifier::new(dir, kind))?,
+    ))
 }
 
 /// Frees the block `last`, which ends `dir` and which nothing refers to.

@@ -13,7 +13,7 @@ use crate::ondisk::htree::MAX_LEVELS;
 use crate::ondisk::inode::{flags, FileType};
 use crate::ondisk::{FileBlock, Flaw, Ino};
 
-/// What an entry says about its inode.
+/// The inode number and file type in a directory entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Child {
     /// The number.

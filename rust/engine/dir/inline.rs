@@ -4,10 +4,11 @@
 
 use super::blocks::{append, change, check_child, Checked, Kind};
 use super::{check_name, is_dots, Child};
-use crate::engine::{inline, Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::file::inline;
+use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::dirent::{record_len, Entry};
 use crate::ondisk::inline::Directory;
-use crate::ondisk::inode::ROOT_SIZE;
+use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::Vec;
 
@@ -130,10 +131,10 @@ pub(super) fn init<S: Store>(
     dir: &mut Inode,
     parent: Ino,
 ) -> Result<bool> {
-    if !inline::may_hold(tx.geometry(), ROOT_SIZE as u64) {
+    if !inline::may_hold(tx.geometry(), I_BLOCK_SIZE as u64) {
         return Ok(false);
     }
-    let mut root = [0; ROOT_SIZE];
+    let mut root = [0; I_BLOCK_SIZE];
     let made = Directory::init(tx.geometry(), &mut root, parent).map(drop);
     made.map_err(|flaw| tx.damaged_inode(dir.ino, flaw))?;
     match inline::write(tx, dir, &root) {

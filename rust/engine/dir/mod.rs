@@ -31,13 +31,15 @@ use crate::ondisk::dirent::MAX_NAME_LEN;
 use crate::ondisk::extent::MAX_DEPTH;
 use crate::ondisk::htree::max_levels;
 
-/// What [`init`] takes.
+/// Journal credits for [`init`]: one new block, and its bitmap and descriptor.
 pub const INIT_CREDITS: Credits = GROUP_CREDITS.and(Credits::blocks(1));
 
-/// What [`retarget`] and [`set_parent`] each take.
+/// Journal credits for [`retarget`] or [`set_parent`]: the block that holds the entry.
 pub const RETARGET_CREDITS: Credits = Credits::blocks(1);
 
-/// What [`add`] takes: a path, and a new block for each level.
+/// Journal credits for [`add`]: the index blocks above a leaf and that leaf, a new block for each
+/// level that splits, and for each level of the extent tree a changed node and a new one, which a
+/// refusal revokes.
 ///
 /// The new blocks follow all others in the file. So the extent tree changes along one edge, loses
 /// no node, and splits for at most one of them.
@@ -47,9 +49,10 @@ pub fn add_credits<S: Store>(vol: &Volume<S>) -> Credits {
     Credits::blocks(levels + 1) + INIT_CREDITS.times(levels) + each_node.times(MAX_DEPTH.into())
 }
 
-/// What [`remove`] takes: a path, and for each block freed a gap to fill and an entry to correct.
+/// Journal credits for [`remove`]: the leaf and the index blocks above it. Each block that is freed
+/// adds its bitmap and descriptor, the block that moves into the gap, and that one's index entry.
 ///
-/// The blocks end the file, so they come off one edge of the extent tree.
+/// The freed blocks end the file, so they come off one edge of the extent tree.
 pub fn remove_credits<S: Store>(vol: &Volume<S>) -> Credits {
     let each = GROUP_CREDITS + Credits::blocks(2) + Credits::revokes(1);
     Credits::blocks(3) + each.times(shrink::most_freed(vol.geometry())) + map::step_credits(vol)

@@ -25,7 +25,7 @@ impl<S: Store> Reader<'_, S> {
     /// Starts reading the part of the directory that holds `at`.
     pub(super) fn read_ahead_scan(&self, at: FileBlock) {
         let volume = BlockRange::new(Block(0), self.geometry().block_count());
-        let width = SCAN_WINDOWS * self.vol.readahead.metadata.widest();
+        let width = SCAN_WINDOWS * self.vol.readahead().metadata().widest();
         self.read_ahead_around(at, width, volume);
     }
 
@@ -33,8 +33,8 @@ impl<S: Store> Reader<'_, S> {
     pub(super) fn read_ahead_search(&self, at: FileBlock, block: Block) {
         let width = self
             .blocks_in(SEARCH_KIB)
-            .max(self.vol.readahead.metadata.window());
-        self.read_ahead_around(at, width, self.vol.vicinity(block));
+            .max(self.vol.readahead().metadata().window());
+        self.read_ahead_around(at, width, self.vol.readahead().vicinity(block));
     }
 
     fn blocks_in(&self, kib: u32) -> u64 {
@@ -55,6 +55,6 @@ impl<S: Store> Reader<'_, S> {
             }
             from = first.plus((run.len as u32).max(1));
         }
-        self.vol.read_ahead_known(&mut runs);
+        self.vol.readahead().read_ahead_known(&mut runs);
     }
 }

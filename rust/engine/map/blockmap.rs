@@ -9,11 +9,11 @@ use super::path::Checked;
 use super::splice::free_node;
 use super::{clip, Item, Mapping, Visitor};
 use crate::engine::alloc::blocks::Contents;
-use crate::engine::metadata::{Layout, Metadata};
+use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::blockmap::{Path, Pointers, Run, DIRECT, MAX_DEPTH};
 use crate::ondisk::extent::Extent;
-use crate::ondisk::inode::ROOT_SIZE;
+use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Structure};
 
 /// The size of a pointer.
@@ -25,7 +25,7 @@ const FREE_TABLES: u32 = 4;
 #[derive(Clone, Copy)]
 struct IndirectBlock;
 
-impl Layout for IndirectBlock {
+impl Verifier for IndirectBlock {
     fn structure(&self) -> Structure {
         Structure::IndirectBlock
     }
@@ -37,8 +37,10 @@ impl Layout for IndirectBlock {
     fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> Checked {
         Pointers::new(bytes).verify(geometry)
     }
+}
 
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+impl Editable for IndirectBlock {
+    fn set_checksum(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
 /// An array of pointers: the root, or an indirect block.
@@ -91,7 +93,7 @@ impl<S: Store> Table<S> {
     fn view<T>(&self, inode: &Inode, read: impl FnOnce(Pointers<'_>) -> T) -> T {
         match &self.block {
             Some(block) => read(Pointers::new(&block.bytes())),
-            None => read(Pointers::new(&inode.record.root)),
+            None => read(Pointers::new(&inode.record.i_block)),
         }
     }
 
@@ -138,7 +140,7 @@ impl<S: Store> Table<S> {
         };
         match &self.block {
             Some(block) => zero(&mut tx.edit(block)?),
-            None => zero(&mut inode.record.root),
+            None => zero(&mut inode.record.i_block),
         }
         tx.note_change();
         Ok(())
@@ -363,8 +365,8 @@ pub(super) fn truncate<S: Store>(
 ///
 /// Each indirect pointer moves to a slot that is one level shallower, so that the lowest tables
 /// take the place of data.
-pub(super) fn tables_only(root: &[u8; ROOT_SIZE]) -> [u8; ROOT_SIZE] {
-    let mut raised = [0; ROOT_SIZE];
+pub(in crate::engine) fn tables_only(root: &[u8; I_BLOCK_SIZE]) -> [u8; I_BLOCK_SIZE] {
+    let mut raised = [0; I_BLOCK_SIZE];
     let slots = raised.iter_mut().skip((DIRECT - 1) * POINTER);
     for (to, from) in slots.zip(root.iter().skip(DIRECT * POINTER)) {
         *to = *from;

@@ -8,7 +8,7 @@ use crate::ondisk::extent::{Extent, MAX_DEPTH};
 use crate::ondisk::{Block, Geometry, Group};
 
 /// The nodes between a root and its extents.
-pub(super) const PATH_NODES: u32 = MAX_DEPTH as u32;
+pub(in crate::engine) const PATH_NODES: u32 = MAX_DEPTH as u32;
 
 /// The most nodes that one step folds into the root: two levels of them.
 pub(super) const FOLD_NODES: u32 = 8;
@@ -19,12 +19,12 @@ const FREE_GROUPS: u32 = 10;
 /// The most blocks that one step frees of a directory.
 const FREE_REVOKES: u32 = 256;
 
-/// What allocating or freeing takes in up to `groups` groups.
-pub(super) fn group_credits(geometry: &Geometry, groups: u32) -> Credits {
+/// Journal credits for allocating or freeing blocks in up to `groups` groups.
+pub(in crate::engine) fn group_credits(geometry: &Geometry, groups: u32) -> Credits {
     GROUP_CREDITS.times(groups.min(geometry.group_count()))
 }
 
-/// What one call of `insert`, `mark_written`, `replace` or `shift` takes, the inode excluded.
+/// Journal credits for one `insert`, `mark_written`, `replace` or `shift`, without the inode.
 pub fn step_credits<S: Store>(volume: &Volume<S>) -> Credits {
     // A merge across three leaves frees two paths and changes two. A split takes less.
     let freed = 2 * PATH_NODES + FOLD_NODES;
@@ -33,7 +33,7 @@ pub fn step_credits<S: Store>(volume: &Volume<S>) -> Credits {
         + Credits::revokes(freed)
 }
 
-/// What one call of `remove` takes, the inode excluded.
+/// Journal credits for one `remove`, without the inode.
 pub fn remove_credits<S: Store>(volume: &Volume<S>) -> Credits {
     // A step changes the paths to two leaves, and frees or splits one.
     let nodes = PATH_NODES + FOLD_NODES;
@@ -49,7 +49,7 @@ pub(super) enum Side {
     Back,
 }
 
-/// What a step may still free of a file's own blocks.
+/// The groups and blocks of a file that a step still has the credits to free.
 pub(super) struct Budget {
     groups: u32,
     blocks: u32,

@@ -44,7 +44,8 @@ pub fn pairs<S: Store>(
     Ok(pairs)
 }
 
-/// What [`exchange`] takes.
+/// Journal credits for [`exchange`]: a change to each tree, a third to undo the first, and both
+/// inodes.
 pub fn exchange_credits<S: Store>(volume: &Volume<S>) -> Credits {
     step_credits(volume).times(3) + STORE_CREDITS.times(2)
 }

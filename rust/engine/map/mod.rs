@@ -5,25 +5,23 @@
 //! A change is made in steps of bounded size, and the mapping is valid after each. A step changes
 //! the inode's record and leaves storing it to the caller, who holds the inode exclusively.
 
-mod blockmap;
-mod budget;
+pub(super) mod blockmap;
+pub(super) mod budget;
 mod change;
-mod convert;
 mod exchange;
-mod path;
+pub(super) mod path;
 mod read;
 mod relocate;
-mod remove;
+pub(super) mod remove;
 mod reserve;
 mod shift;
 mod spare;
-mod splice;
+pub(super) mod splice;
 
 use core::ops::{ControlFlow, Range};
 
 pub use budget::{remove_credits, step_credits};
 pub use change::{insert, insert_with, mark_written, replace, replace_with};
-pub use convert::Conversion;
 pub use exchange::{exchange, exchange_credits, pairs, Pair};
 pub use relocate::{move_node, MOVE_NODE_CREDITS};
 pub use remove::remove;
@@ -36,7 +34,7 @@ pub use crate::ondisk::extent::Extent;
 use crate::ondisk::{Block, FileBlock};
 use crate::runtime::Vec;
 
-/// What a file has from some block on.
+/// A run of a file's blocks, as its extent tree or block map has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mapping {
     /// Blocks of the volume.
@@ -66,7 +64,7 @@ pub enum Item {
     Node(Block),
 }
 
-/// What `inode` has from `block` on. The volume allows a file to own the blocks returned.
+/// Looks up the run of `inode` that starts at `block`. Its blocks are clear of the system zones.
 pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> Result<Mapping> {
     if block == FileBlock::END || !inode.record.maps_blocks() {
         Err(Error::Invalid)

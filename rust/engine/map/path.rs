@@ -7,7 +7,7 @@
 
 use core::ops::Range;
 
-use crate::engine::metadata::{Layout, Metadata};
+use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{Extent, Index, Node, MAX_DEPTH};
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Seed, Structure};
@@ -34,7 +34,7 @@ impl NodeBlock {
     }
 }
 
-impl Layout for NodeBlock {
+impl Verifier for NodeBlock {
     fn structure(&self) -> Structure {
         Structure::ExtentNode
     }
@@ -46,15 +46,17 @@ impl Layout for NodeBlock {
     fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> Checked {
         Node::new(bytes).verify(geometry, self.seed, self.depth)
     }
+}
 
-    fn seal(&self, _: &Geometry, bytes: &mut [u8]) {
+impl Editable for NodeBlock {
+    fn set_checksum(&self, _: &Geometry, bytes: &mut [u8]) {
         // Only a header that the verifier refuses leaves no room for the checksum.
-        let _ = Node::new(bytes).seal(self.seed);
+        let _ = Node::new(bytes).set_checksum(self.seed);
     }
 }
 
 /// A node, as it was when a search for some block passed through it.
-pub(super) struct Level<S: Store> {
+pub(in crate::engine) struct Level<S: Store> {
     /// `None` for the root.
     block: Option<Metadata<S, NodeBlock>>,
     /// The file blocks that the parent leaves to this node.
@@ -83,7 +85,7 @@ fn fits(node: &Node<&[u8]>, bounds: &Range<FileBlock>) -> bool {
 
 impl<S: Store> Level<S> {
     pub(super) fn root(inode: &Inode, target: FileBlock) -> Self {
-        let node = Node::new(&inode.record.root[..]);
+        let node = Node::new(&inode.record.i_block[..]);
         Self {
             block: None,
             bounds: FileBlock(0)..FileBlock::END,
@@ -104,7 +106,7 @@ impl<S: Store> Level<S> {
     }
 
     /// Where the node is, unless it is the root.
-    pub(super) fn block(&self) -> Option<Block> {
+    pub(in crate::engine) fn block(&self) -> Option<Block> {
         self.block.as_ref().map(Metadata::block)
     }
 
@@ -127,7 +129,7 @@ impl<S: Store> Level<S> {
             return Err(self.damaged(volume, inode, Flaw::NoSuchEntry));
         };
         self.check_owned(volume, inode, BlockRange::new(child, 1))?;
-        if volume.would_wait_for(child) {
+        if volume.readahead().would_wait_for(child) {
             self.read_children_near(volume, inode, child);
         }
         let block = volume.read(child, NodeBlock::new(inode, depth))?;
@@ -135,7 +137,7 @@ impl<S: Store> Level<S> {
         let bytes = block.bytes();
         let node = Node::new(&*bytes);
         let (len, capacity, rank) = (node.len(), node.capacity(), rank(&node, target));
-        // Two owners' stamps can be equal, and then the verifier has not seen this depth.
+        // Two owners' verified tags can be equal, and then the verifier has not seen this depth.
         let fits = node.depth() == depth && fits(&node, &bounds);
         drop(bytes);
         if !fits {
@@ -152,7 +154,7 @@ impl<S: Store> Level<S> {
     }
 
     fn read_children_near(&self, volume: &Volume<S>, inode: &Inode, child: Block) {
-        let vicinity = volume.vicinity(child);
+        let vicinity = volume.readahead().vicinity(child);
         let mut near = Vec::new();
         let listed = near.reserve(self.len).and_then(|()| {
             self.view(inode, |node| {
@@ -162,7 +164,7 @@ impl<S: Store> Level<S> {
             })
         });
         if listed.is_ok() {
-            volume.read_ahead_known(&mut near);
+            volume.readahead().read_ahead_known(&mut near);
         }
     }
 
@@ -170,7 +172,7 @@ impl<S: Store> Level<S> {
     pub(super) fn view<T>(&self, inode: &Inode, read: impl FnOnce(Node<&[u8]>) -> T) -> T {
         match &self.block {
             Some(block) => read(Node::new(&block.bytes())),
-            None => read(Node::new(&inode.record.root)),
+            None => read(Node::new(&inode.record.i_block)),
         }
     }
 
@@ -183,7 +185,7 @@ impl<S: Store> Level<S> {
     ) -> Result {
         let written = match &self.block {
             Some(block) => write(Node::new(&mut tx.edit(block)?)),
-            None => write(Node::new(&mut inode.record.root)),
+            None => write(Node::new(&mut inode.record.i_block)),
         };
         tx.note_change();
         written.map_err(|flaw| self.damaged(tx, inode, flaw))
@@ -225,7 +227,7 @@ impl<S: Store> Level<S> {
 }
 
 /// A leaf and its ancestors. Any change to the tree makes it stale.
-pub(super) struct Path<S: Store> {
+pub(in crate::engine) struct Path<S: Store> {
     pub(super) leaf: Level<S>,
     /// From the leaf's parent up to the root.
     ancestors: [Option<Level<S>>; MAX_DEPTH as usize],
@@ -233,7 +235,11 @@ pub(super) struct Path<S: Store> {
 
 impl<S: Store> Path<S> {
     /// The way to the leaf that would hold `target`.
-    pub(super) fn to(volume: &Volume<S>, inode: &Inode, target: FileBlock) -> Result<Self> {
+    pub(in crate::engine) fn to(
+        volume: &Volume<S>,
+        inode: &Inode,
+        target: FileBlock,
+    ) -> Result<Self> {
         let mut ancestors = [const { None }; MAX_DEPTH as usize];
         let mut level = Level::root(inode, target);
         while level.depth > 0 {
@@ -255,7 +261,7 @@ impl<S: Store> Path<S> {
     }
 
     /// Every node, from the leaf up.
-    pub(super) fn levels(&self) -> impl Iterator<Item = &Level<S>> {
+    pub(in crate::engine) fn levels(&self) -> impl Iterator<Item = &Level<S>> {
         core::iter::once(&self.leaf).chain(self.above(0))
     }
 

@@ -6,13 +6,14 @@ use super::path::{NodeBlock, Path};
 use super::require_extents;
 use super::splice::free_node;
 use crate::engine::alloc::blocks::GROUP_CREDITS;
-use crate::engine::space::Claim;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Credits, Inode, Result, Store, Transaction};
 use crate::ondisk::extent::Index;
 use crate::ondisk::{BlockRange, FileBlock};
 use crate::runtime::Vec;
 
-/// What [`move_node`] takes, the inode excluded.
+/// Journal credits for [`move_node`], without the inode: allocating one block and freeing another,
+/// the new node and its parent.
 pub const MOVE_NODE_CREDITS: Credits = (GROUP_CREDITS.times(2))
     .and(Credits::blocks(2))
     .and(Credits::revokes(1));
@@ -35,12 +36,12 @@ pub fn move_node<S: Store>(
     let Some((old, level, parent)) = found else {
         return Ok(Some(path.leaf.bounds.end));
     };
-    let (layout, mut contents) = (NodeBlock::new(inode, level.depth), Vec::new());
+    let (verifier, mut contents) = (NodeBlock::new(inode, level.depth), Vec::new());
     contents.reserve(tx.geometry().block_size())?;
-    contents.extend_from_slice(&tx.read(old, layout)?.bytes())?;
+    contents.extend_from_slice(&tx.read(old, verifier)?.bytes())?;
 
     let child = tx.allocate_metadata(inode, None, Claim::Ordinary)?;
-    tx.edit(&tx.blank(child, layout)?)?
+    tx.edit(&tx.get_create_access(child, verifier)?)?
         .copy_from_slice(&contents);
     let logical = level.bounds.start;
     parent.edit(tx, inode, |mut node| {

@@ -32,7 +32,7 @@ pub fn remove<S: Store>(
 }
 
 /// Like [`remove`], for blocks that hold `contents` whatever the inode's type.
-pub(super) fn remove_as<S: Store>(
+pub(in crate::engine) fn remove_as<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     range: Range<FileBlock>,

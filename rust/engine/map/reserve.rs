@@ -16,7 +16,7 @@
 
 use super::spare::ends_in_preallocation;
 use super::splice::ROOT_ENTRIES;
-use crate::engine::space::Claim;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Inode, Result, Store, Volume};
 use crate::ondisk::extent::{capacity_of, Node};
 
@@ -73,7 +73,7 @@ pub fn worst_case(block_size: usize, root: Node<&[u8]>, entries: u64) -> u64 {
 }
 
 fn needed<S: Store>(volume: &Volume<S>, inode: &Inode, entries: u64) -> u64 {
-    let root = Node::new(&inode.record.root[..]);
+    let root = Node::new(&inode.record.i_block[..]);
     let has_spare = entries > 0 && (!root.is_leaf() || ends_in_preallocation(volume, inode, &root));
     let entries = entries + u64::from(has_spare);
     worst_case(volume.geometry().block_size(), root, entries)
@@ -102,7 +102,7 @@ pub(super) fn admit_spare<S: Store>(
     let nodes = match inode.extents_to_come() {
         0 => return Ok(()),
         to_come => {
-            let root = Node::new(&inode.record.root[..]);
+            let root = Node::new(&inode.record.i_block[..]);
             worst_case(
                 volume.geometry().block_size(),
                 root,

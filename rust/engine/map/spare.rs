@@ -44,7 +44,7 @@ pub fn restore_spare_entry<S: Store>(
     inode: &mut Inode,
     block: FileBlock,
 ) -> Result {
-    let root = Node::new(&inode.record.root[..]);
+    let root = Node::new(&inode.record.i_block[..]);
     if root.is_leaf() && !root.is_full() {
         return Ok(());
     }

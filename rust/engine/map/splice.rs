@@ -9,15 +9,15 @@ use super::path::{Checked, Level, NodeBlock, Path};
 use super::reserve::admit;
 use super::spare::needs_spare_entry;
 use crate::engine::alloc::blocks::Contents;
-use crate::engine::space::Claim;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::extent::{capacity_of, empty_root, Entry, Extent, Index, Node, Slot, MAX_DEPTH};
-use crate::ondisk::inode::ROOT_SIZE;
+use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw};
 use crate::runtime::Vec;
 
 /// How many entries fit in the inode.
-pub(super) const ROOT_ENTRIES: usize = capacity_of(ROOT_SIZE);
+pub(in crate::engine) const ROOT_ENTRIES: usize = capacity_of(I_BLOCK_SIZE);
 
 /// What an extent can become: a changed part, and the rest on either side of it.
 pub(super) type Pieces = [Option<Extent>; 3];
@@ -61,7 +61,11 @@ fn overwrite<E: Entry>(
     slots.rev().try_for_each(|position| node.remove(position))
 }
 
-pub(super) fn free_node<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, at: Block) -> Result {
+pub(in crate::engine) fn free_node<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    at: Block,
+) -> Result {
     tx.free_blocks(inode, BlockRange::new(at, 1), Contents::Metadata)
 }
 
@@ -116,7 +120,7 @@ impl<S: Store> Path<S> {
             }
             match level.block() {
                 Some(block) => free_node(tx, inode, block)?,
-                None => inode.record.root = empty_root(),
+                None => inode.record.i_block = empty_root(),
             }
         }
         Ok(())
@@ -216,14 +220,14 @@ fn divide<S: Store>(
     let halves = all.split_at_checked(keep);
     let (kept, moved) = halves.ok_or_else(|| level.damaged(tx, inode, Flaw::EntryCount))?;
 
-    let block = tx.blank(sibling, NodeBlock::new(inode, level.depth))?;
+    let block = tx.get_create_access(sibling, NodeBlock::new(inode, level.depth))?;
     let filled = fill(&mut tx.edit(&block)?, level.depth, moved);
     let index = raw(Index {
         logical: first_key(moved),
         child: sibling,
     })?;
     let filled = filled.and_then(|()| match level.block() {
-        None => fill(&mut inode.record.root, level.depth + 1, &[index]),
+        None => fill(&mut inode.record.i_block, level.depth + 1, &[index]),
         Some(_) => Ok(()),
     });
     filled.map_err(|flaw| level.damaged(tx, inode, flaw))?;
@@ -251,7 +255,7 @@ pub(super) fn fold<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Resu
         let Some(depth) = root.depth.checked_sub(1) else {
             return Ok(true);
         };
-        let mut folded = Node::init([0; ROOT_SIZE], depth);
+        let mut folded = Node::init([0; I_BLOCK_SIZE], depth);
         let mut children = [None; ROOT_ENTRIES];
         for (position, slot) in (0..root.len).zip(&mut children) {
             let child = match root.child(tx, inode, position, FileBlock(0)) {
@@ -273,7 +277,7 @@ pub(super) fn fold<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Resu
         for block in children.into_iter().flatten() {
             free_node(tx, inode, block)?;
         }
-        let refilled = Node::init(&mut inode.record.root, depth).extend_from(&folded, 0);
+        let refilled = Node::init(&mut inode.record.i_block, depth).extend_from(&folded, 0);
         refilled.map_err(|flaw| tx.damaged_inode(inode.ino, flaw))?;
     }
 }

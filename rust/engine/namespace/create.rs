@@ -86,7 +86,7 @@ pub(super) fn make<S: Store>(
     record.flags |= flags::inherit(dir.record.flags, file_type);
     if matches!(file_type, FileType::Regular | FileType::Directory) {
         record.flags |= flags::EXTENTS;
-        record.root = empty_root();
+        record.i_block = empty_root();
     }
     let neighbour = match name {
         Some(name) if dir.wants_neighbour() => dir::neighbour(tx, dir, name)?,
@@ -96,7 +96,7 @@ pub(super) fn make<S: Store>(
     let ino = tx.allocate_inode(dir, neighbour, file_type == FileType::Directory)?;
     let mut inode = Inode::new(geometry, ino, record)?;
     if file_type != FileType::Directory {
-        inode.family = dir.family.clone();
+        inode.locality = dir.locality.clone();
     }
     tx.store_new_inode(&mut inode)?;
     let filled = match target {

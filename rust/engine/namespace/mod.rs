@@ -19,7 +19,7 @@ use super::inode::STORE_CREDITS;
 use super::{dir, orphans, Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::Timestamp;
 
-/// Enough for any operation here, apart from what a [`Prepare`] does.
+/// Journal credits for any operation here, apart from the work of a [`Prepare`].
 pub fn credits<S: Store>(vol: &Volume<S>) -> Credits {
     let (create, rename) = (create_credits(vol), rename_credits(vol));
     Credits {
@@ -28,22 +28,26 @@ pub fn credits<S: Store>(vol: &Volume<S>) -> Credits {
     }
 }
 
-/// What [`create`] takes. Undoing it changes the same blocks again, and revokes one.
+/// Journal credits for [`create`]: an inode, the first block of a directory or a link, and a name.
+/// Undoing it changes the same blocks again, and revokes that first block.
 pub fn create_credits<S: Store>(vol: &Volume<S>) -> Credits {
     vol.inode_credits() + dir::INIT_CREDITS + Credits::revokes(1) + link_credits(vol)
 }
 
-/// What [`link`] takes.
+/// Journal credits for [`link`]: a directory entry, the orphan entry of an `O_TMPFILE`, and both
+/// inodes.
 pub fn link_credits<S: Store>(vol: &Volume<S>) -> Credits {
     dir::add_credits(vol) + orphans::CREDITS + STORE_CREDITS.times(2)
 }
 
-/// What [`unlink`] and [`rmdir`] each take.
+/// Journal credits for [`unlink`] or [`rmdir`]: a directory entry, an orphan entry, and both
+/// inodes.
 pub fn unlink_credits<S: Store>(vol: &Volume<S>) -> Credits {
     dir::remove_credits(vol) + orphans::CREDITS + STORE_CREDITS.times(2)
 }
 
-/// What [`rename`] takes. The old name is either removed or given to a new inode.
+/// Journal credits for [`rename`]: the new name as for a link; the old name, which is removed or
+/// given to a whiteout's new inode; the `..` entry; and the other two inodes.
 pub fn rename_credits<S: Store>(vol: &Volume<S>) -> Credits {
     let mut old_name = dir::remove_credits(vol);
     old_name.blocks = old_name.blocks.max(vol.inode_credits().blocks + 2);

@@ -2,12 +2,13 @@
 
 //! The targets of symbolic links: in the inode if they are short, otherwise in one block.
 
+use crate::engine::buffer::{Editable, Verifier};
+use crate::engine::file::inline;
 use crate::engine::map::{self, Mapping};
-use crate::engine::metadata::Layout;
-use crate::engine::space::Claim;
-use crate::engine::{inline, Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::volume::counters::Claim;
+use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{empty_root, Extent};
-use crate::ondisk::inode::{flags, FileType, ROOT_SIZE};
+use crate::ondisk::inode::{flags, FileType, I_BLOCK_SIZE};
 use crate::ondisk::{FileBlock, Flaw, Geometry, Structure};
 use crate::runtime::Vec;
 
@@ -15,7 +16,7 @@ use crate::runtime::Vec;
 #[derive(Clone, Copy)]
 struct TargetBlock;
 
-impl Layout for TargetBlock {
+impl Verifier for TargetBlock {
     fn structure(&self) -> Structure {
         Structure::SymlinkBlock
     }
@@ -27,8 +28,10 @@ impl Layout for TargetBlock {
     fn verify(&self, _: &Geometry, _: &[u8]) -> core::result::Result<(), Flaw> {
         Ok(())
     }
+}
 
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+impl Editable for TargetBlock {
+    fn set_checksum(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
 /// Checks that `target` can be stored, with a NUL after it.
@@ -53,13 +56,13 @@ pub(super) fn write_target<S: Store>(
     target: &[u8],
 ) -> Result {
     inode.record.size = target.len() as u64;
-    if target.len() < ROOT_SIZE {
-        inode.record.root = [0; ROOT_SIZE];
-        copy_prefix(&mut inode.record.root, target);
+    if target.len() < I_BLOCK_SIZE {
+        inode.record.i_block = [0; I_BLOCK_SIZE];
+        copy_prefix(&mut inode.record.i_block, target);
         return Ok(());
     }
     inode.record.flags |= flags::EXTENTS;
-    inode.record.root = empty_root();
+    inode.record.i_block = empty_root();
     let start = tx.allocate_metadata(inode, None, Claim::Ordinary)?;
     let extent = Extent {
         logical: FileBlock(0),
@@ -68,7 +71,7 @@ pub(super) fn write_target<S: Store>(
         unwritten: false,
     };
     map::insert(tx, inode, extent)?;
-    let block = tx.blank(start, TargetBlock)?;
+    let block = tx.get_create_access(start, TargetBlock)?;
     copy_prefix(&mut tx.edit(&block)?, target);
     Ok(())
 }
@@ -84,8 +87,8 @@ pub fn read_link<S: Store>(vol: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
         return Err(malformed());
     }
     let mut target = Vec::filled(0, record.size as usize)?;
-    if target.len() < ROOT_SIZE {
-        copy_prefix(&mut target, &record.root);
+    if target.len() < I_BLOCK_SIZE {
+        copy_prefix(&mut target, &record.i_block);
     } else if record.is_inline() {
         copy_prefix(&mut target, &inline::read(vol, inode)?);
     } else if let Mapping::Mapped(extent) = map::lookup(vol, inode, FileBlock(0))? {

@@ -4,15 +4,14 @@
 //!
 //! A volume without `orphan_present` has an empty file, so a block is read only when it is needed.
 
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
-
+use crate::engine::buffer::{Amendment, Metadata, Verifier};
 use crate::engine::map::{self, Mapping};
-use crate::engine::metadata::{Layout, Metadata};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::orphan::{capacity_of, OrphanBlock};
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Ino, Seed, Structure};
+use crate::runtime::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::runtime::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 use crate::runtime::Vec;
 
 /// How many blocks take new orphans: as many as mke2fs gives the largest volume.
@@ -23,12 +22,12 @@ const BATCH: u64 = 512;
 
 /// One block of the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Page {
+pub(in crate::engine) struct Page {
     block: Block,
     seed: Option<Seed>,
 }
 
-impl Layout for Page {
+impl Verifier for Page {
     fn structure(&self) -> Structure {
         Structure::OrphanBlock
     }
@@ -40,22 +39,42 @@ impl Layout for Page {
     fn verify(&self, _: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
         OrphanBlock::new(bytes).verify(self.seed, self.block)
     }
+}
 
-    /// The only change is [`OrphanBlock::set`], which amends the checksum for much less.
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+/// The changes to a block of the file.
+enum Change {
+    /// Puts the inode in the first free slot.
+    Fill(Ino),
+    /// Empties the slot with this index.
+    Empty(usize),
+}
+
+impl Amendment for Change {
+    type Of = Page;
+    /// The index of the slot, if there is one.
+    type Outcome = Option<usize>;
+
+    fn apply(self, _: &Geometry, page: &mut Page, bytes: &mut [u8]) -> Option<usize> {
+        let mut slots = OrphanBlock::new(bytes);
+        let (index, ino) = match self {
+            Self::Fill(ino) => (slots.free_slot()?, Some(ino)),
+            Self::Empty(index) => (index, None),
+        };
+        slots.set(index, ino, page.seed).ok().map(|()| index)
+    }
 }
 
 impl Page {
-    pub(super) fn block(self) -> Block {
+    pub(in crate::engine) fn block(self) -> Block {
         self.block
     }
 
-    pub(super) fn read<S: Store>(self, volume: &Volume<S>) -> Result<Metadata<S, Self>> {
+    pub(in crate::engine) fn read<S: Store>(self, volume: &Volume<S>) -> Result<Metadata<S, Self>> {
         volume.read(self.block, self)
     }
 
     /// The slot at `index`, which an earlier mount filled.
-    pub(super) fn leftover(self, index: usize) -> Slot {
+    pub(in crate::engine) fn leftover(self, index: usize) -> Slot {
         Slot {
             page: self,
             index: index as u16,
@@ -81,13 +100,13 @@ struct Tally {
 }
 
 /// What is kept of the file in memory.
-pub(super) struct OrphanFile {
+pub(in crate::engine) struct OrphanFile {
     tallies: Vec<Tally>,
     /// How many blocks take new orphans. It publishes the seed and the blocks' places.
     open: AtomicUsize,
     seed: AtomicU32,
     /// An earlier mount may have left entries.
-    pub(super) leftovers: AtomicBool,
+    pub(in crate::engine) leftovers: AtomicBool,
 }
 
 impl OrphanFile {
@@ -115,7 +134,7 @@ impl OrphanFile {
 }
 
 /// The file's inode, if the volume has one.
-pub(super) fn load<S: Store>(volume: &Volume<S>) -> Result<Option<Inode>> {
+pub(in crate::engine) fn load<S: Store>(volume: &Volume<S>) -> Result<Option<Inode>> {
     let Some(ino) = volume.superblock(Superblock::orphan_file_ino)? else {
         return Ok(None);
     };
@@ -151,14 +170,14 @@ fn each_run<S: Store>(
 }
 
 /// Gives `visit` every block of the file, read ahead.
-pub(super) fn each_page<S: Store>(
+pub(in crate::engine) fn each_page<S: Store>(
     volume: &Volume<S>,
     file: &Inode,
     mut visit: impl FnMut(Page) -> Result,
 ) -> Result {
     let seed = file.seed;
     each_run(volume, file, u64::MAX, |run| {
-        volume.read_ahead_known(&mut [run]);
+        volume.readahead().read_ahead_known(&mut [run]);
         (run.blocks()).try_for_each(|block| visit(Page { block, seed }))
     })
 }
@@ -212,15 +231,12 @@ pub(super) fn add<S: Store>(tx: &Transaction<'_, S>, ino: Ino) -> Result<Option<
 
 /// Puts `ino` in a free slot of `page`, and says which.
 fn fill<S: Store>(tx: &Transaction<'_, S>, page: Page, ino: Ino) -> Result<Option<usize>> {
-    let block = match page.read(tx) {
+    let mut block = match page.read(tx) {
         // The list can stand in, whereas a failure would stop the journal.
         Err(Error::Damaged(_) | Error::Io) => return Ok(None),
         other => other?,
     };
-    let mut bytes = tx.edit(&block)?;
-    let mut slots = OrphanBlock::new(&mut *bytes);
-    let index = slots.free_slot();
-    Ok(index.filter(|&index| slots.set(index, Some(ino), page.seed).is_ok()))
+    tx.amend(&mut block, Change::Fill(ino))
 }
 
 pub(super) fn pin<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
@@ -228,11 +244,10 @@ pub(super) fn pin<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
 }
 
 /// Empties `slot`.
-pub(super) fn remove<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
-    let block = slot.page.read(tx)?;
-    let emptied =
-        OrphanBlock::new(&mut *tx.edit(&block)?).set(slot.index.into(), None, slot.page.seed);
-    emptied.map_err(|flaw| tx.damaged(Structure::OrphanBlock, block.block(), flaw))?;
+pub(in crate::engine) fn remove<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
+    let mut block = slot.page.read(tx)?;
+    let emptied = tx.amend(&mut block, Change::Empty(slot.index.into()))?;
+    emptied.ok_or_else(|| tx.damaged(Structure::OrphanBlock, block.block(), Flaw::NoSuchEntry))?;
     let tallies = &tx.orphans.file.tallies;
     if let Some(tally) = slot.tally.and_then(|n| tallies.get(usize::from(n))) {
         tally.claimed.fetch_sub(1, Release);

@@ -5,7 +5,7 @@
 //! Taking an inode off changes the link of another, whose in-core copy is out of reach. A link
 //! therefore lives only in the inode's slot, and storing a listed inode leaves it as it is.
 
-use crate::engine::inode::{slot, slot_mut};
+use crate::engine::inode::slot;
 use crate::engine::{Result, Store, Transaction};
 use crate::ondisk::inode::{set_stored_dtime, stored_dtime};
 use crate::ondisk::superblock::Superblock;
@@ -13,7 +13,7 @@ use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{mutex, Mutex, Vec};
 
 /// The listed inodes that are in core, with the head last. The lock covers every link.
-pub(super) struct List(Mutex<Vec<Ino>>);
+pub(in crate::engine) struct List(Mutex<Vec<Ino>>);
 
 impl List {
     pub(super) fn new() -> Result<Self> {
@@ -21,24 +21,21 @@ impl List {
     }
 
     /// Takes charge of the head that an earlier mount left.
-    pub(super) fn adopt(&self, head: Ino) -> Result {
+    pub(in crate::engine) fn adopt(&self, head: Ino) -> Result {
         let mut members = self.0.lock();
         members.truncate(0);
         Ok(members.push(head)?)
     }
 
     /// Forgets a head that could not be finished.
-    pub(super) fn disown(&self) {
+    pub(in crate::engine) fn disown(&self) {
         self.0.lock().truncate(0);
     }
 }
 
 fn link<S: Store>(tx: &Transaction<'_, S>, ino: Ino, next: Option<Ino>) -> Result {
     let block = tx.inode_slot(ino)?;
-    let linked = set_stored_dtime(
-        slot_mut(tx.geometry(), &mut tx.edit(&block)?, ino),
-        next.map_or(0, |next| next.0),
-    );
+    let linked = set_stored_dtime(&mut tx.edit(&block)?, next.map_or(0, |next| next.0));
     linked.map_err(|flaw| tx.damaged_inode(ino, flaw))
 }
 

@@ -5,15 +5,14 @@
 //! They go in the orphan file between [`begin_writing`] and [`end_writing`], if the volume has one
 //! with room, and otherwise on the superblock's list.
 
-mod file;
-mod list;
-mod recovery;
+pub(super) mod file;
+pub(super) mod list;
 
-use super::{Credits, Inode, Result, Store, Transaction, Volume};
+use super::{Credits, Inode, OpenVolume, Result, Store, Transaction, Volume};
 use crate::ondisk::superblock::Superblock;
-pub use recovery::{finish_all, has_leftovers, Finished};
 
-/// What [`add`] or [`remove`] takes, beside the store of the inode.
+/// Journal credits for [`add`] or [`remove`], without the inode: a block of the orphan file, or the
+/// superblock and the slot of the previous inode on the list.
 pub const CREDITS: Credits = Credits::blocks(2);
 
 /// Where an inode is recorded as an orphan.
@@ -25,8 +24,8 @@ pub(super) enum Place {
 
 /// What a volume remembers about its orphans.
 pub(super) struct Orphans {
-    file: file::OrphanFile,
-    list: list::List,
+    pub(super) file: file::OrphanFile,
+    pub(super) list: list::List,
 }
 
 impl Orphans {
@@ -78,7 +77,7 @@ pub fn remove<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
 }
 
 /// Puts the orphan file to use, and says so in the superblock. Nobody else uses the volume yet.
-pub fn begin_writing<S: Store>(volume: &Volume<S>) -> Result {
+pub fn begin_writing<S: Store>(volume: &OpenVolume<S>) -> Result {
     let Some(file) = file::load(volume)? else {
         return Ok(());
     };

@@ -2,11 +2,11 @@
 
 //! How much may be read on a guess.
 //!
-//! Every block read ahead costs one credit and every one that is then used earns two. Windows
+//! Every block read ahead takes one from the balance and every one that is then used earns two. Windows
 //! therefore double while guesses are right and close when they are wrong, and what is wasted never
 //! exceeds what was used, plus what was granted on other evidence.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// How many of the widest windows can be saved up, which bounds the waste when a scan ends.
 const SAVED_WINDOWS: u64 = 8;
@@ -14,11 +14,11 @@ const SAVED_WINDOWS: u64 = 8;
 /// After so many windows that a scan has not made use of, the next ones are half as wide.
 const TRUSTED_WINDOWS: u64 = 16;
 
-/// The credit and the counters of one kind of readahead, in blocks.
+/// The balance and the counters of one kind of readahead, in blocks.
 #[derive(Debug, Default)]
 pub struct Budget {
     widest: AtomicU64,
-    credit: AtomicU64,
+    balance: AtomicU64,
     /// The windows given on trust, less one for each hit since.
     doubt: AtomicU64,
     read: AtomicU64,
@@ -46,17 +46,17 @@ impl Budget {
         self.widest.store(blocks, Relaxed);
     }
 
-    /// The widest window that the credit covers: the widest of all, halved as often as needed.
+    /// The widest window that the balance covers: the widest of all, halved as often as needed.
     pub fn window(&self) -> u64 {
-        let credit = self.credit.load(Relaxed);
+        let balance = self.balance.load(Relaxed);
         let mut window = self.widest();
-        while window > credit {
+        while window > balance {
             window /= 2;
         }
         window
     }
 
-    /// A window for a reader who looks like using it, which is wide before any credit is earned.
+    /// A window for a reader who looks like using it, which is wide before any budget is earned.
     pub fn window_on_trust(&self) -> u64 {
         let halvings = self.add_doubt(1) / TRUSTED_WINDOWS;
         (self.widest() >> halvings).max(self.window())
@@ -70,16 +70,16 @@ impl Budget {
             .unwrap_or(0)
     }
 
-    /// Whether there is credit for a window that nobody is waiting for yet.
+    /// Whether the balance is enough for a window that nobody is waiting for yet.
     pub fn can_run_ahead(&self) -> bool {
-        self.widest() > 0 && self.credit.load(Relaxed) >= 2 * self.widest()
+        self.widest() > 0 && self.balance.load(Relaxed) >= 2 * self.widest()
     }
 
-    /// Adds credit. One large grant may exceed what can be saved up from small ones.
+    /// Adds to the balance. One large grant may exceed what can be saved up from small ones.
     pub fn grant(&self, blocks: u64) {
         let most = (SAVED_WINDOWS * self.widest()).max(blocks);
-        let _ = self.credit.fetch_update(Relaxed, Relaxed, |credit| {
-            (credit < most).then(|| most.min(credit + blocks))
+        let _ = self.balance.fetch_update(Relaxed, Relaxed, |balance| {
+            (balance < most).then(|| most.min(balance + blocks))
         });
     }
 
@@ -96,10 +96,10 @@ impl Budget {
             Some(blocks) => self.read.fetch_add(blocks, Relaxed),
             None => self.add_doubt(TRUSTED_WINDOWS),
         };
-        let _ = self.credit.fetch_update(Relaxed, Relaxed, |credit| {
+        let _ = self.balance.fetch_update(Relaxed, Relaxed, |balance| {
             Some(match blocks {
-                Some(blocks) => credit.saturating_sub(blocks),
-                None => credit.min(self.widest()) / 2,
+                Some(blocks) => balance.saturating_sub(blocks),
+                None => balance.min(self.widest()) / 2,
             })
         });
     }

@@ -5,12 +5,12 @@
 //! Files that are read one after another tend to lie side by side, so the plan is physical: the
 //! blocks in use around the ones that are needed. The caller keeps them until a file asks.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use super::plan::window_around;
-use crate::engine::family::Family;
-use crate::engine::{Result, Store, Volume};
+use super::Readahead;
+use crate::engine::inode::locality::LocalityGroup;
+use crate::engine::{Result, Store};
 use crate::ondisk::{Block, BlockRange};
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::runtime::Vec;
 
 /// A reader is scanning a directory once it has opened this many of its files in a row...
@@ -33,15 +33,18 @@ pub enum Pattern {
 }
 
 impl Readers {
-    fn note(&self, reader: u32, family: &Family) -> Pattern {
+    fn note(&self, reader: u32, locality: &LocalityGroup) -> Pattern {
         let Some(slot) = self.0.get(reader as usize % self.0.len()) else {
             return Pattern::Isolated;
         };
         let packed = slot.load(Relaxed);
-        let same_dir = (packed >> 32) as u32 == family.dir.0;
+        let same_dir = (packed >> 32) as u32 == locality.dir.0;
         let streak = if same_dir { packed as u32 } else { 0 }.saturating_add(1);
-        slot.store((u64::from(family.dir.0) << 32) | u64::from(streak), Relaxed);
-        if streak >= SCAN_FILES.max(family.entries() / SCAN_SHARE) {
+        slot.store(
+            (u64::from(locality.dir.0) << 32) | u64::from(streak),
+            Relaxed,
+        );
+        if streak >= SCAN_FILES.max(locality.entries() / SCAN_SHARE) {
             Pattern::Scan
         } else {
             Pattern::Isolated
@@ -49,22 +52,22 @@ impl Readers {
     }
 }
 
-impl<S: Store> Volume<S> {
+impl<S: Store> Readahead<'_, S> {
     /// Whether a file of `size` bytes is too small to fill a window by itself.
     pub fn has_neighbours(&self, size: u64) -> bool {
-        size >> self.geometry().block_bits() < self.readahead.data.widest() / 2
+        size >> self.volume.geometry().block_bits() < self.state.data.widest() / 2
     }
 
-    /// Notes that `reader` starts on an uncached file of `family`.
-    pub fn note_reader(&self, reader: u32, family: &Family) -> Pattern {
-        self.readahead.readers.note(reader, family)
+    /// Notes that `reader` starts on an uncached file of `locality`.
+    pub fn note_reader(&self, reader: u32, locality: &LocalityGroup) -> Pattern {
+        self.state.readers.note(reader, locality)
     }
 
     /// The requests that bring in `needed`, which is not at hand, and the data around it.
     ///
     /// There are none if `needed` is best read alone.
     pub fn plan_neighbours(&self, needed: BlockRange, pattern: Pattern) -> Result<Vec<BlockRange>> {
-        let budget = &self.readahead.data;
+        let budget = &self.state.data;
         budget.grant(needed.len / 2);
         let width = match pattern {
             Pattern::Scan => budget.window_on_trust(),
@@ -73,7 +76,7 @@ impl<S: Store> Volume<S> {
         // A narrow window would cost a bitmap and save next to nothing.
         if width
             < (2 * needed.len)
-                .max(2 * self.readahead.bridge())
+                .max(2 * self.state.bridge())
                 .min(budget.widest().max(1))
         {
             return Ok(Vec::new());
@@ -87,10 +90,10 @@ impl<S: Store> Volume<S> {
 
     /// The window after the one that holds `hit`, if a scan has earned reading it now.
     pub fn window_after(&self, hit: Block) -> Option<BlockRange> {
-        let budget = &self.readahead.data;
+        let budget = &self.state.data;
         let next = window_around(hit.plus(budget.widest()), budget.widest());
         let due = next.start.since(hit) <= next.len / 2 && budget.can_run_ahead();
-        (due && self.geometry().is_valid_block(next.start)).then_some(next)
+        (due && self.volume.geometry().is_valid_block(next.start)).then_some(next)
     }
 
     /// The requests that bring in the data in `window`.

@@ -2,19 +2,19 @@
 
 //! Reading metadata ahead, into the block cache.
 //!
-//! This runs inside [`Volume::read`], under any lock but that of a block's contents. It therefore
+//! This runs inside [`Volume::read`](crate::engine::Volume::read), under any lock but that of a block's contents. It therefore
 //! takes no lock itself, and looks at bitmaps unverified: a wrong one costs only a wasted read.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use super::plan::{bridged, in_use, window_around, without};
-use crate::engine::groups::GroupInfo;
+use super::Readahead;
 use crate::engine::store::Buffer;
-use crate::engine::{Inode, Result, Store, Volume};
+use crate::engine::volume::groups::GroupInfo;
+use crate::engine::{Inode, Result, Store};
 use crate::ondisk::{Block, BlockRange, Group, Ino, Structure};
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::runtime::{sort_by, Vec};
 
-/// The window of an inode table that is read even without credit.
+/// The window of an inode table that is read even without budget.
 const TABLE_FLOOR_KIB: u32 = 64;
 
 /// Below this width a window is read whole: its bitmap would cost a request and save less.
@@ -29,11 +29,11 @@ const BITMAP_BATCH: u32 = 16;
 /// How many groups past the end of one inode table are searched for the next that is in use.
 const HOT_GROUP_REACH: u32 = 16;
 
-impl<S: Store> Volume<S> {
+impl<S: Store> Readahead<'_, S> {
     /// Returns `block` from the cache or the device, and learns from which it was.
-    pub(crate) fn fetch(&self, block: Block, structure: Structure) -> Result<S::Buffer> {
-        let budget = &self.readahead.metadata;
-        if let Some(buffer) = self.store().cached(block) {
+    pub(in crate::engine) fn fetch(&self, block: Block, structure: Structure) -> Result<S::Buffer> {
+        let budget = &self.state.metadata;
+        if let Some(buffer) = self.volume.store().cached(block) {
             if buffer.claim_prefetched() {
                 budget.hit(1);
                 self.run_ahead(block, structure);
@@ -44,7 +44,7 @@ impl<S: Store> Volume<S> {
             budget.grant(1);
             self.read_around(block, structure);
         }
-        let buffer = self.store().read(block)?;
+        let buffer = self.volume.store().read(block)?;
         if buffer.claim_prefetched() {
             budget.demanded();
         }
@@ -61,7 +61,7 @@ impl<S: Store> Volume<S> {
             Structure::BlockBitmap | Structure::InodeBitmap => self.read_bitmaps_around(block),
             Structure::DirectoryBlock | Structure::DirectoryIndex | Structure::XattrBlock => {
                 if self.is_dense(block) || self.has_proved_dense(block) {
-                    self.read_zone(window_around(block, self.readahead.metadata.window()));
+                    self.read_metadata_area(window_around(block, self.state.metadata.window()));
                 }
             }
             _ => {}
@@ -70,8 +70,8 @@ impl<S: Store> Volume<S> {
 
     fn start_reading(&self, requests: impl Iterator<Item = BlockRange>) {
         for request in requests {
-            let started = self.store().prefetch(request);
-            self.readahead.metadata.spend(started);
+            let started = self.volume.store().prefetch(request);
+            self.state.metadata.spend(started);
             if started.is_none() {
                 break;
             }
@@ -81,16 +81,17 @@ impl<S: Store> Volume<S> {
     /// The groups whose bitmaps and tables are likely to be near `block`.
     fn groups_near(&self, block: Block) -> impl Iterator<Item = (Group, &GroupInfo)> {
         const MOST: u32 = 4096;
-        let geometry = self.geometry();
+        let geometry = self.volume.geometry();
         let count = geometry.groups_per_flex().min(MOST);
         let first = geometry.group_of(block).0 / count * count;
         let groups = (first..first.saturating_add(count)).map(Group);
-        groups.map_while(|group| Some((group, self.groups.get(group)?)))
+        groups.map_while(|group| Some((group, self.volume.groups.get(group)?)))
     }
 
     fn table_owner(&self, block: Block) -> Option<Group> {
         let mut groups = self.groups_near(block);
-        let owner = groups.find(|(_, info)| info.inode_table(self.geometry()).contains(block));
+        let owner =
+            groups.find(|(_, info)| info.inode_table(self.volume.geometry()).contains(block));
         owner.map(|(group, _)| group)
     }
 
@@ -114,10 +115,10 @@ impl<S: Store> Volume<S> {
         }
         sort_by(&mut bitmaps, Ord::cmp);
         // They are few and sure to be needed by a writer, so they are not charged as guesses.
-        for request in bridged(bitmaps.iter().copied(), self.readahead.bridge()) {
-            let started = self.store().prefetch(request);
-            self.readahead.metadata.spend(started);
-            self.readahead.metadata.grant(started.unwrap_or(0));
+        for request in bridged(bitmaps.iter().copied(), self.state.bridge()) {
+            let started = self.volume.store().prefetch(request);
+            self.state.metadata.spend(started);
+            self.state.metadata.grant(started.unwrap_or(0));
         }
     }
 
@@ -130,15 +131,17 @@ impl<S: Store> Volume<S> {
         window: BlockRange,
     ) -> Result<Vec<BlockRange>> {
         let mut runs = Vec::new();
-        let small = window.len < self.readahead.blocks(BITMAP_WORTH_KIB);
-        if (small && !self.store().is_cached(location)) || self.geometry().cluster_bits() > 0 {
+        let small = window.len < self.state.blocks(BITMAP_WORTH_KIB);
+        if (small && !self.volume.store().is_cached(location))
+            || self.volume.geometry().cluster_bits() > 0
+        {
             runs.push(window)?;
             return Ok(runs);
         }
         let bitmap = self.fetch(location, structure)?;
         let bitmap = bitmap.bytes();
         let used = in_use(&bitmap, origin, bits_per_block, window);
-        for run in bridged(used, self.readahead.bridge()) {
+        for run in bridged(used, self.state.bridge()) {
             runs.push(run)?;
         }
         Ok(runs)
@@ -146,10 +149,10 @@ impl<S: Store> Volume<S> {
 
     /// The requests that read what files own in `window`, as far as it is in one group.
     pub(super) fn owned_runs(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
-        let geometry = self.geometry();
+        let geometry = self.volume.geometry();
         let group = geometry.group_of(Block(window.end().0.saturating_sub(1)));
         let group = group.min(Group(geometry.group_count() - 1));
-        let (info, own) = (self.group(group)?, geometry.group_range(group));
+        let (info, own) = (self.volume.group(group)?, geometry.group_range(group));
         let mut requests = Vec::new();
         let window = window.intersect(own);
         let Some(window) = window.filter(|_| !info.block_uninit.load(Relaxed)) else {
@@ -157,12 +160,13 @@ impl<S: Store> Volume<S> {
         };
         let bitmap = (info.block_bitmap(), Structure::BlockBitmap);
         for &run in self.used_runs(bitmap, own.start, 1, window)?.iter() {
-            without(run, self.zones.within(run)).try_for_each(|part| requests.push(part))?;
+            without(run, self.volume.system_zones.within(run))
+                .try_for_each(|part| requests.push(part))?;
         }
         Ok(requests)
     }
 
-    /// Whether `block` is in the part of its zone that the region's directories alone would fill.
+    /// Whether `block` is in the part of its metadata area that the flex group's directories alone would fill.
     ///
     /// Beyond it, on a volume that ext4 has aged, a directory block lies alone among file data.
     fn is_dense(&self, block: Block) -> bool {
@@ -170,16 +174,21 @@ impl<S: Store> Volume<S> {
             .groups_near(block)
             .map(|(_, info)| info.directories.load(Relaxed));
         let directories: u64 = counts.map(u64::from).sum();
-        let region = self.allocator.region_of(self.geometry().group_of(block));
+        let flex_group = self
+            .volume
+            .allocator
+            .flex_group_of(self.volume.geometry().group_of(block));
         // Some directories have several blocks.
         let expected = directories + directories / 4;
-        region.is_some_and(|region| BlockRange::new(region.zone().start, expected).contains(block))
+        flex_group.is_some_and(|flex_group| {
+            BlockRange::new(flex_group.metadata_area().start, expected).contains(block)
+        })
     }
 
     /// Counts a miss of `block`, and says whether its window has had enough of them.
     fn has_proved_dense(&self, block: Block) -> bool {
-        let window = block.0 / self.readahead.metadata.widest().max(1);
-        let slots = &self.readahead.doubtful;
+        let window = block.0 / self.state.metadata.widest().max(1);
+        let slots = &self.state.doubtful;
         let Some(slot) = slots.get(window as usize % slots.len()) else {
             return false;
         };
@@ -193,7 +202,7 @@ impl<S: Store> Volume<S> {
         now == last
     }
 
-    fn read_zone(&self, window: BlockRange) {
+    fn read_metadata_area(&self, window: BlockRange) {
         if window.len > 1 {
             if let Ok(requests) = self.owned_runs(window) {
                 self.start_reading(requests.iter().copied());
@@ -203,11 +212,11 @@ impl<S: Store> Volume<S> {
     }
 
     fn read_table_around(&self, group: Group, block: Block) {
-        let (geometry, budget) = (self.geometry(), &self.readahead.metadata);
-        let Some(info) = self.groups.get(group) else {
+        let (geometry, budget) = (self.volume.geometry(), &self.state.metadata);
+        let Some(info) = self.volume.groups.get(group) else {
             return;
         };
-        let floor = self.readahead.blocks(TABLE_FLOOR_KIB).min(budget.widest());
+        let floor = self.state.blocks(TABLE_FLOOR_KIB).min(budget.widest());
         let (table, width) = (info.opened_table(geometry), budget.window().max(floor));
         let window = window_around(Block(block.since(table.start)), width);
         let window = BlockRange::new(table.start.plus(window.start.0), window.len);
@@ -222,24 +231,24 @@ impl<S: Store> Volume<S> {
     }
 
     fn front(&self, structure: Structure) -> Option<&AtomicU64> {
-        let [tables, zones] = &self.readahead.fronts;
+        let [tables, areas] = &self.state.fronts;
         match structure {
             Structure::Inode => Some(tables),
-            Structure::DirectoryBlock | Structure::DirectoryIndex => Some(zones),
+            Structure::DirectoryBlock | Structure::DirectoryIndex => Some(areas),
             _ => None,
         }
     }
 
     fn note_front(&self, structure: Structure, width: u64, end: Block) {
         if let Some(front) = self.front(structure) {
-            let is_scan = width >= self.readahead.metadata.widest();
+            let is_scan = width >= self.state.metadata.widest();
             front.store(if is_scan { end.0 } else { 0 }, Relaxed);
         }
     }
 
     /// Starts on the next window when a scan has reached the second half of the last one.
     fn run_ahead(&self, hit: Block, structure: Structure) {
-        let budget = &self.readahead.metadata;
+        let budget = &self.state.metadata;
         let Some(front) = self.front(structure) else {
             return;
         };
@@ -250,7 +259,7 @@ impl<S: Store> Volume<S> {
         front.store(0, Relaxed);
         if structure != Structure::Inode {
             if self.is_dense(end) {
-                self.read_zone(window_around(end, budget.widest()));
+                self.read_metadata_area(window_around(end, budget.widest()));
             }
             return;
         }
@@ -259,7 +268,13 @@ impl<S: Store> Volume<S> {
         };
         let mut onward = (0..HOT_GROUP_REACH).map_while(|step| {
             let group = group.plus(step);
-            Some((group, self.groups.get(group)?.opened_table(self.geometry())))
+            Some((
+                group,
+                self.volume
+                    .groups
+                    .get(group)?
+                    .opened_table(self.volume.geometry()),
+            ))
         });
         if let Some((group, table)) = onward.find(|(_, table)| table.len > 0 && table.end() > end) {
             self.read_table_around(group, end.max(table.start));
@@ -268,25 +283,30 @@ impl<S: Store> Volume<S> {
 
     /// Roughly how many blocks a walk of `dir` and its subdirectories starts with.
     fn scan_blocks(&self, dir: &Inode) -> u64 {
-        let entries = dir.family.as_ref().map_or(0, |family| family.entries());
+        let entries = dir
+            .locality
+            .as_ref()
+            .map_or(0, |locality| locality.entries());
         // Each subdirectory is likely to have a table block and a directory block to itself.
         let subdirectories = u64::from(dir.record.links.saturating_sub(2));
-        u64::from(entries.div_ceil(self.geometry().inodes_per_block())) + 2 * subdirectories
+        u64::from(entries.div_ceil(self.volume.geometry().inodes_per_block())) + 2 * subdirectories
     }
 
     /// Notes that `dir` is being listed for the first time, which foretells a use of its inodes.
     pub fn expect_scan(&self, dir: &Inode) {
-        let mut blocks = 2 * self.scan_blocks(dir) + self.readahead.bridge();
-        if blocks > self.readahead.metadata.widest() {
+        let mut blocks = 2 * self.scan_blocks(dir) + self.state.bridge();
+        if blocks > self.state.metadata.widest() {
             // What does not fit would be dropped again before its turn came.
-            blocks = blocks.min((self.store().spare_memory() / 4) >> self.geometry().block_bits());
+            blocks = blocks.min(
+                (self.volume.store().spare_memory() / 4) >> self.volume.geometry().block_bits(),
+            );
         }
-        self.readahead.metadata.grant(blocks);
+        self.state.metadata.grant(blocks);
     }
 
     /// Starts reading the inode table around each of these `children` of `dir` that is not cached.
     pub fn read_ahead_inodes(&self, dir: &Inode, children: impl Iterator<Item = Ino>) {
-        let budget = &self.readahead.metadata;
+        let budget = &self.state.metadata;
         // Entries come in no order, so narrow windows would read a large table in many scraps.
         let least = (self.scan_blocks(dir) / 2).min(budget.widest()).max(1);
         let mut last = None;
@@ -294,9 +314,11 @@ impl<S: Store> Volume<S> {
             if budget.window() < least {
                 return;
             }
-            let block = self.inode_block(ino);
-            if let Some(block) = block.filter(|&b| last != block && !self.store().is_cached(b)) {
-                self.read_table_around(self.geometry().group_of_ino(ino), block);
+            let block = self.volume.inode_block(ino);
+            if let Some(block) =
+                block.filter(|&b| last != block && !self.volume.store().is_cached(b))
+            {
+                self.read_table_around(self.volume.geometry().group_of_ino(ino), block);
             }
             last = block;
         }
@@ -304,12 +326,12 @@ impl<S: Store> Volume<S> {
 
     /// Whether metadata is read ahead and `block` is not cached, so that a plan is worth making.
     pub fn would_wait_for(&self, block: Block) -> bool {
-        self.readahead.metadata.widest() > 0 && !self.store().is_cached(block)
+        self.state.metadata.widest() > 0 && !self.volume.store().is_cached(block)
     }
 
     /// The blocks within reach of `block`: half of the widest window on either side.
     pub fn vicinity(&self, block: Block) -> BlockRange {
-        let reach = self.readahead.metadata.widest() / 2;
+        let reach = self.state.metadata.widest() / 2;
         BlockRange::between(Block(block.0.saturating_sub(reach)), block.plus(reach))
     }
 
@@ -317,17 +339,17 @@ impl<S: Store> Volume<S> {
     ///
     /// Gaps are bridged for as long as that reads less than the runs themselves hold.
     pub fn read_ahead_known(&self, runs: &mut [BlockRange]) {
-        if self.readahead.metadata.widest() == 0 {
+        if self.state.metadata.widest() == 0 {
             return;
         }
         sort_by(runs, Ord::cmp);
         let runs = || {
             runs.iter()
                 .copied()
-                .filter(|&run| self.check_owned(run).is_ok())
+                .filter(|&run| self.volume.check_owned(run).is_ok())
         };
         let useful: u64 = runs().map(|run| run.len).sum();
-        let mut bridge = self.readahead.bridge();
+        let mut bridge = self.state.bridge();
         let total = |bridge| bridged(runs(), bridge).map(|run| run.len).sum::<u64>();
         while bridge > 0 && total(bridge) > 2 * useful {
             bridge /= 2;

@@ -10,9 +10,9 @@ pub mod data;
 mod metadata;
 pub mod plan;
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
+use super::{Store, Volume};
 use crate::ondisk::Geometry;
+use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use budget::Budget;
 use data::Readers;
 
@@ -23,11 +23,9 @@ pub const DEFAULT_KIB: u32 = 1024;
 pub const MAX_KIB: u32 = 16 * 1024;
 
 /// The state of readahead on one volume. Races on it cost at most a request.
-pub struct Readahead {
-    /// For inode tables, directories, tree nodes and bitmaps.
-    pub metadata: Budget,
-    /// For the contents of small files.
-    pub data: Budget,
+pub(super) struct State {
+    metadata: Budget,
+    data: Budget,
     readers: Readers,
     /// For inode tables and for other metadata, the end of the last full window that was read.
     fronts: [AtomicU64; 2],
@@ -36,7 +34,34 @@ pub struct Readahead {
     block_bits: u32,
 }
 
-impl Readahead {
+/// The readahead of one volume.
+pub struct Readahead<'v, S: Store> {
+    volume: &'v Volume<S>,
+    state: &'v State,
+}
+
+impl<'v, S: Store> Readahead<'v, S> {
+    pub(super) fn new(volume: &'v Volume<S>, state: &'v State) -> Self {
+        Self { volume, state }
+    }
+
+    /// For inode tables, directories, tree nodes and bitmaps.
+    pub fn metadata(&self) -> &'v Budget {
+        &self.state.metadata
+    }
+
+    /// For the contents of small files.
+    pub fn data(&self) -> &'v Budget {
+        &self.state.data
+    }
+
+    /// Sets the widest windows, in KiB. 0 turns that kind of readahead off.
+    pub fn set_windows(&self, metadata_kib: u32, data_kib: u32) {
+        self.state.set_windows(metadata_kib, data_kib);
+    }
+}
+
+impl State {
     pub(super) fn new(geometry: &Geometry) -> Self {
         let readahead = Self {
             metadata: Budget::default(),
@@ -50,8 +75,7 @@ impl Readahead {
         readahead
     }
 
-    /// Sets the widest windows, in KiB. 0 turns that kind of readahead off.
-    pub fn set_windows(&self, metadata_kib: u32, data_kib: u32) {
+    fn set_windows(&self, metadata_kib: u32, data_kib: u32) {
         self.metadata.set_widest(self.blocks(metadata_kib));
         self.data.set_widest(self.blocks(data_kib));
         for front in &self.fronts {

@@ -4,7 +4,7 @@
 
 use super::shape::{copy_out, overwrite};
 use super::{Host, Step};
-use crate::engine::{Credits, Result, Store, Volume};
+use crate::engine::{Credits, OpenVolume, Result, Store};
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Group, Structure};
 use crate::runtime::Vec;
@@ -20,7 +20,7 @@ pub(super) fn write<H: Host>(host: &H) -> Step<H> {
         if superblock.is_empty() && descriptors.is_empty() {
             continue;
         }
-        let _turn = host.turn()?;
+        let _writable = host.keep_writable()?;
         if !superblock.is_empty() && is_sound(superblock.start) {
             copy_superblock(volume, group, superblock.start, &mut scratch)?;
         }
@@ -39,7 +39,7 @@ pub(super) fn write<H: Host>(host: &H) -> Step<H> {
 }
 
 fn copy_superblock<S: Store>(
-    volume: &Volume<S>,
+    volume: &OpenVolume<S>,
     group: Group,
     copy: Block,
     scratch: &mut Vec<u8>,
@@ -61,7 +61,7 @@ fn copy_superblock<S: Store>(
 }
 
 fn copy_descriptors<S: Store>(
-    volume: &Volume<S>,
+    volume: &OpenVolume<S>,
     primary: Block,
     copy: Block,
     scratch: &mut Vec<u8>,

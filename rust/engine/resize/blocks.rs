@@ -9,12 +9,12 @@ use core::ops::ControlFlow;
 
 use super::shape::{copy_out, overwrite};
 use super::{limits, Found, Host, Obstacle, Refusal, Step, Tail};
-use crate::engine::alloc::blocks::{Contents, Demand, GROUP_CREDITS};
+use crate::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Extent, Item, Mapping};
-use crate::engine::space::Claim;
+use crate::engine::volume::counters::Claim;
 use crate::engine::xattr::{self, BlockCopy};
-use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
+use crate::engine::{Credits, Inode, OpenVolume, Result, Store, Transaction};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{Block, BlockRange, FileBlock, Ino, Structure};
 use crate::runtime::Vec;
@@ -24,7 +24,7 @@ const MOST_SHARED: usize = 1 << 14;
 
 struct Pass<'a, H: Host> {
     host: &'a H,
-    volume: &'a Volume<H::Store>,
+    volume: &'a OpenVolume<H::Store>,
     tail: BlockRange,
     /// For some xattr blocks of the tail, in order, an inode that has left it for a copy.
     shared: Vec<(Block, H::Inode)>,
@@ -110,9 +110,9 @@ impl<H: Host> Pass<'_, H> {
         })
     }
 
-    /// Runs `work` during a turn, with `inode` locked.
+    /// Runs `work` while the volume is kept writable, with `inode` locked.
     fn locked<T>(&self, inode: &H::Inode, work: impl FnOnce() -> Step<H, T>) -> Step<H, T> {
-        let _turn = self.host.turn()?;
+        let _writable = self.host.keep_writable()?;
         let Some(_locked) = self.host.lock(inode) else {
             let ino = Some(self.host.read(inode, |inode| inode.ino));
             return Err(Refusal {
@@ -297,19 +297,22 @@ impl<H: Host> Pass<'_, H> {
             old.len.min(most).min(in_group as u32),
             Claim::Ordinary,
         )?;
-        let demand = Demand {
+        let request = AllocationRequest {
             need,
             want: old.len,
             goal,
-            window: inode.window,
+            prealloc: inode.prealloc,
         };
-        let grant = tx.allocate_data(inode, demand);
-        let used = grant.map_or(0, |grant| grant.blocks.len);
+        let allocation = tx.allocate_data(inode, request);
+        let used = allocation.map_or(0, |allocation| allocation.blocks.len);
         tx.unreserve(inode, u64::from(need) - used);
-        let grant = grant?;
-        inode.window = grant.window;
+        let allocation = allocation?;
+        inode.prealloc = allocation.prealloc;
 
-        let (source, new) = (BlockRange::new(old.start, grant.blocks.len), grant.blocks);
+        let (source, new) = (
+            BlockRange::new(old.start, allocation.blocks.len),
+            allocation.blocks,
+        );
         let copied = match old.unwritten {
             true => Ok(()),
             false => self.host.copy(source, new.start),

@@ -8,7 +8,8 @@ use crate::engine::alloc::block_group::BlockGroup;
 use crate::engine::alloc::blocks::GROUP_CREDITS;
 use crate::engine::alloc::fences::Fence;
 use crate::engine::store::Handle;
-use crate::engine::{zones, Credits, Result, Store, Transaction, Volume};
+use crate::engine::volume::system_zones;
+use crate::engine::{Credits, Result, Store, Transaction, Volume};
 use crate::ondisk::{Block, BlockRange, Group, Structure};
 use crate::runtime::{sort_by, Vec};
 
@@ -65,14 +66,17 @@ impl Cut {
         (geometry.groups()).filter(move |&group| frees(group) || group == self.last_group())
     }
 
+    /// Journal credits for the cut: the new shape, and a bitmap and a descriptor for each group
+    /// that changes.
     pub(super) fn credits(&self) -> Credits {
         self.shape.credits() + GROUP_CREDITS.times(self.changed().count() as u32)
     }
 
-    fn remaining_zones<S: Store>(&self, volume: &Volume<S>) -> Result<Vec<BlockRange>> {
+    fn remaining_system_zones<S: Store>(&self, volume: &Volume<S>) -> Result<Vec<BlockRange>> {
         let mut ranges = Vec::new();
-        for zone in volume.zones.within(self.kept) {
-            (self.freed.outside(zone)).try_for_each(|part| zones::append(&mut ranges, part))?;
+        for zone in volume.system_zones.within(self.kept) {
+            (self.freed.outside(zone))
+                .try_for_each(|part| system_zones::append(&mut ranges, part))?;
         }
         Ok(ranges)
     }
@@ -93,13 +97,13 @@ impl Cut {
 
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
-    let _turn = host.turn()?;
+    let _writable = host.keep_writable()?;
     // A discard or a zeroing could outlast the cut, and hit whatever has those blocks next.
     let _no_erasing = volume.allocator.erasing.lock();
     let (mut cut, share) = (Cut::new(volume, tail)?, Share::of(volume)?);
     let (zones, overhead) = (
-        volume.zones.draft(&cut.remaining_zones(volume)?)?,
-        volume.zones.blocks(),
+        system_zones::Draft::new(cut.remaining_system_zones(volume)?)?,
+        volume.system_zones.blocks(),
     );
     let mut bitmaps = Vec::new();
     for group in cut.changed() {
@@ -114,7 +118,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
         tx.groups.truncate(geometry, tail.first_group.0);
         BlockGroup::lock(tx, last)?.resize(tx, &cut.shape.geometry)?;
         (tx.descriptor_blocks.lock()).truncate(geometry.desc_blocks() as usize);
-        tx.zones.adopt(zones);
+        tx.system_zones.adopt(zones);
         tx.space
             .change_inodes(-i64::from(inodes - geometry.inode_count()));
         tx.allocator.refit(geometry, &tx.groups, last);

@@ -9,7 +9,8 @@ use super::{limits, Host, Obstacle, Refusal, Stage, Step};
 use crate::engine::alloc::block_group::BlockGroup;
 use crate::engine::alloc::blocks::GROUP_CREDITS;
 use crate::engine::alloc::fences::Fence;
-use crate::engine::{zones, Credits, Error, Result, Store, Transaction};
+use crate::engine::volume::system_zones;
+use crate::engine::{Credits, Error, Result, Store, Transaction};
 use crate::ondisk::group::GroupDesc;
 use crate::ondisk::{bitmap, Block, BlockRange, Flaw, Geometry, Group, Structure};
 use crate::runtime::{sort_by, Vec};
@@ -84,13 +85,13 @@ pub(super) fn run<H: Host>(host: &H, size: u64) -> Step<H> {
 
 /// Makes the last group longer.
 fn extend<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
-    let (volume, _turn) = (host.volume(), host.turn()?);
+    let (volume, _writable) = (host.volume(), host.keep_writable()?);
     let mut shape = Shape::new(volume, size)?;
     let last = Group(shape.geometry.group_count() - 1);
     Ok(volume.transact(shape.credits() + GROUP_CREDITS, |tx| {
         BlockGroup::lock(tx, last)?.resize(tx, &shape.geometry)?;
         tx.allocator.refit(tx.geometry(), &tx.groups, last);
-        shape.record(tx, share, tx.zones.blocks())
+        shape.record(tx, share, tx.system_zones.blocks())
     })?)
 }
 
@@ -101,22 +102,22 @@ fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let mut added = Added::new(&shape.geometry, first)?;
     added.prepare(host, &shape.geometry)?;
 
-    let (mut zones, overhead) = (volume.zones.list()?, volume.zones.blocks());
+    let (mut zones, overhead) = (volume.system_zones.list()?, volume.system_zones.blocks());
     let all = BlockRange::between(Block(0), Block(size));
-    (added.fixed.inside(all)).try_for_each(|part| zones::append(&mut zones, part))?;
-    let zones = volume.zones.draft(&zones)?;
+    (added.fixed.inside(all)).try_for_each(|part| system_zones::append(&mut zones, part))?;
+    let zones = system_zones::Draft::new(zones)?;
     volume.groups.make_room(shape.geometry.group_count())?;
     volume.allocator.make_room(&shape.geometry)?;
     volume.descriptor_blocks.lock().reserve(1)?;
 
-    let _turn = host.turn()?;
+    let _writable = host.keep_writable()?;
     let leader = (
         shape.geometry.desc_location(first).0,
         Structure::GroupDescriptor,
     );
     shape::switch(host, leader, shape.credits() + Credits::blocks(1), |tx| {
         added.write_descriptors(tx, &shape.geometry)?;
-        tx.zones.adopt(zones);
+        tx.system_zones.adopt(zones);
         tx.groups.add(geometry, &shape.geometry, &added.descs);
         let total = |count: fn(&GroupDesc) -> u32| {
             added
@@ -193,7 +194,7 @@ impl Added {
     fn prepare<H: Host>(&mut self, host: &H, geometry: &Geometry) -> Step<H> {
         let volume = host.volume();
         for (desc, group) in self.descs.iter_mut().zip((self.first.0..).map(Group)) {
-            let (own, _turn) = (geometry.group_range(group), host.turn()?);
+            let (own, _writable) = (geometry.group_range(group), host.keep_writable()?);
             let bit = |block: Block| block.since(own.start) as u32;
             if !desc.block_uninit {
                 volume.transact(Credits::blocks(1), |tx| {
@@ -202,7 +203,7 @@ impl Added {
                         for part in self.fixed.inside(own) {
                             bitmap::set_range(bytes, bit(part.start), bit(part.end()));
                         }
-                        desc.seal_block_bitmap(geometry, bytes);
+                        desc.set_block_bitmap_checksum(geometry, bytes);
                     })
                 })?;
             }
@@ -229,14 +230,14 @@ impl Added {
     }
 
     fn write_descriptors<S: Store>(&self, tx: &Transaction<'_, S>, geometry: &Geometry) -> Result {
-        let layout = Plain(Structure::GroupDescriptor);
+        let verifier = Plain(Structure::GroupDescriptor);
         let block = match geometry.desc_location(self.first) {
             (block, 0) => {
-                let block = tx.blank(block, layout)?;
+                let block = tx.get_create_access(block, verifier)?;
                 tx.descriptor_blocks.lock().push(block.buffer.clone())?;
                 block
             }
-            (block, _) => tx.read(block, layout)?,
+            (block, _) => tx.read(block, verifier)?,
         };
         let mut bytes = tx.edit(&block)?;
         let written =

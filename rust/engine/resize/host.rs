@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::Step;
-use crate::engine::{Inode, Result, Store, Volume};
+use crate::engine::{Inode, OpenVolume, Result, Store};
 use crate::ondisk::{Block, BlockRange, FileBlock, Ino};
 
 /// A part of a resize. The numbers are those of `include/kinfs.h`.
@@ -27,10 +27,10 @@ pub enum Found<H: Host> {
     Absent(H::Claim),
 }
 
-/// Whoever has the volume's inodes in memory.
+/// The owner of the volume's inodes in memory: the mount, or a test.
 ///
-/// The lock order is: a turn, a claim or [`Host::lock`], [`Host::while_still`], a transaction, and
-/// then [`Host::read`] or [`Host::write`] of one inode.
+/// The lock order is: [`Host::keep_writable`], a claim or [`Host::lock`], [`Host::while_still`], a
+/// transaction, and then [`Host::read`] or [`Host::write`] of one inode.
 pub trait Host: Sized {
     /// What the volume is on.
     type Store: Store;
@@ -42,7 +42,7 @@ pub trait Host: Sized {
     type Claim;
 
     /// The volume.
-    fn volume(&self) -> &Volume<Self::Store>;
+    fn volume(&self) -> &OpenVolume<Self::Store>;
     /// How many blocks the device has.
     fn device_blocks(&self) -> u64;
     /// The most blocks that one transaction can change.
@@ -59,8 +59,9 @@ pub trait Host: Sized {
     /// Like [`Host::pause`], after giving others some milliseconds to finish what they do.
     fn wait(&self) -> Step<Self>;
     /// Like [`Host::pause`], and keeps the volume writable for as long as the result lives.
-    fn turn(&self) -> Step<Self, impl Sized>;
-    /// Runs `work` when no change is under way and all data has its blocks. The caller has no turn.
+    fn keep_writable(&self) -> Step<Self, impl Sized>;
+    /// Runs `work` with the volume frozen: no change is under way, and all data has its blocks. The
+    /// caller does not hold [`Host::keep_writable`].
     fn while_idle<T>(&self, work: impl FnOnce() -> T) -> Step<Self, T>;
     /// Notes that `stage` begins, with `total` things to do.
     fn begin(&self, stage: Stage, total: u64);

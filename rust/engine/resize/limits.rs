@@ -3,7 +3,6 @@
 //! The sizes that a volume can have.
 
 use core::ops::ControlFlow;
-use core::sync::atomic::Ordering::Relaxed;
 
 use super::cut::Cut;
 use super::{grow, renumber, Host, Obstacle, Refusal, Step, Tail};
@@ -13,9 +12,10 @@ use crate::engine::{Result, Store, Volume};
 use crate::ondisk::blockmap::Pointers;
 use crate::ondisk::extent::capacity_of;
 use crate::ondisk::features::Feature;
-use crate::ondisk::inode::{stored_root, stored_use, MAX_LINKS};
+use crate::ondisk::inode::{stored_i_block, stored_use, MAX_LINKS};
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, FileBlock, Geometry, Group, Ino};
+use crate::runtime::atomic::Ordering::Relaxed;
 
 /// The fewest blocks for files that make a last group worth having, as mke2fs and resize2fs see it.
 const LEAST_DATA: u64 = 50;
@@ -243,7 +243,7 @@ fn end_of_hidden<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Block> {
         let block = volume.inode_slot(ino)?;
         let bytes = block.bytes();
         let slot = slot(geometry, &bytes, ino);
-        (stored_root(slot), stored_use(slot))
+        (stored_i_block(slot), stored_use(slot))
     };
     if ino == Ino::RESIZE {
         let last = Pointers::new(&root).iter().flatten().max();
@@ -279,7 +279,7 @@ fn data_fits<S: Store>(volume: &Volume<S>, size: u64) -> bool {
     let lost = tail
         .blocks
         .len
-        .saturating_sub(volume.zones.count(tail.blocks));
+        .saturating_sub(volume.system_zones.count(tail.blocks));
     // At worst each block that moves becomes an extent, in nodes that are half full.
     let per_node = (capacity_of(volume.geometry().block_size()) as u64 / 2).max(1);
     let nodes = lost.saturating_sub(free).div_ceil(per_node);

@@ -18,14 +18,13 @@ mod renumber;
 mod shape;
 mod walk;
 
-use core::sync::atomic::Ordering::Relaxed;
-
 pub use host::{Found, Host, Stage};
 pub use limits::{largest, smallest};
 
 use super::alloc::rules::{Holder, Rule, Writers};
 use super::{Error, Store, Volume};
 use crate::ondisk::{Block, BlockRange, Geometry, Group, Ino};
+use crate::runtime::atomic::Ordering::Relaxed;
 
 /// How many passes may move nothing before a shrink gives up. A rename can hide a file from one.
 const IDLE_PASSES: u32 = 4;
@@ -164,7 +163,7 @@ impl Tail {
             let kept = self.blocks.start.since(own.start) as u32;
             crate::ondisk::bitmap::count_zeros(used, kept, own.len as u32)
         });
-        let unused = free + u64::from(cut_off) + volume.zones.count(self.blocks);
+        let unused = free + u64::from(cut_off) + volume.system_zones.count(self.blocks);
         Ok(self.blocks.len.saturating_sub(unused))
     }
 }
@@ -196,7 +195,7 @@ pub fn run<H: Host>(host: &H, size: u64) -> Step<H, Plan> {
         false => grow::run(host, plan.size),
     };
     (volume.allocator).set_open_groups(volume.geometry().group_count());
-    let reopened = volume.refit_rules();
+    let reopened = volume.rules().refit();
     if let Err(Stop::Failed(Error::NoSpace)) = resized {
         // Others have taken the room meanwhile.
         limits::check(host, size)?;
@@ -219,7 +218,7 @@ fn shrink<H: Host>(host: &H, plan: &Plan) -> Step<H> {
     // From here on, no inode that is still being made has its number or a block in the tail.
     host.while_idle(|| {
         volume.allocator.set_open_groups(tail.first_group.0);
-        volume.add_rule(rule, Writers::Drained)
+        volume.rules().add(rule, Writers::Drained)
     })??;
     // Inodes go first, since blocks are placed near their inode.
     let inodes = || Ok(tail.used_inodes(volume));

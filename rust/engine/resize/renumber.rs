@@ -9,7 +9,7 @@
 use super::{limits, Found, Host, Obstacle, Step, Tail};
 use crate::engine::alloc::inodes::FREE_CREDITS;
 use crate::engine::dir::{self, Child, Cookies, Listing};
-use crate::engine::inode::{slot, slot_mut, Record, STORE_CREDITS};
+use crate::engine::inode::{slot, Record, STORE_CREDITS};
 use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::{flags, stored_use, FileType};
 use crate::ondisk::{Flaw, Ino};
@@ -26,7 +26,8 @@ pub(super) struct Name<H: Host> {
     pub(super) name: Vec<u8>,
 }
 
-/// What renumbering takes, if it changes so many directory entries.
+/// Journal credits for renumbering: allocating one inode, freeing another, storing both, and the
+/// blocks of so many directory `entries`.
 pub(super) fn credits<S: Store>(volume: &Volume<S>, entries: u32) -> Credits {
     volume.inode_credits()
         + FREE_CREDITS
@@ -44,10 +45,10 @@ pub(super) fn peek<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<(bool, u16)
     ))
 }
 
-/// Drops `ino` from memory, and lends `work` a claim on it, during a turn.
+/// Drops `ino` from memory, and lends `work` a claim on it, while the volume is kept writable.
 fn with_claim<H: Host>(host: &H, ino: Ino, work: impl FnOnce(H::Claim) -> Step<H>) -> Step<H> {
     for _ in 0..PATIENCE {
-        let turn = host.turn()?;
+        let turn = host.keep_writable()?;
         let mut found = host.find(ino)?;
         if let Found::Cached(inode) = found {
             host.evict(inode)?;
@@ -182,7 +183,7 @@ fn change<H: Host>(
         ino,
         file_type: record.file_type(),
     };
-    slot_mut(geometry, &mut tx.edit(&tx.inode_slot(ino)?)?, ino).copy_from_slice(&contents);
+    tx.edit(&tx.inode_slot(ino)?)?.copy_from_slice(&contents);
     tx.store_inode(&mut Inode {
         ino,
         record,

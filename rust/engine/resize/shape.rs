@@ -7,11 +7,11 @@
 
 use super::{Host, Step};
 use crate::engine::alloc::blocks::{Contents, GROUP_CREDITS};
+use crate::engine::buffer::{Editable, Verifier};
 use crate::engine::inode::{slot, Record, STORE_CREDITS};
-use crate::engine::metadata::Layout;
 use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::blockmap::{Pointers, DIRECT};
-use crate::ondisk::inode::stored_root;
+use crate::ondisk::inode::stored_i_block;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
 use crate::runtime::Vec;
@@ -20,7 +20,7 @@ use crate::runtime::Vec;
 #[derive(Clone, Copy)]
 pub(super) struct Plain(pub(super) Structure);
 
-impl Layout for Plain {
+impl Verifier for Plain {
     fn structure(&self) -> Structure {
         self.0
     }
@@ -33,12 +33,14 @@ impl Layout for Plain {
         Ok(())
     }
 
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
-
-    /// Whoever reads the block as what it is has to verify it.
-    fn stamp(&self) -> u32 {
+    /// No tag, so that the next reader verifies the block as its own kind.
+    fn verified_tag(&self) -> u32 {
         0
     }
+}
+
+impl Editable for Plain {
+    fn set_checksum(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
 /// Replaces the contents of `scratch` with those of `block`, unverified.
@@ -51,7 +53,7 @@ pub(super) fn copy_out<S: Store>(
     use crate::engine::store::Buffer;
     scratch.truncate(0);
     scratch.reserve(volume.geometry().block_size())?;
-    Ok(scratch.extend_from_slice(&volume.fetch(block, structure)?.bytes())?)
+    Ok(scratch.extend_from_slice(&volume.readahead().fetch(block, structure)?.bytes())?)
 }
 
 /// Gives `block` the contents that `fill` makes of zeros. It takes one credit.
@@ -61,7 +63,7 @@ pub(super) fn overwrite<S: Store>(
     structure: Structure,
     fill: impl FnOnce(&mut [u8]),
 ) -> Result {
-    fill(&mut tx.edit(&tx.blank(block, Plain(structure))?)?);
+    fill(&mut tx.edit(&tx.get_create_access(block, Plain(structure))?)?);
     Ok(())
 }
 
@@ -95,7 +97,7 @@ pub(super) fn switch<H: Host>(
 /// The resize inode's doubly indirect block, if it has that and nothing else.
 pub(super) fn table_of_tables<S: Store>(volume: &Volume<S>) -> Result<Option<Block>> {
     let block = volume.inode_slot(Ino::RESIZE)?;
-    let root = stored_root(slot(volume.geometry(), &block.bytes(), Ino::RESIZE));
+    let root = stored_i_block(slot(volume.geometry(), &block.bytes(), Ino::RESIZE));
     let pointers = Pointers::new(&root);
     let is_sound = |&table: &Block| {
         pointers.iter().flatten().count() == 1
@@ -131,7 +133,8 @@ pub(super) fn is_addressable(geometry: &Geometry) -> bool {
             && backups(geometry).count() <= geometry.block_size() / 4)
 }
 
-/// The most that [`Shape::record`] takes on a volume with `reserved` such blocks.
+/// Journal credits for [`Shape::record`]: the `reserved` GDT blocks, the resize inode's doubly
+/// indirect block and the superblock; that inode; and freeing that block if the inode goes.
 pub(super) fn credits(reserved: u32) -> Credits {
     Credits::blocks(reserved + 2) + STORE_CREDITS + GROUP_CREDITS + Credits::revokes(1)
 }
@@ -216,7 +219,7 @@ impl Shape {
         (self.backups.iter()).map(move |group| block.plus(u64::from(group.0) * group_size))
     }
 
-    /// What [`Shape::record`] takes.
+    /// Journal credits for [`Shape::record`] of this shape.
     pub(super) fn credits(&self) -> Credits {
         credits(self.unlisted.len() as u32)
     }
@@ -266,7 +269,8 @@ impl Shape {
             }
             None => {}
         }
-        let ((free_blocks, free_inodes), overhead) = (tx.groups.free_counts(), tx.zones.blocks());
+        let ((free_blocks, free_inodes), overhead) =
+            (tx.groups.free_counts(), tx.system_zones.blocks());
         tx.edit_superblock(|superblock| {
             superblock.set_shape(geometry, share.apply(geometry.block_count()));
             superblock.change_overhead(overhead, old_overhead);

@@ -5,12 +5,11 @@
 //! A directory moves before its children, so that they are placed with it. Mount points hide nothing
 //! from this walk, but a rename can, and the next walk makes up for that.
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use super::renumber::{self, Name};
 use super::{Host, Step, Tail};
 use crate::engine::dir::{self, Cookies, Listed, Listing};
 use crate::ondisk::Ino;
+use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::{sort_by, Vec};
 
 /// How many directories may be made during a walk before it leaves the rest to the next.

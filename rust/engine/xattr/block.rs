@@ -6,17 +6,18 @@
 //! sharer's leaving up to its last call to the journal; the one left behind may then free the block.
 
 use crate::engine::alloc::blocks::{Contents, GROUP_CREDITS};
-use crate::engine::metadata::{Layout, Metadata};
-use crate::engine::space::Claim;
+use crate::engine::buffer::{Editable, Metadata, Verifier};
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::xattr::{write_block, Entry, XattrBlock};
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Structure};
 use crate::runtime::{mutex, Mutex, MutexGuard, Vec};
 
-/// What [`release`] takes.
+/// Journal credits for [`release`]: freeing the block, which covers lowering its `h_refcount`
+/// instead.
 pub const RELEASE_CREDITS: Credits = GROUP_CREDITS.and(Credits::revokes(1));
 
-/// What [`replace`] takes.
+/// Journal credits for [`replace`]: releasing the old block, and allocating and writing a new one.
 pub(super) const REPLACE_CREDITS: Credits =
     RELEASE_CREDITS.and(GROUP_CREDITS).and(Credits::blocks(1));
 
@@ -43,7 +44,7 @@ impl Sharing {
 #[derive(Clone, Copy)]
 pub(super) struct Attributes(pub(super) Block);
 
-impl Layout for Attributes {
+impl Verifier for Attributes {
     fn structure(&self) -> Structure {
         Structure::XattrBlock
     }
@@ -55,10 +56,12 @@ impl Layout for Attributes {
     fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
         XattrBlock::new(bytes).verify(geometry, self.0)
     }
+}
 
-    fn seal(&self, geometry: &Geometry, bytes: &mut [u8]) {
+impl Editable for Attributes {
+    fn set_checksum(&self, geometry: &Geometry, bytes: &mut [u8]) {
         // Every block is long enough for the header.
-        let _ = XattrBlock::new(bytes).seal(geometry, self.0);
+        let _ = XattrBlock::new(bytes).set_checksum(geometry, self.0);
     }
 }
 
@@ -118,7 +121,7 @@ pub(super) fn replace<S: Store>(
             let fresh = tx.allocate_metadata(inode, None, Claim::Ordinary)?;
             release(tx, inode)?;
             inode.record.xattr_block = Some(fresh);
-            tx.blank(fresh, Attributes(fresh))?
+            tx.get_create_access(fresh, Attributes(fresh))?
         }
     };
     let written = write_block(&mut tx.edit(&block)?, entries.iter().copied());

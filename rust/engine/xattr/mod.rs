@@ -11,7 +11,7 @@ mod relocate;
 
 use core::ops::Range;
 
-use super::inode::{slot, slot_mut};
+use super::inode::slot;
 use super::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::BASE_SIZE;
@@ -23,7 +23,7 @@ pub(super) use block::Sharing;
 pub use block::{pin, release, RELEASE_CREDITS};
 pub use relocate::{BlockCopy, MOVE_CREDITS};
 
-/// What [`set`] takes, the superblock and the store of the inode included.
+/// Journal credits for [`set`]: replacing the block, the superblock for `ext_attr`, and the inode.
 pub const SET_CREDITS: Credits = block::REPLACE_CREDITS.and(Credits::blocks(2));
 
 /// The longest name, without the part that its namespace stands for.
@@ -160,10 +160,8 @@ impl<'a> Draft<'a> {
     fn write_to_slot<S: Store>(&self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
         let (ino, table_block) = (inode.ino, tx.inode_slot(inode.ino)?);
         inode.has_slot_xattrs = true;
-        let written = xattr::write_in_inode(
-            slot_mut(tx.geometry(), &mut tx.edit(&table_block)?, ino),
-            self.entries.iter().copied(),
-        );
+        let written =
+            xattr::write_in_inode(&mut tx.edit(&table_block)?, self.entries.iter().copied());
         written.map_err(|flaw| tx.damaged_inode(ino, flaw))
     }
 }

@@ -3,13 +3,14 @@
 //! Moving a block of attributes, so that the inodes which shared it share its copy.
 
 use super::block::{read, release, Attributes, REPLACE_CREDITS};
-use crate::engine::space::Claim;
+use crate::engine::volume::counters::Claim;
 use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::xattr::XattrBlock;
 use crate::ondisk::{Block, Structure};
 use crate::runtime::Vec;
 
-/// What [`BlockCopy::share`] and [`BlockCopy::give`] take together, the inode excluded.
+/// Journal credits for [`BlockCopy::share`] and [`BlockCopy::give`] together, without the inode: as
+/// for replacing the block.
 pub const MOVE_CREDITS: Credits = REPLACE_CREDITS;
 
 /// The most inodes that ext4 lets share a block.
@@ -80,7 +81,7 @@ impl BlockCopy {
             }
             None => {
                 let block = tx.allocate_metadata(inode, None, Claim::Ordinary)?;
-                let fresh = tx.blank(block, Attributes(block))?;
+                let fresh = tx.get_create_access(block, Attributes(block))?;
                 let mut bytes = tx.edit(&fresh)?;
                 bytes.copy_from_slice(&self.bytes);
                 let counted = XattrBlock::new(&mut *bytes).set_refcount(1);

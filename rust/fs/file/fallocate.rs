@@ -8,7 +8,7 @@
 use core::ops::Range;
 
 use super::{enospc, iomap, writeback};
-use crate::engine::data::{self, Zeroing};
+use crate::engine::file::data::{self, Zeroing};
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
 use crate::fs::inode::{self, attr};

@@ -11,8 +11,8 @@
 use core::ops::Range;
 
 use super::Io;
+use crate::engine::file::{data, inline};
 use crate::engine::inode::STORE_CREDITS;
-use crate::engine::{data, inline};
 use crate::fs::error::failure;
 use crate::fs::inode::{self, State};
 use crate::fs::Inode;

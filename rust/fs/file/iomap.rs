@@ -9,14 +9,15 @@
 use core::ops::Range;
 
 use super::{enospc, inline, neighbours, writeback};
-use crate::engine::alloc::preferred;
-use crate::engine::data::{self, Part};
-use crate::engine::in_flight::{self, Write, Writer};
-use crate::engine::map::{self, Conversion, Extent};
+use crate::engine::file::convert::Conversion;
+use crate::engine::file::data::{self, Part};
+use crate::engine::file::in_flight::{self, Write, Writer};
+use crate::engine::file::preferred;
+use crate::engine::map::{self, Extent};
 use crate::engine::{self};
 use crate::fs::inode::{self, Locked, State};
 use crate::fs::{Inode, Kinfs};
-use crate::ondisk::inode::{flags, ROOT_OFFSET};
+use crate::ondisk::inode::{flags, I_BLOCK_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
 use crate::sys::prelude::*;
@@ -220,7 +221,7 @@ fn find(inode: &Inode, bytes: &Range<u64>, purpose: Purpose) -> Result<Found> {
 fn inline_backing(inode: &Inode) -> Backing {
     let (volume, ino) = (&inode.mount().volume, Ino(inode.number() as u32));
     let block = volume.inode_block(ino).unwrap_or_default();
-    let offset = volume.geometry().inode_location(ino).1 + ROOT_OFFSET;
+    let offset = volume.geometry().inode_location(ino).1 + I_BLOCK_OFFSET;
     Backing::Inline((block.0 << inode.block_bits()) + offset as u64)
 }
 
@@ -264,7 +265,7 @@ impl MapOps for Kinfs {
         if !core.record.is_inline() {
             return Err(EIO);
         }
-        take(&engine::inline::read(&inode.mount().volume, &core)?);
+        take(&engine::file::inline::read(&inode.mount().volume, &core)?);
         Ok(())
     }
 
@@ -285,7 +286,7 @@ impl MapOps for Kinfs {
     fn overwrites_quietly(inode: &Inode, bytes: Range<u64>) -> bool {
         // A large file gains little from the staging area, and a task switch for each write is dear.
         let size = inode.info().read().record.size;
-        let is_quiet = bytes.end <= size && !inode.mount().volume.has_neighbours(size);
+        let is_quiet = bytes.end <= size && !inode.mount().volume.readahead().has_neighbours(size);
         if is_quiet {
             inode.info().set_state(State::BypassedStaging);
         }

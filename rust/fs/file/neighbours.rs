@@ -29,19 +29,20 @@ fn prefetch(sb: &SuperBlock, requests: &[BlockRange], needed: u64) {
     let bytes: Option<u64> = requests.iter().map(start).sum();
     let bits = volume.geometry().block_bits();
     let guessed = bytes.map(|bytes| (bytes >> bits).saturating_sub(needed));
-    volume.readahead().data.spend(guessed);
+    volume.readahead().data().spend(guessed);
 }
 
 /// Keeps one readahead window ahead of a scan that has reached the block `hit`.
 fn run_ahead(sb: &SuperBlock, hit: Block) {
     let volume = &sb.mount().volume;
     let Some(next) = volume
+        .readahead()
         .window_after(hit)
         .filter(|next| !is_staged(sb, next.start))
     else {
         return;
     };
-    let requests = volume.plan_window(next).unwrap_or_default();
+    let requests = volume.readahead().plan_window(next).unwrap_or_default();
     if requests
         .first()
         .is_some_and(|first| !is_staged(sb, first.start))
@@ -53,7 +54,7 @@ fn run_ahead(sb: &SuperBlock, hit: Block) {
 /// Gets ready for a read of `blocks`, which start in `extent`. Says whether they may be staged.
 pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> bool {
     let (sb, mount) = (inode.sb(), inode.mount());
-    let (volume, budget) = (&mount.volume, &mount.volume.readahead().data);
+    let (volume, budget) = (&mount.volume, mount.volume.readahead().data());
     if budget.widest() == 0 || inode.info().has_state(State::BypassedStaging) {
         return false;
     }
@@ -61,10 +62,10 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         extent.start,
         extent.len.min(blocks.end.since(blocks.start)).into(),
     );
-    let is_small = volume.has_neighbours(inode.size());
-    let pattern = match &inode.info().read().family {
-        Some(family) if is_small && blocks.start == FileBlock(0) => {
-            volume.note_reader(task::id(), family)
+    let is_small = volume.readahead().has_neighbours(inode.size());
+    let pattern = match &inode.info().read().locality {
+        Some(locality) if is_small && blocks.start == FileBlock(0) => {
+            volume.readahead().note_reader(task::id(), locality)
         }
         _ => Pattern::Isolated,
     };
@@ -79,7 +80,10 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         return false;
     }
     // If planning fails, nothing is read ahead. The read itself reports what is wrong.
-    let requests = volume.plan_neighbours(needed, pattern).unwrap_or_default();
+    let requests = volume
+        .readahead()
+        .plan_neighbours(needed, pattern)
+        .unwrap_or_default();
     if !requests.is_empty() {
         prefetch(sb, &requests, needed.len);
     }
@@ -91,7 +95,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
 /// Writeback takes files in the order that they were dirtied. Where directories fill in turn that
 /// is not their order on the disk, and each file would be a request of its own.
 pub(super) fn write_with(inode: &Inode) {
-    let Some(family) = inode.info().read().family.clone() else {
+    let Some(locality) = inode.info().read().locality.clone() else {
         return;
     };
     // Letting go of a neighbour may evict it, which waits for its writeback. Two tasks that did so
@@ -100,7 +104,7 @@ pub(super) fn write_with(inode: &Inode) {
     if is_writing_neighbours.xchg(true, Acquire) {
         return;
     }
-    let waiting = family.take_waiting();
+    let waiting = locality.take_waiting();
     let others = waiting.iter().map(|ino| u64::from(ino.0));
     for number in others.filter(|&number| number != inode.number()) {
         if let Some(neighbour) = inode

@@ -8,9 +8,10 @@
 use core::ops::Range;
 
 use super::enospc;
-use crate::engine::in_flight::{self, Write, Writer};
+use crate::engine;
+use crate::engine::file::data;
+use crate::engine::file::in_flight::{self, Write, Writer};
 use crate::engine::map::Extent;
-use crate::engine::{self, data};
 use crate::fs::inode::{self, Locked, State};
 use crate::fs::Inode;
 use crate::ondisk::FileBlock;

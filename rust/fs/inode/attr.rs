@@ -8,8 +8,10 @@
 use kernel::page::PAGE_SIZE;
 
 use super::State;
+use crate::engine::file::data;
+use crate::engine::file::truncate;
 use crate::engine::inode::STORE_CREDITS;
-use crate::engine::{data, map, namespace, Store};
+use crate::engine::{map, namespace, Store};
 use crate::fs::error::failure;
 use crate::fs::file::{enospc, iomap};
 use crate::fs::{inode, Inode, Kinfs};
@@ -68,7 +70,7 @@ fn shorten(inode: &Inode, size: u64) -> Result {
     let i_disksize = inode.info().read().record.size;
     let truncated = enospc::retry_after_writeback(inode, || {
         inode::change_in_steps(inode, data::remove_credits(volume), |tx, core| {
-            data::truncate(tx, core, (i_disksize, size))
+            truncate::step(tx, core, (i_disksize, size))
         })
     });
     truncated.inspect_err(|&error| {

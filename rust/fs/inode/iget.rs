@@ -8,8 +8,9 @@
 use kernel::sync::atomic::Relaxed;
 
 use super::State;
-use crate::engine::family::Family;
-use crate::engine::{self, data, delete, dir, namespace};
+use crate::engine::file::{data, delete};
+use crate::engine::inode::locality::LocalityGroup;
+use crate::engine::{self, dir, namespace};
 use crate::fs::{inode, Inode, InodeRef, Kinfs, SuperBlock};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{Flaw, Ino};
@@ -18,16 +19,20 @@ use crate::sys::inode::{Found, NewInode};
 use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
-/// Returns the inode `ino`, which has a name in the directory of `family`.
-pub(crate) fn get(sb: &SuperBlock, ino: Ino, family: Option<Arc<Family>>) -> Result<InodeRef<'_>> {
+/// Returns the inode `ino`, which has a name in the directory of `locality`.
+pub(crate) fn get(
+    sb: &SuperBlock,
+    ino: Ino,
+    locality: Option<Arc<LocalityGroup>>,
+) -> Result<InodeRef<'_>> {
     match sb.find_inode(ino.0.into())? {
         Found::Cached(inode) => Ok(inode),
-        Found::Missing(new) => read(new, family),
+        Found::Missing(new) => read(new, locality),
     }
 }
 
-/// An inode's number, and the family of the directory that has its name.
-type Entry = (Ino, Option<Arc<Family>>);
+/// An inode's number, and the locality group of the directory that has its name.
+type Entry = (Ino, Option<Arc<LocalityGroup>>);
 
 /// Returns the inode that `search` finds in `dir`. The caller's `i_rwsem` keeps the entry there.
 fn through<'a>(
@@ -38,7 +43,7 @@ fn through<'a>(
     let renumbered = &dir.mount().renumbered;
     loop {
         let core = dir.info().read();
-        let Some((ino, family)) = search(&core)? else {
+        let Some((ino, locality)) = search(&core)? else {
             return Ok(None);
         };
         let before = renumbered.load(Relaxed);
@@ -48,7 +53,7 @@ fn through<'a>(
         match sb.find_inode(ino.0.into())? {
             _ if renumbered.load(Relaxed) != before => {}
             Found::Cached(inode) => return Ok(Some(inode)),
-            Found::Missing(new) => return read(new, family).map(Some),
+            Found::Missing(new) => return read(new, locality).map(Some),
         }
     }
 }
@@ -62,7 +67,7 @@ pub(crate) fn child<'a>(
     let volume = &dir.mount().volume;
     through(sb, dir, |core| match dir::lookup(volume, core, name)? {
         Some(ino) if ino == core.ino => Err(volume.damaged_inode(ino, Flaw::InodeNumber)),
-        found => Ok(found.map(|ino| (ino, core.family.clone()))),
+        found => Ok(found.map(|ino| (ino, core.locality.clone()))),
     })
 }
 
@@ -78,7 +83,7 @@ pub(crate) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
 /// Fills an inode that was not in memory from the disk, and lets others have it.
 pub(crate) fn read(
     mut new: NewInode<'_, Kinfs>,
-    family: Option<Arc<Family>>,
+    locality: Option<Arc<LocalityGroup>>,
 ) -> Result<InodeRef<'_>> {
     let (volume, ino) = (&new.mount().volume, Ino(new.number() as u32));
     let mut core = volume.load_inode(ino)?;
@@ -92,7 +97,7 @@ pub(crate) fn read(
         let target = namespace::read_link(volume, &core)?;
         new.set_link(&target)?;
     }
-    core.family = core.family.or(family);
+    core.locality = core.locality.or(locality);
     new.set_status(&inode::status_of(&core.record));
     publish(new, core)
 }

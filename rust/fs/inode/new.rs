@@ -13,7 +13,7 @@ use crate::engine;
 use crate::engine::inode::Record;
 use crate::engine::xattr::Expect;
 use crate::fs::{Inode, InodeRef, Kinfs, Transaction};
-use crate::ondisk::inode::ROOT_SIZE;
+use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::Flaw;
 use crate::runtime::Vec;
 use crate::sys::acl::{Acl, Kind};
@@ -44,7 +44,7 @@ impl<'a, 'o> NewInode<'a, 'o> {
             Contents::Link(target) if target.len() >= geometry.block_size() => {
                 return Err(ENAMETOOLONG);
             }
-            Contents::Link(target) if target.len() < ROOT_SIZE => inode.set_link(target)?,
+            Contents::Link(target) if target.len() < I_BLOCK_SIZE => inode.set_link(target)?,
             Contents::Link(_) | Contents::Empty => {}
         }
         Ok(Self {
@@ -76,7 +76,7 @@ impl<'a, 'o> NewInode<'a, 'o> {
         }
         // The number is in the VFS's table already. Either a file handle has led somebody to the
         // new inode first, or the inode bitmap showed an inode in use as free.
-        let found = iget::get(dir.sb(), core.ino, core.family)?;
+        let found = iget::get(dir.sb(), core.ino, core.locality)?;
         if found.info().read().record.generation == core.record.generation {
             return Ok(found);
         }

@@ -5,7 +5,7 @@
 use core::ops::ControlFlow;
 
 use crate::abi::{self, MapHead, MapRecord, FMH_OF_DEV_T, FMR_OF_LAST, FMR_OF_SPECIAL_OWNER};
-use crate::engine::survey::{Run, Use};
+use crate::engine::fsmap::{Run, Use};
 use crate::fs::Volume;
 use crate::ondisk::{Block, BlockRange};
 use crate::sys::ioctl::Argument;
@@ -82,7 +82,7 @@ pub(super) fn run(volume: &Volume, argument: Argument) -> Result {
     // With no room for records, they are only counted.
     let (counts_only, mut entries) = (head.count == 0, 0);
     let room = if counts_only { u32::MAX } else { head.count };
-    let flow = volume.survey(within, |run| {
+    let flow = volume.fsmap(within, |run| {
         let written = if counts_only {
             Ok(())
         } else {

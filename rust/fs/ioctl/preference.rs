@@ -10,9 +10,9 @@
 use core::ops::Range;
 
 use super::{holder, rules};
-use crate::engine::alloc::preferred::{self, Offer};
 use crate::engine::alloc::rules::Rule;
-use crate::engine::data;
+use crate::engine::file::data;
+use crate::engine::file::preferred::{self, Offer};
 use crate::fs::inode::{self, State};
 use crate::fs::{File, Inode};
 use crate::ondisk::{BlockRange, FileBlock};
@@ -77,7 +77,7 @@ impl Preference {
         if need == 0 {
             return Ok(());
         }
-        let filled = match preferred::survey(volume, self.rule.range, need)? {
+        let filled = match preferred::find_offer(volume, self.rule.range, need)? {
             Offer::Run(within) => fill(inode, blocks, within),
             Offer::TooLittle if self.rule.is_mandatory => Err(ENOSPC),
             Offer::Pieces | Offer::TooLittle => fill(inode, blocks, self.rule.range),

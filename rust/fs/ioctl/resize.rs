@@ -31,7 +31,7 @@ fn alone<T>(
         *state.is_resizing.lock() = false;
     });
     let resizer = Resizer::new(file, &state.progress)?;
-    drop(resizer.turn()?);
+    drop(resizer.keep_writable()?);
     work(&resizer)
 }
 

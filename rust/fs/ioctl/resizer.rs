@@ -119,7 +119,7 @@ impl<'f> Host for Resizer<'f> {
         self.pause()
     }
 
-    fn turn(&self) -> Step<Self, impl Sized> {
+    fn keep_writable(&self) -> Step<Self, impl Sized> {
         self.pause()?;
         let writing = self.file.want_write()?;
         self.disk().check_writable()?;

@@ -24,7 +24,7 @@ pub(super) fn read(volume: &Volume, argument: Argument, holder: Option<Holder>) 
         _ => return Err(EINVAL),
     };
     let range = BlockRange::new(Block(start), len);
-    volume.check_rule_range(range)?;
+    volume.rules().check_range(range)?;
     Ok(Rule {
         range,
         is_mandatory,
@@ -47,10 +47,10 @@ pub(super) fn add(file: &File, argument: Argument, holder: Option<Holder>) -> Re
     if holder.is_some() {
         inode.info().set_state(State::HasHeldRule);
     }
-    let added = match volume.add_rule(rule, Writers::Active) {
+    let added = match volume.rules().add(rule, Writers::Active) {
         // Dirty data may need those blocks, so a freeze writes it out first.
         Err(engine::Error::NoSpace) => {
-            (inode.sb()).while_frozen(|| volume.add_rule(rule, Writers::Drained))?
+            (inode.sb()).while_frozen(|| volume.rules().add(rule, Writers::Drained))?
         }
         added => added,
     };
@@ -61,12 +61,12 @@ pub(super) fn clear(file: &File, argument: Argument) -> Result {
     require_admin()?;
     let volume = &file.inode().mount().volume;
     let range = read(volume, argument, None)?.range;
-    volume.clear_rules(range).map_err(errno)
+    volume.rules().clear(range).map_err(errno)
 }
 
 pub(super) fn list(file: &File, argument: Argument) -> Result {
     let mut head: abi::RuleList = argument.read()?;
-    let rules = file.inode().mount().volume.rules()?;
+    let rules = file.inode().mount().volume.rules().list()?;
     let mut out = argument.at(size_of::<abi::RuleList>());
     for rule in rules.iter().take(head.capacity as usize) {
         out.write(&abi::Rule {
@@ -82,7 +82,7 @@ pub(super) fn list(file: &File, argument: Argument) -> Result {
 /// Ends the rules that `file` holds.
 pub(super) fn forget(file: &File) {
     let volume = &file.inode().mount().volume;
-    if let Err(error) = volume.release_rules(holder(file)) {
+    if let Err(error) = volume.rules().release(holder(file)) {
         (volume.store()).log_error(format_args!("held rules stay until cleared: {error}"));
     }
 }

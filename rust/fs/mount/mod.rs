@@ -21,7 +21,7 @@ use super::inode::iget;
 use super::store::journal::{self, Loaded, Recovery};
 use super::store::{log_error, Disk};
 use super::{ioctl, InodeRef, Kinfs, Mount, SuperBlock, Volume};
-use crate::engine::orphans;
+use crate::engine::recovery;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::Ino;
 use crate::runtime::mutex;
@@ -125,7 +125,7 @@ impl MountOps for Kinfs {
             .map_err(|error| refuse(error, "the root directory is damaged; run e2fsck"))?;
         // Like ext4, a read-only mount finishes the recovery from a crash if the device lets it.
         let unfinished =
-            volume.superblock(Superblock::needs_recovery)? || orphans::has_leftovers(volume)?;
+            volume.superblock(Superblock::needs_recovery)? || recovery::has_leftovers(volume)?;
         if !sb.is_read_only() || (unfinished && writable::obstacle_to_writing(volume)?.is_none()) {
             writable::start_writing(volume, writable::Start::Mount)
                 .map_err(|error| refuse(error, "cannot prepare the volume for writing"))?;
@@ -155,7 +155,7 @@ impl MountOps for Kinfs {
             if let Some(obstacle) = writable::obstacle_to_writing(volume)? {
                 return refuse(format_args!("{obstacle}"));
             }
-            if orphans::has_leftovers(volume)? {
+            if recovery::has_leftovers(volume)? {
                 return refuse(format_args!("it has orphans to finish; unmount it first"));
             }
             writable::start_writing(volume, writable::Start::Mount)?;

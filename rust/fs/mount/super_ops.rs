@@ -90,7 +90,7 @@ impl SuperOps for Kinfs {
         let volume = &sb.mount().volume;
         seq_print!(out, "block_size={}", volume.geometry().block_size());
         let readahead = volume.readahead();
-        for (kind, budget) in [("meta", &readahead.metadata), ("data", &readahead.data)] {
+        for (kind, budget) in [("meta", readahead.metadata()), ("data", readahead.data())] {
             let counts = budget.counts();
             let counts = [
                 ("read", counts.read),

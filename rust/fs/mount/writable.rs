@@ -9,7 +9,7 @@ use core::fmt;
 
 use kernel::page::PAGE_SIZE;
 
-use crate::engine::{orphans, Store};
+use crate::engine::{orphans, recovery, Store};
 use crate::fs::error::failure;
 use crate::fs::store::discard;
 use crate::fs::Volume;
@@ -93,9 +93,9 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
                 "the volume was not unmounted cleanly; run e2fsck"
             ));
         }
-        let orphans::Finished {
+        let recovery::Finished {
             deleted, truncated, ..
-        } = orphans::finish_all(volume, now)?;
+        } = recovery::finish_all(volume, now)?;
         if deleted > 0 || truncated > 0 {
             disk.log_notice(format_args!(
                 "orphans: deleted {deleted}, truncated {truncated}"

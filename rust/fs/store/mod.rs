@@ -162,7 +162,7 @@ impl Disk {
             block: Block(0),
             origin: Structure::Journal.as_str(),
         }));
-        stored.seal();
+        stored.set_checksum();
         self.device.write_uncached(block, &bytes)?;
         self.device.flush()
     }

@@ -7,21 +7,27 @@
 use kernel::sync::atomic::Relaxed;
 
 use super::{journal, Disk};
+use crate::engine::buffer::WriteAccess;
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
 use crate::fs::error::failure;
 use crate::ondisk::{Block, BlockRange, Ino};
-use crate::sys::buffer::{Buffer, BytesMut};
+use crate::sys::buffer::{Buffer, Bytes, BytesMut};
 use crate::sys::task::{self, Capability};
 
 impl store::Buffer for Buffer {
-    type Bytes<'a> = BytesMut<'a>;
+    type Bytes<'a> = Bytes<'a>;
+    type BytesMut<'a> = BytesMut<'a>;
 
     fn block(&self) -> Block {
         Block(self.number())
     }
 
-    fn bytes(&self) -> BytesMut<'_> {
+    fn bytes(&self) -> Bytes<'_> {
+        self.bytes()
+    }
+
+    fn bytes_mut(&self, _: WriteAccess) -> BytesMut<'_> {
         self.bytes_mut()
     }
 
@@ -29,12 +35,12 @@ impl store::Buffer for Buffer {
         self.peek(offset)
     }
 
-    fn stamp(&self) -> u32 {
+    fn verified_tag(&self) -> u32 {
         self.verified_tag()
     }
 
-    fn set_stamp(&self, stamp: u32) {
-        self.set_verified_tag(stamp);
+    fn set_verified_tag(&self, tag: u32) {
+        self.set_verified_tag(tag);
     }
 
     fn claim_prefetched(&self) -> bool {
@@ -55,13 +61,13 @@ impl store::Handle for Handle<'_> {
         self.handle.commit()
     }
 
-    fn declare(&self, buffer: &Buffer) -> engine::Result {
+    fn get_write_access(&self, buffer: &Buffer) -> engine::Result {
         self.handle.get_write_access(buffer).map_err(failure)
     }
 
-    fn blank(&self, block: Block) -> engine::Result<Buffer> {
+    fn get_create_access(&self, block: Block) -> engine::Result<Buffer> {
         let buffer = self.disk.device.getblk(block.0).map_err(failure)?;
-        self.declare(&buffer)?;
+        self.get_write_access(&buffer)?;
         buffer.bytes_mut().fill(0);
         Ok(buffer)
     }
@@ -89,6 +95,8 @@ impl store::Handle for Handle<'_> {
 }
 
 impl Store for Disk {
+    const VERIFIES_WRITES: bool = cfg!(any(CONFIG_KASAN, CONFIG_PROVE_LOCKING));
+
     type Buffer = Buffer;
     type Handle<'a> = Handle<'a>;
 

@@ -4,9 +4,10 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::rules;
+use crate::engine::buffer::WriteAccess;
 use crate::engine::store::Buffer;
 use crate::ondisk::Block;
 
@@ -16,15 +17,18 @@ pub struct Cached(Arc<Inner>);
 
 struct Inner {
     block: Block,
-    bytes: Mutex<Box<[u8]>>,
+    bytes: RwLock<Box<[u8]>>,
     stamp: AtomicU32,
     prefetched: AtomicBool,
 }
 
-/// The contents of a [`Cached`] block, locked.
-pub struct Contents<'a> {
+/// The contents of a [`Cached`] block, locked for reading.
+pub struct Contents<'a>(RwLockReadGuard<'a, Box<[u8]>>);
+
+/// The contents of a [`Cached`] block, locked for a change.
+pub struct ContentsMut<'a> {
     block: Block,
-    bytes: MutexGuard<'a, Box<[u8]>>,
+    bytes: RwLockWriteGuard<'a, Box<[u8]>>,
     changed: bool,
 }
 
@@ -32,7 +36,7 @@ impl Cached {
     pub(super) fn new(block: Block, bytes: Box<[u8]>, prefetched: bool) -> Self {
         Self(Arc::new(Inner {
             block,
-            bytes: Mutex::new(bytes),
+            bytes: RwLock::new(bytes),
             stamp: AtomicU32::new(0),
             prefetched: AtomicBool::new(prefetched),
         }))
@@ -43,6 +47,16 @@ impl Cached {
         Arc::strong_count(&self.0) > 1
     }
 
+    /// Locks the contents for a change past the engine's guard, which the store's rules still see.
+    pub fn overwrite(&self) -> ContentsMut<'_> {
+        rules::hold(self.0.block);
+        ContentsMut {
+            block: self.0.block,
+            bytes: self.0.bytes.write().unwrap_or_else(PoisonError::into_inner),
+            changed: false,
+        }
+    }
+
     pub(super) fn snapshot(&self) -> Vec<u8> {
         self.bytes().to_vec()
     }
@@ -50,6 +64,7 @@ impl Cached {
 
 impl Buffer for Cached {
     type Bytes<'a> = Contents<'a>;
+    type BytesMut<'a> = ContentsMut<'a>;
 
     fn block(&self) -> Block {
         self.0.block
@@ -57,18 +72,18 @@ impl Buffer for Cached {
 
     fn bytes(&self) -> Contents<'_> {
         rules::hold(self.0.block);
-        Contents {
-            block: self.0.block,
-            bytes: self.0.bytes.lock().unwrap_or_else(PoisonError::into_inner),
-            changed: false,
-        }
+        Contents(self.0.bytes.read().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn stamp(&self) -> u32 {
+    fn bytes_mut(&self, _: WriteAccess) -> ContentsMut<'_> {
+        self.overwrite()
+    }
+
+    fn verified_tag(&self) -> u32 {
         self.0.stamp.load(SeqCst)
     }
 
-    fn set_stamp(&self, stamp: u32) {
+    fn set_verified_tag(&self, stamp: u32) {
         self.0.stamp.store(stamp, SeqCst);
     }
 
@@ -77,7 +92,7 @@ impl Buffer for Cached {
     }
 }
 
-impl Deref for Contents<'_> {
+impl Deref for ContentsMut<'_> {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -85,12 +100,26 @@ impl Deref for Contents<'_> {
     }
 }
 
-impl DerefMut for Contents<'_> {
+impl DerefMut for ContentsMut<'_> {
     fn deref_mut(&mut self) -> &mut [u8] {
         if !std::mem::replace(&mut self.changed, true) {
             rules::changed(self.block);
         }
         &mut self.bytes
+    }
+}
+
+impl Drop for ContentsMut<'_> {
+    fn drop(&mut self) {
+        rules::let_go();
+    }
+}
+
+impl Deref for Contents<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
     }
 }
 

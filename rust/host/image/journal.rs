@@ -20,7 +20,7 @@ pub(super) struct Journal {
     dirty: BTreeMap<Block, Cached>,
     /// Journaled in any commit, and not revoked since.
     logged: HashSet<Block>,
-    /// Revoked in any commit, and not made blank since.
+    /// Revoked in any commit, and not given create access since.
     revoked: HashSet<Block>,
     pub(super) aborted: Option<Error>,
 }
@@ -119,27 +119,27 @@ impl Handle for ImageHandle<'_> {
         self.commit
     }
 
-    fn declare(&self, buffer: &Cached) -> Result {
+    fn get_write_access(&self, buffer: &Cached) -> Result {
         let (journal, block) = (&self.image.state().journal, buffer.block());
         journal.check()?;
         assert!(
             !journal.revoked.contains(&block),
             "block {block} is changed after it was freed"
         );
-        rules::declare(block);
+        rules::get_write_access(block);
         Ok(())
     }
 
-    fn blank(&self, block: Block) -> Result<Cached> {
+    fn get_create_access(&self, block: Block) -> Result<Cached> {
         let mut state = self.image.state();
         state.journal.check()?;
         state.journal.revoked.remove(&block);
         let fresh = || Cached::new(block, vec![0; self.image.block_size].into(), false);
         let buffer = state.cache.entry(block).or_insert_with(fresh).clone();
         drop(state);
-        rules::declare(block);
-        buffer.bytes().fill(0);
-        buffer.set_stamp(0);
+        rules::get_write_access(block);
+        buffer.overwrite().fill(0);
+        buffer.set_verified_tag(0);
         buffer.claim_prefetched();
         Ok(buffer)
     }
@@ -164,7 +164,7 @@ impl Handle for ImageHandle<'_> {
 
     fn finish(self) -> Result {
         let running = self.image.state().journal.check();
-        // A failure may come between a blank and its first edit.
+        // A failure may come between create access and its first edit.
         running.inspect_err(|_| rules::forgive())
     }
 }

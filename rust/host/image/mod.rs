@@ -20,11 +20,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 
 use crate::engine::store::{Buffer, Commit};
-use crate::engine::{Credits, Damage, Error, Result, Store, Volume};
+use crate::engine::{Credits, Damage, Error, OpenVolume, Result, Store};
 use crate::ondisk::features::Verdict;
 use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry};
-pub use buffer::{Cached, Contents};
+pub use buffer::{Cached, Contents, ContentsMut};
 pub use journal::ImageHandle;
 use journal::Journal;
 pub use rules::set_cpu;
@@ -82,7 +82,7 @@ impl State {
 }
 
 /// Opens the volume in the file or device at `path`. Its journal is not replayed.
-pub fn open_volume(path: impl AsRef<Path>, writable: bool) -> io::Result<Volume<Image>> {
+pub fn open_volume(path: impl AsRef<Path>, writable: bool) -> io::Result<OpenVolume<Image>> {
     let invalid = |text: String| io::Error::new(io::ErrorKind::InvalidData, text);
     let flawed = |flaw: Flaw| invalid(format!("bad superblock: {flaw}"));
     let file = File::options().read(true).write(writable).open(path)?;
@@ -100,7 +100,7 @@ pub fn open_volume(path: impl AsRef<Path>, writable: bool) -> io::Result<Volume<
     }
     let geometry = Geometry::try_from(superblock).map_err(flawed)?;
     let image = Image::new(file, geometry.block_size(), writable);
-    Volume::open(image, superblock).map_err(|error| invalid(error.to_string()))
+    OpenVolume::open(image, superblock).map_err(|error| invalid(error.to_string()))
 }
 
 impl Image {
@@ -256,6 +256,8 @@ impl Image {
 }
 
 impl Store for Image {
+    const VERIFIES_WRITES: bool = true;
+
     type Buffer = Cached;
     type Handle<'a> = ImageHandle<'a>;
 
@@ -322,6 +324,10 @@ impl Store for Image {
         // The caller may hold a block's contents.
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         state.damage.push(damage);
+    }
+
+    fn reject_write(&self, damage: Damage) {
+        panic!("a transaction leaves {damage}");
     }
 
     fn may_use_reserve(&self) -> bool {

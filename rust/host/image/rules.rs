@@ -106,7 +106,7 @@ fn account(act: impl FnOnce(&mut Account)) {
 }
 
 /// jbd2 charges nothing for a block that the commit has already, but nobody can count on that.
-pub(super) fn declare(block: Block) {
+pub(super) fn get_write_access(block: Block) {
     account(|account| {
         account.declared.insert(block);
         rule!(

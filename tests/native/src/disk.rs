@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::{Inode, Store, Volume};
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::{Inode, OpenVolume, Store};
 use kinfs_core::image::{open_volume, Image};
 use kinfs_core::ondisk::Ino;
 
@@ -92,17 +92,17 @@ impl Disk {
     }
 
     /// Opens the volume for writing. Dropping it is a crash.
-    pub fn open(&self) -> Volume<Image> {
+    pub fn open(&self) -> OpenVolume<Image> {
         open_volume(self.path(), true).unwrap()
     }
 
     /// Opens the volume for reading.
-    pub fn open_read_only(&self) -> Volume<Image> {
+    pub fn open_read_only(&self) -> OpenVolume<Image> {
         open_volume(self.path(), false).unwrap()
     }
 
     /// Commits, brings the superblock up to date, and fails on damage or if e2fsck objects.
-    pub fn check(&self, volume: &Volume<Image>) {
+    pub fn check(&self, volume: &OpenVolume<Image>) {
         assert_eq!(volume.store().take_damage(), []);
         volume.store().commit_all().unwrap();
         volume.write_superblock(|_| {}).unwrap();
@@ -110,7 +110,7 @@ impl Disk {
     }
 
     /// Like [`Disk::check`], but e2fsck may advise a smaller extent tree.
-    pub fn check_loosely(&self, volume: &Volume<Image>) {
+    pub fn check_loosely(&self, volume: &OpenVolume<Image>) {
         assert_eq!(volume.store().take_damage(), []);
         volume.store().commit_all().unwrap();
         volume.write_superblock(|_| {}).unwrap();
@@ -119,7 +119,7 @@ impl Disk {
     }
 
     /// [`Disk::check`], and the end of the volume.
-    pub fn close(&self, volume: Volume<Image>) {
+    pub fn close(&self, volume: OpenVolume<Image>) {
         self.check(&volume);
     }
 
@@ -166,7 +166,7 @@ impl Drop for Disk {
 }
 
 /// Reserves every block that `volume` has available, and returns the reservation's owner.
-pub fn hog(volume: &Volume<Image>) -> Inode {
+pub fn hog(volume: &OpenVolume<Image>) -> Inode {
     let mut owner = Inode::default();
     let _ = volume.reserve(&mut owner, u32::MAX, Claim::Essential);
     owner

@@ -39,9 +39,9 @@ impl Manifest {
                 }
             }
             let blank = Record::default();
-            let (root, xattr_block, sectors, generation, flags) = (blank.root, None, 0, 0, 0);
+            let (root, xattr_block, sectors, generation, flags) = (blank.i_block, None, 0, 0, 0);
             let record = Record {
-                root,
+                i_block: root,
                 xattr_block,
                 sectors,
                 generation,

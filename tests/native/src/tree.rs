@@ -4,10 +4,12 @@
 
 use std::ops::ControlFlow;
 
+use kinfs_core::engine::file::{data, delete};
 use kinfs_core::engine::inode::Record;
 use kinfs_core::engine::map::{self, Item};
-use kinfs_core::engine::xattr::{self, namespace::USER, Expect};
-use kinfs_core::engine::{data, delete, dir, namespace, Volume};
+use kinfs_core::engine::xattr::namespace::USER;
+use kinfs_core::engine::xattr::{self, Expect};
+use kinfs_core::engine::{dir, namespace, OpenVolume};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::{Block, FileBlock, Ino};
@@ -21,7 +23,7 @@ pub const DIR: u16 = 0o040755;
 pub const LINK: u16 = 0o120777;
 const PIPE: u16 = 0o010600;
 
-pub type Fs = Volume<Image>;
+pub type Fs = OpenVolume<Image>;
 
 pub fn make(fs: &Fs, dir: Ino, name: &str, mode: u16, target: Option<&[u8]>) -> Ino {
     let mut dir = fs.load_inode(dir).unwrap();

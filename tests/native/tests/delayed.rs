@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use kinfs_core::engine::delayed::Delayed;
+use kinfs_core::engine::inode::delayed::Delayed;
 use kinfs_core::ondisk::FileBlock;
 use kinfs_tests::Rng;
 

@@ -2,13 +2,17 @@
 
 //! Orphans and deletion: after a crash, kinfs and e2fsck must finish the same work.
 
-use kinfs_core::engine::alloc::blocks::{Demand, GROUP_CREDITS};
+use kinfs_core::engine::alloc::blocks::{AllocationRequest, GROUP_CREDITS};
+use kinfs_core::engine::file::delete;
 use kinfs_core::engine::inode::STORE_CREDITS;
 use kinfs_core::engine::map::{self, Extent};
-use kinfs_core::engine::orphans::{self, Finished};
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::xattr::{self, namespace::USER, Expect};
-use kinfs_core::engine::{delete, Error, Inode, Store, Volume};
+use kinfs_core::engine::orphans;
+use kinfs_core::engine::recovery;
+use kinfs_core::engine::recovery::Finished;
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::xattr::namespace::USER;
+use kinfs_core::engine::xattr::{self, Expect};
+use kinfs_core::engine::{Error, Inode, OpenVolume, Store};
 use kinfs_core::image::{set_cpu, Image};
 use kinfs_core::ondisk::superblock::Superblock;
 use kinfs_core::ondisk::{BlockRange, FileBlock, Ino};
@@ -19,19 +23,19 @@ const WITH_FILE: &str = "-b 1024";
 const WITH_LIST: &str = "-b 1024 -O ^orphan_file";
 
 /// Gives `inode` every other block up to `2 * extents`, and the size to match.
-fn fill(volume: &Volume<Image>, inode: &mut Inode, extents: u32) {
+fn fill(volume: &OpenVolume<Image>, inode: &mut Inode, extents: u32) {
     let credits = map::step_credits(volume) + GROUP_CREDITS + STORE_CREDITS;
     for logical in (0..extents).map(|n| FileBlock(2 * n)) {
         volume.reserve(inode, 1, Claim::Ordinary).unwrap();
-        let demand = Demand {
+        let request = AllocationRequest {
             need: 1,
             want: 1,
             goal: None,
-            window: BlockRange::default(),
+            prealloc: BlockRange::default(),
         };
         inode.record.size = u64::from(logical.0 + 1) << volume.geometry().block_bits();
         let step = volume.transact(credits, |tx| {
-            let start = tx.allocate_data(inode, demand)?.blocks.start;
+            let start = tx.allocate_data(inode, request)?.blocks.start;
             map::insert(
                 tx,
                 inode,
@@ -48,7 +52,7 @@ fn fill(volume: &Volume<Image>, inode: &mut Inode, extents: u32) {
     }
 }
 
-fn set_orphan(volume: &Volume<Image>, inode: &mut Inode, orphan: bool) {
+fn set_orphan(volume: &OpenVolume<Image>, inode: &mut Inode, orphan: bool) {
     let change = if orphan {
         orphans::add
     } else {
@@ -62,7 +66,7 @@ fn set_orphan(volume: &Volume<Image>, inode: &mut Inode, orphan: bool) {
     assert_eq!(inode.is_orphan(), orphan);
 }
 
-fn delete_step(volume: &Volume<Image>, inode: &mut Inode) -> bool {
+fn delete_step(volume: &OpenVolume<Image>, inode: &mut Inode) -> bool {
     let step = volume.transact(delete::credits(volume), |tx| delete::step(tx, inode, NOW));
     step.unwrap()
 }
@@ -76,27 +80,27 @@ fn unlink(disk: &Disk, numbers: impl Iterator<Item = usize>) {
     );
 }
 
-fn load(volume: &Volume<Image>, files: &[Ino]) -> Vec<Inode> {
+fn load(volume: &OpenVolume<Image>, files: &[Ino]) -> Vec<Inode> {
     files
         .iter()
         .map(|&ino| volume.load_inode(ino).unwrap())
         .collect()
 }
 
-fn crash(volume: Volume<Image>) {
+fn crash(volume: OpenVolume<Image>) {
     assert_eq!(volume.store().take_damage(), []);
     volume.store().commit_all().unwrap();
 }
 
-fn end_writing(volume: &Volume<Image>) {
+fn end_writing(volume: &OpenVolume<Image>) {
     volume.store().commit_all().unwrap();
     orphans::end_writing(volume, |_| ()).unwrap();
 }
 
 fn recover(disk: &Disk) -> Finished {
     let volume = disk.open();
-    let finished = orphans::finish_all(&volume, NOW).unwrap();
-    assert!(!orphans::has_leftovers(&volume).unwrap());
+    let finished = recovery::finish_all(&volume, NOW).unwrap();
+    assert!(!recovery::has_leftovers(&volume).unwrap());
     end_writing(&volume);
     assert!(!volume.superblock(Superblock::orphan_present).unwrap());
     assert_eq!(
@@ -267,7 +271,7 @@ fn the_file_is_read_only_after_a_crash_and_then_in_one_request() {
     let disk = Disk::new("-E orphan_file_size=512k", 32);
     for blocks_read in [0..32, 128..160] {
         let volume = disk.open();
-        orphans::finish_all(&volume, NOW).unwrap();
+        recovery::finish_all(&volume, NOW).unwrap();
         orphans::begin_writing(&volume).unwrap();
         let traffic = volume.store().take_traffic();
         assert!(traffic.reads <= 6, "{traffic:?}");
@@ -297,7 +301,7 @@ fn a_list_with_a_loop_or_a_wrong_number_ends() {
 }
 
 #[test]
-fn an_unreadable_file_stops_recovery_but_not_new_orphans() {
+fn an_unreadable_file_is_reported_and_kept_for_the_next_mount() {
     let disk = Disk::new(WITH_FILE, 16);
     let files = disk.add_files(1);
     let volume = disk.open();
@@ -311,7 +315,9 @@ fn an_unreadable_file_stops_recovery_but_not_new_orphans() {
         panic!("the orphan file starts with a hole");
     };
     volume.store().fail_reads(extent.range());
-    assert_eq!(orphans::finish_all(&volume, NOW), Err(Error::Io));
+    let finished = recovery::finish_all(&volume, NOW).unwrap();
+    assert_eq!(finished.skipped, extent.len);
+    assert_eq!(volume.store().take_damage().len(), extent.len as usize);
     orphans::begin_writing(&volume).unwrap();
     set_orphan(&volume, &mut load(&volume, &files)[0], true);
     end_writing(&volume);

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use kinfs_core::engine::family::Family;
+use kinfs_core::engine::inode::locality::LocalityGroup;
 use kinfs_core::engine::readahead::data::Pattern;
 use kinfs_core::engine::readahead::plan::{bridged, in_use, window_around, without};
 use kinfs_core::ondisk::{Block, BlockRange, Ino};
@@ -101,7 +101,7 @@ fn holes_are_left_out() {
 fn windows_double_on_hits_and_close_on_misses() {
     let disk = Disk::new("", 16);
     let volume = disk.open();
-    let budget = &volume.readahead().data;
+    let budget = volume.readahead().data();
     budget.grant(1);
     for expected in [1, 2, 4, 8, 16, 32, 64, 128, 256, 256] {
         assert_eq!(budget.window(), expected);
@@ -130,7 +130,7 @@ fn windows_double_on_hits_and_close_on_misses() {
 fn trust_in_a_scan_fades_without_hits_or_memory_and_returns_with_hits() {
     let disk = Disk::new("", 16);
     let volume = disk.open();
-    let budget = &volume.readahead().data;
+    let budget = volume.readahead().data();
     let widest = budget.widest();
     assert_eq!(budget.window_on_trust(), widest);
     budget.spend(None);
@@ -146,7 +146,7 @@ fn waste_never_exceeds_use_and_grants() {
     let disk = Disk::new("", 16);
     for hit_percent in [0, 20, 50, 90] {
         let (volume, mut rng) = (disk.open(), Rng(hit_percent as u64));
-        let budget = &volume.readahead().data;
+        let budget = volume.readahead().data();
         for granted in 1..2000 {
             budget.grant(1);
             let window = budget.window();
@@ -166,21 +166,29 @@ fn a_scan_is_a_streak_in_one_directory_and_reads_what_files_own() {
     let block = report.lines().find_map(|line| line.parse().ok());
     let needed = range(block.unwrap(), 1);
     let volume = disk.open();
-    let [one, other] = [20, 21].map(|ino| Family::new(Ino(ino), 4096).unwrap());
+    let [one, other] = [20, 21].map(|ino| LocalityGroup::new(Ino(ino), 4096).unwrap());
     let scans = [&one, &one, &one, &other, &one, &one, &one, &one]
-        .map(|family| volume.note_reader(1, family) == Pattern::Scan);
+        .map(|locality| volume.readahead().note_reader(1, locality) == Pattern::Scan);
     assert_eq!(
         scans,
         [false, false, false, false, false, false, false, true]
     );
-    assert_eq!(volume.note_reader(2, &one), Pattern::Isolated);
+    assert_eq!(volume.readahead().note_reader(2, &one), Pattern::Isolated);
 
     assert!(volume
+        .readahead()
         .plan_neighbours(needed, Pattern::Isolated)
         .unwrap()
         .is_empty());
-    let plan = volume.plan_neighbours(needed, Pattern::Scan).unwrap();
+    let plan = volume
+        .readahead()
+        .plan_neighbours(needed, Pattern::Scan)
+        .unwrap();
     assert!(plan.iter().any(|run| run.covers(needed) && run.len > 1));
     assert!(plan.iter().all(|&run| volume.check_owned(run).is_ok()));
-    assert!(volume.plan_window(range(15_872, 256)).unwrap().is_empty());
+    assert!(volume
+        .readahead()
+        .plan_window(range(15_872, 256))
+        .unwrap()
+        .is_empty());
 }

@@ -3,14 +3,14 @@
 //! The image store: what it keeps, what it counts and what it refuses.
 
 use kinfs_core::engine::store::{Buffer, Handle};
-use kinfs_core::engine::{Credits, Error, Store, Volume};
+use kinfs_core::engine::{Credits, Error, OpenVolume, Store};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::{Block, BlockRange, Ino};
 use kinfs_tests::Disk;
 
 const FREE: Block = Block(3000);
 
-fn chown_root(volume: &Volume<Image>, uid: u32) -> Result<(), Error> {
+fn chown_root(volume: &OpenVolume<Image>, uid: u32) -> Result<(), Error> {
     let mut root = volume.load_inode(Ino::ROOT)?;
     root.record.uid = uid;
     volume.transact(Credits::blocks(1), |tx| tx.store_inode(&mut root))
@@ -52,7 +52,7 @@ fn each_broken_rule_panics() {
     type Breach = fn(&Image, &<Image as Store>::Handle<'_>);
     let breaches: [(&str, Breach); 9] = [
         ("block credits", |_, handle| {
-            (0..2).for_each(|n| handle.dirty(&handle.blank(FREE.plus(n)).unwrap()));
+            (0..2).for_each(|n| handle.dirty(&handle.get_create_access(FREE.plus(n)).unwrap()));
         }),
         ("revoke credits", |_, handle| {
             (0..3).for_each(|n| handle.revoke(FREE.plus(n)).unwrap());
@@ -61,9 +61,11 @@ fn each_broken_rule_panics() {
             (0..2).for_each(|_| handle.revoke(FREE).unwrap());
         }),
         ("without being declared", |image, _| {
-            image.read(FREE).unwrap().bytes().fill(1);
+            image.read(FREE).unwrap().overwrite().fill(1);
         }),
-        ("not journaled", |_, handle| drop(handle.blank(FREE))),
+        ("not journaled", |_, handle| {
+            drop(handle.get_create_access(FREE))
+        }),
         ("is locked while", |image, _| {
             let [one, other] = [FREE, FREE.plus(1)].map(|block| image.read(block).unwrap());
             drop((one.bytes(), other.bytes()));
@@ -77,7 +79,7 @@ fn each_broken_rule_panics() {
             drop(image.begin(Credits::default()));
         }),
         ("a replay", |image, handle| {
-            handle.dirty(&handle.blank(FREE).unwrap());
+            handle.dirty(&handle.get_create_access(FREE).unwrap());
             image.write_data(FREE, b"data").unwrap();
         }),
     ];

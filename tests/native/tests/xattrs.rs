@@ -9,7 +9,7 @@ use kinfs_core::engine::inode::STORE_CREDITS;
 use kinfs_core::engine::store::Buffer;
 use kinfs_core::engine::xattr::namespace::{ACL_ACCESS, SECURITY, TRUSTED, USER};
 use kinfs_core::engine::xattr::{self, acl, Expect};
-use kinfs_core::engine::{Error, Inode, Store, Volume};
+use kinfs_core::engine::{Error, Inode, OpenVolume, Store};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::features::Feature;
 use kinfs_core::ondisk::xattr::XattrBlock;
@@ -26,7 +26,7 @@ const PREFIXES: [(u8, &str); 3] = [
 ];
 
 fn set(
-    volume: &Volume<Image>,
+    volume: &OpenVolume<Image>,
     inode: &mut Inode,
     (namespace, name): (u8, &[u8]),
     value: Option<&[u8]>,
@@ -38,12 +38,12 @@ fn set(
     })
 }
 
-fn get(volume: &Volume<Image>, inode: &Inode, key: &Key) -> Result<Vec<u8>, Error> {
+fn get(volume: &OpenVolume<Image>, inode: &Inode, key: &Key) -> Result<Vec<u8>, Error> {
     let mut value = vec![0; xattr::get(volume, inode, key.0, &key.1, &mut [])?];
     xattr::get(volume, inode, key.0, &key.1, &mut value).map(|_| value)
 }
 
-fn read_all(volume: &Volume<Image>, inode: &Inode) -> Model {
+fn read_all(volume: &OpenVolume<Image>, inode: &Inode) -> Model {
     let mut keys = Vec::new();
     xattr::list(volume, inode, |namespace, name| {
         keys.push((namespace, name.to_vec()))

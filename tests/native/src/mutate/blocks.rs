@@ -98,7 +98,7 @@ fn seed(geometry: &Geometry) -> Option<Seed> {
 
 fn superblock(_: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let superblock = Superblock::from_bytes_mut(bytes)?;
-    superblock.seal();
+    superblock.set_checksum();
     let _ = (superblock.verdict(), superblock.option_text());
     let geometry = Geometry::try_from(&*superblock)?;
 
@@ -126,14 +126,14 @@ fn superblock(_: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     superblock.set_label(&rng.name(len));
     superblock.record_mount(rng.below(1 << 41) as i64);
     superblock.mark_errors();
-    superblock.seal();
+    superblock.set_checksum();
     assert_eq!(Geometry::try_from(&*superblock), Ok(geometry));
     Ok(())
 }
 
 fn descriptor(geometry: &Geometry, bytes: &mut [u8], _: &mut Rng) -> Checked {
     let group = Group(0);
-    group::seal(geometry, bytes, group)?;
+    group::set_checksum(geometry, bytes, group)?;
     let desc = GroupDesc::decode(geometry, bytes, group)?;
     desc.encode(geometry, bytes, group).unwrap();
     assert_eq!(GroupDesc::decode(geometry, bytes, group), Ok(desc));
@@ -142,7 +142,7 @@ fn descriptor(geometry: &Geometry, bytes: &mut [u8], _: &mut Rng) -> Checked {
 
 fn bits(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let (mut desc, count) = (GroupDesc::default(), geometry.clusters_per_group());
-    desc.seal_block_bitmap(geometry, bytes);
+    desc.set_block_bitmap_checksum(geometry, bytes);
     let from = rng.below(count as usize) as u32;
     let (to, used) = (count.min(from + rng.below(200) as u32), rng.one_in(2));
     desc.mark_blocks(geometry, bytes, from..to, used);
@@ -157,12 +157,12 @@ fn bits(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
 
 fn slot(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let bytes = &mut bytes[..geometry.inode_size()];
-    inode::seal(geometry, bytes, INO)?;
+    inode::set_checksum(geometry, bytes, INO)?;
     let before = bytes.to_vec();
     let table = Table::in_inode(geometry, &before).map(|table| rewritable(geometry, table));
 
     let mut inode = Inode::decode(geometry, bytes, INO)?;
-    let _ = extent::Node::new(&inode.root).verify_root(geometry);
+    let _ = extent::Node::new(&inode.i_block).verify_root(geometry);
     if rng.one_in(2) {
         let (major, minor) = inode.device();
         inode.set_device(major, minor);
@@ -207,7 +207,7 @@ fn rewritable<'a>(geometry: &Geometry, table: Table<'a>) -> Option<Vec<xattr::En
 }
 
 fn xattrs(geometry: &Geometry, bytes: &mut [u8], _: &mut Rng) -> Checked {
-    XattrBlock::new(&mut *bytes).seal(geometry, BLOCK)?;
+    XattrBlock::new(&mut *bytes).set_checksum(geometry, BLOCK)?;
     let old = XattrBlock::new(&*bytes);
     let entries = rewritable(geometry, old.table());
     old.verify(geometry, BLOCK)?;
@@ -218,7 +218,7 @@ fn xattrs(geometry: &Geometry, bytes: &mut [u8], _: &mut Rng) -> Checked {
         xattr::write_block(&mut bytes, entries.iter().copied()).unwrap();
         let mut new = XattrBlock::new(bytes);
         new.set_refcount(old.refcount()).unwrap();
-        new.seal(geometry, BLOCK).unwrap();
+        new.set_checksum(geometry, BLOCK).unwrap();
         assert_eq!(new.verify(geometry, BLOCK), Ok(()));
         assert_eq!(rewritable(geometry, new.table()), Some(entries));
     }
@@ -228,7 +228,7 @@ fn xattrs(geometry: &Geometry, bytes: &mut [u8], _: &mut Rng) -> Checked {
 fn extents(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let (mut other, seed) = (extent::Node::init(bytes.to_vec(), 0), seed(geometry));
     let mut node = extent::Node::new(bytes);
-    let _ = node.seal(seed);
+    let _ = node.set_checksum(seed);
     let verdict = node.verify(geometry, seed, node.depth());
     let before: Vec<_> = node.indexes().collect();
 
@@ -243,7 +243,7 @@ fn extents(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
         _ => Ok(()),
     };
     let rejoined = (node.move_tail(cut, &mut other)).and_then(|()| node.extend_from(&other, 0));
-    let sealed = node.seal(seed);
+    let sealed = node.set_checksum(seed);
 
     verdict?;
     assert_eq!([reinserted, rejoined, sealed], [Ok(()); 3]);
@@ -263,7 +263,7 @@ fn pointers(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
 
 fn names(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let (mut leaf, seed) = (Leaf::new(geometry, bytes), seed(geometry));
-    let _ = leaf.seal(seed);
+    let _ = leaf.set_checksum(seed);
     let verdict = leaf.verify(geometry, seed);
     let contents = |leaf: &Leaf<&mut [u8]>| -> Vec<_> {
         let entries = leaf.entries();
@@ -303,7 +303,7 @@ fn names(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
                 }
             }
         };
-        let sealed = leaf.seal(seed);
+        let sealed = leaf.set_checksum(seed);
         if verdict.is_ok() {
             assert_eq!([edited, sealed, leaf.verify(geometry, seed)], [Ok(()); 3]);
             assert_eq!(contents(&leaf), model);
@@ -315,7 +315,7 @@ fn names(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
 fn index(geometry: &Geometry, at: FileBlock, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let mut other = htree::Node::init_interior(geometry, bytes.to_vec())?;
     let (mut node, seed) = (htree::Node::at(at, bytes), seed(geometry));
-    let _ = node.seal(seed);
+    let _ = node.set_checksum(seed);
     let verdict = node.verify(geometry, seed);
     let mut model: Vec<_> = node.entries().collect();
 
@@ -328,7 +328,7 @@ fn index(geometry: &Geometry, at: FileBlock, bytes: &mut [u8], rng: &mut Rng) ->
     let (doomed, cut) = (1 + rng.below(4), 1 + rng.below(model.len() + 1));
     let removed = node.remove(doomed);
     let moved = node.move_tail(cut, &mut other);
-    let sealed = [node.seal(seed), other.seal(seed)];
+    let sealed = [node.set_checksum(seed), other.set_checksum(seed)];
 
     verdict?;
     assert_eq!(inserted.is_err(), was_full);
@@ -353,7 +353,7 @@ fn index(geometry: &Geometry, at: FileBlock, bytes: &mut [u8], rng: &mut Rng) ->
 fn orphans(geometry: &Geometry, bytes: &mut [u8], rng: &mut Rng) -> Checked {
     let (slot, seed) = (rng.below(bytes.len() / 4 - 2), seed(geometry));
     let mut block = OrphanBlock::new(bytes);
-    block.seal(seed, BLOCK)?;
+    block.set_checksum(seed, BLOCK)?;
     let verdict = block.verify(seed, BLOCK);
     for (slot, ino) in [(block.free_slot().unwrap_or(0), Some(INO)), (slot, None)] {
         block.set(slot, ino, seed).unwrap();

@@ -4,17 +4,20 @@
 
 use std::ops::Range;
 
-use kinfs_core::engine::data::{self, Part};
-use kinfs_core::engine::map::{self, Conversion, Shift};
+use kinfs_core::engine::file::convert::Conversion;
+use kinfs_core::engine::file::data::{self, Part};
+use kinfs_core::engine::file::truncate;
+use kinfs_core::engine::file::{delete, inline};
+use kinfs_core::engine::map::{self, Shift};
 use kinfs_core::engine::readahead::data::Pattern;
-use kinfs_core::engine::{self, delete, inline, Inode, Result, Transaction};
+use kinfs_core::engine::{self, Inode, Result, Transaction};
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::FileBlock;
 
 use super::memory::Memory;
 use crate::Rng;
 
-pub type Volume<'a> = engine::Volume<Memory<'a>>;
+pub type OpenVolume<'a> = engine::OpenVolume<Memory<'a>>;
 
 pub const NOW: Timestamp = Timestamp {
     seconds: 1_800_000_000,
@@ -26,7 +29,7 @@ const MOST_PARTS: usize = 1000;
 
 /// Runs `step`, each time in a transaction of its own, until it returns true.
 pub fn in_steps<'a>(
-    volume: &Volume<'a>,
+    volume: &OpenVolume<'a>,
     inode: &mut Inode,
     mut step: impl FnMut(&Transaction<'_, Memory<'a>>, &mut Inode) -> Result<bool>,
 ) -> Result {
@@ -35,7 +38,7 @@ pub fn in_steps<'a>(
 }
 
 /// Gives a file or a directory the form that every change but a removal needs.
-pub fn make_changeable(volume: &Volume<'_>, inode: &mut Inode) -> Result {
+pub fn make_changeable(volume: &OpenVolume<'_>, inode: &mut Inode) -> Result {
     let is_inline = inode.record.is_inline();
     if inode.has_extents() || (is_inline && inode.record.is_dir()) {
         return Ok(());
@@ -49,7 +52,7 @@ pub fn make_changeable(volume: &Volume<'_>, inode: &mut Inode) -> Result {
     in_steps(volume, inode, |tx, inode| conversion.step(tx, inode, NOW))
 }
 
-pub fn read(volume: &Volume<'_>, file: &Inode) -> Result {
+pub fn read(volume: &OpenVolume<'_>, file: &Inode) -> Result {
     if file.record.is_inline() {
         inline::read(volume, file)?;
     }
@@ -60,7 +63,9 @@ pub fn read(volume: &Volume<'_>, file: &Inode) -> Result {
         if let Part::Mapped(extent) = part {
             assert_eq!(volume.check_owned(extent.range()), Ok(()));
             if number == 0 {
-                volume.plan_neighbours(extent.range(), Pattern::Scan)?;
+                volume
+                    .readahead()
+                    .plan_neighbours(extent.range(), Pattern::Scan)?;
             }
         }
         at = at.plus(part.blocks());
@@ -72,7 +77,7 @@ pub fn read(volume: &Volume<'_>, file: &Inode) -> Result {
 }
 
 /// Writes, preallocates, punches, shifts or truncates.
-pub fn change(volume: &Volume<'_>, file: &mut Inode, rng: &mut Rng) -> Result {
+pub fn change(volume: &OpenVolume<'_>, file: &mut Inode, rng: &mut Rng) -> Result {
     let (bits, most) = (
         volume.geometry().block_bits(),
         volume.geometry().max_file_size(),
@@ -88,7 +93,7 @@ pub fn change(volume: &Volume<'_>, file: &mut Inode, rng: &mut Rng) -> Result {
     if choice == 0 {
         let size = bytes.start.min(file.record.size);
         return in_steps(volume, file, |tx, file| {
-            data::truncate(tx, file, (size, size))
+            truncate::step(tx, file, (size, size))
         });
     }
     make_changeable(volume, file)?;
@@ -113,7 +118,7 @@ pub fn change(volume: &Volume<'_>, file: &mut Inode, rng: &mut Rng) -> Result {
     }
 }
 
-fn shift(volume: &Volume<'_>, file: &mut Inode, mut shift: Shift) -> Result {
+fn shift(volume: &OpenVolume<'_>, file: &mut Inode, mut shift: Shift) -> Result {
     in_steps(volume, file, |tx, file| {
         let done = map::shift(tx, file, &mut shift);
         tx.store_inode(file).and(done)
@@ -121,7 +126,7 @@ fn shift(volume: &Volume<'_>, file: &mut Inode, mut shift: Shift) -> Result {
 }
 
 fn allocate(
-    volume: &Volume<'_>,
+    volume: &OpenVolume<'_>,
     file: &mut Inode,
     mut blocks: Range<FileBlock>,
     fill_holes: bool,
@@ -133,7 +138,7 @@ fn allocate(
 }
 
 fn write(
-    volume: &Volume<'_>,
+    volume: &OpenVolume<'_>,
     file: &mut Inode,
     blocks: Range<FileBlock>,
     mut bytes: Range<u64>,
@@ -153,7 +158,7 @@ fn write(
 }
 
 /// Moves the start of one file into the blocks of another.
-pub fn exchange(volume: &Volume<'_>, [file, donor]: &mut [Inode; 2]) -> Result {
+pub fn exchange(volume: &OpenVolume<'_>, [file, donor]: &mut [Inode; 2]) -> Result {
     if !file.has_extents() || !donor.has_extents() {
         return Ok(());
     }

@@ -11,6 +11,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use kinfs_core::engine::buffer::WriteAccess;
 use kinfs_core::engine::store::{Buffer, Commit, Handle};
 use kinfs_core::engine::{Credits, Damage, Error, Result, Store};
 use kinfs_core::ondisk::{Block, BlockRange};
@@ -38,6 +39,7 @@ pub struct Bytes<'a>(MutexGuard<'a, Vec<u8>>);
 
 impl Buffer for Page {
     type Bytes<'a> = Bytes<'a>;
+    type BytesMut<'a> = Bytes<'a>;
 
     fn block(&self) -> Block {
         self.0.block
@@ -48,11 +50,15 @@ impl Buffer for Page {
         Bytes(self.0.bytes.lock().unwrap())
     }
 
-    fn stamp(&self) -> u32 {
+    fn bytes_mut(&self, _: WriteAccess) -> Bytes<'_> {
+        self.bytes()
+    }
+
+    fn verified_tag(&self) -> u32 {
         self.0.stamp.load(Relaxed)
     }
 
-    fn set_stamp(&self, stamp: u32) {
+    fn set_verified_tag(&self, stamp: u32) {
         self.0.stamp.store(stamp, Relaxed);
     }
 
@@ -236,15 +242,15 @@ impl Handle for &Memory<'_> {
         Commit(self.commits.load(Relaxed))
     }
 
-    fn declare(&self, _: &Page) -> Result {
+    fn get_write_access(&self, _: &Page) -> Result {
         self.check_running()
     }
 
-    fn blank(&self, block: Block) -> Result<Page> {
+    fn get_create_access(&self, block: Block) -> Result<Page> {
         self.check_running()?;
         let page = self.read(block)?;
         page.bytes().fill(0);
-        page.set_stamp(0);
+        page.set_verified_tag(0);
         Ok(page)
     }
 

@@ -171,7 +171,7 @@ impl<'a> Mutant<'a> {
             format!("{} {old:#x} -> {:#x}", field.0, get(form, field, bytes))
         };
         // A count or a limit may now leave no place for the checksum.
-        let _ = self.seal(&record.place);
+        let _ = self.set_checksum(&record.place);
         let (block, offset) = (record.place.block, record.place.bytes.start);
         let offset = offset + record.bytes.start;
         (self.story).push(format!("{} at {block}+{offset}: {change}", form.name));
@@ -233,24 +233,24 @@ impl<'a> Mutant<'a> {
         }
     }
 
-    fn seal(&mut self, place: &Place) -> Result<(), Flaw> {
+    fn set_checksum(&mut self, place: &Place) -> Result<(), Flaw> {
         let geometry = &self.specimen.geometry;
         let bytes = self.unit_mut(place);
         match place.unit {
-            Unit::Superblock => Superblock::from_bytes_mut(bytes).map(Superblock::seal),
-            Unit::Descriptor(group) => group::seal(geometry, bytes, group),
-            Unit::Inode(ino) => inode::seal(geometry, bytes, ino),
-            Unit::Extents(seed) => extent::Node::new(bytes).seal(seed),
-            Unit::Names(seed) => Leaf::new(geometry, bytes).seal(seed),
-            Unit::Index(at, seed) => htree::Node::at(at, bytes).seal(seed),
-            Unit::Xattrs => XattrBlock::new(bytes).seal(geometry, place.block),
-            Unit::Orphans(seed) => OrphanBlock::new(bytes).seal(seed, place.block),
+            Unit::Superblock => Superblock::from_bytes_mut(bytes).map(Superblock::set_checksum),
+            Unit::Descriptor(group) => group::set_checksum(geometry, bytes, group),
+            Unit::Inode(ino) => inode::set_checksum(geometry, bytes, ino),
+            Unit::Extents(seed) => extent::Node::new(bytes).set_checksum(seed),
+            Unit::Names(seed) => Leaf::new(geometry, bytes).set_checksum(seed),
+            Unit::Index(at, seed) => htree::Node::at(at, bytes).set_checksum(seed),
+            Unit::Xattrs => XattrBlock::new(bytes).set_checksum(geometry, place.block),
+            Unit::Orphans(seed) => OrphanBlock::new(bytes).set_checksum(seed, place.block),
             Unit::BlockBitmap(group) => {
                 let (bits, blocks) = (bytes.to_vec(), geometry.group_range(group).len as u32);
                 let clusters = blocks.div_ceil(1 << geometry.cluster_bits());
                 self.describe(group, |desc| {
                     desc.free_blocks = bitmap::count_zeros(&*bits, 0, clusters);
-                    desc.seal_block_bitmap(geometry, &bits);
+                    desc.set_block_bitmap_checksum(geometry, &bits);
                 })
             }
             Unit::InodeBitmap(group) => {
@@ -258,7 +258,7 @@ impl<'a> Mutant<'a> {
                 self.describe(group, |desc| {
                     desc.free_inodes = bitmap::count_zeros(&*bits, 0, geometry.inodes_per_group());
                     desc.itable_unused = 0;
-                    desc.seal_inode_bitmap(geometry, &bits);
+                    desc.set_inode_bitmap_checksum(geometry, &bits);
                 })
             }
             Unit::Pointers | Unit::Journal => Ok(()),

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 
 use kinfs_core::engine::map::{self, Item};
-use kinfs_core::engine::{dir, Inode, Volume};
-use kinfs_core::ondisk::inode::{flags, FileType, BASE_SIZE, ROOT_SIZE};
+use kinfs_core::engine::{dir, Inode, OpenVolume};
+use kinfs_core::ondisk::inode::{flags, FileType, BASE_SIZE, I_BLOCK_SIZE};
 use kinfs_core::ondisk::superblock::{self, Superblock};
 use kinfs_core::ondisk::xattr::namespace::{ACL_ACCESS, ACL_DEFAULT};
 use kinfs_core::ondisk::{htree, Block, FileBlock, Group, Ino, Seed};
@@ -16,7 +16,7 @@ use super::forms::{self, Form};
 use super::memory::Memory;
 use super::{Mutant, Specimen};
 
-const ROOT_OFFSET: usize = 0x28;
+const I_BLOCK_OFFSET: usize = 0x28;
 const XATTR_MAGIC: usize = 0xea02_0000;
 const JOURNAL_MAGIC: [u8; 4] = [0xc0, 0x3b, 0x39, 0x98];
 
@@ -68,7 +68,7 @@ impl Census {
         let mut taker = Taker {
             specimen,
             superblock,
-            volume: &Volume::open(store, superblock).unwrap(),
+            volume: &OpenVolume::open(store, superblock).unwrap(),
             census: Self::default(),
         };
         taker.groups();
@@ -95,7 +95,7 @@ fn some_of(count: usize) -> impl Iterator<Item = usize> {
 struct Taker<'a> {
     specimen: &'a Specimen,
     superblock: &'a Superblock,
-    volume: &'a Volume<Memory<'a>>,
+    volume: &'a OpenVolume<Memory<'a>>,
     census: Census,
 }
 
@@ -171,7 +171,7 @@ impl<'a> Taker<'a> {
             self.add(forms::XATTR_HEADER, &place, 0, 32);
             self.xattrs(&place, 32, 0);
         }
-        let root = ROOT_OFFSET..ROOT_OFFSET + ROOT_SIZE;
+        let root = I_BLOCK_OFFSET..I_BLOCK_OFFSET + I_BLOCK_SIZE;
         if record.maps_blocks() {
             self.node(inode, &slot, root);
             self.mapping(inode);

@@ -6,17 +6,19 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use kinfs_core::engine::dir::{self, Cookies, Listing};
+use kinfs_core::engine::file::delete;
 use kinfs_core::engine::inode::Record;
 use kinfs_core::engine::map::{self, Item};
 use kinfs_core::engine::namespace::{self, Rename, Target};
+use kinfs_core::engine::recovery;
 use kinfs_core::engine::xattr::{self, acl, Expect};
-use kinfs_core::engine::{delete, orphans, Damage, Error, Inode, Result, Store};
+use kinfs_core::engine::{orphans, Damage, Error, Inode, Result, Store};
 use kinfs_core::ondisk::features::Verdict;
 use kinfs_core::ondisk::inode::{flags, FileType};
 use kinfs_core::ondisk::superblock::{self, Superblock};
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Ino};
 
-use super::files::{self, Volume, NOW};
+use super::files::{self, OpenVolume, NOW};
 use super::memory::Memory;
 use super::Mutant;
 use crate::Rng;
@@ -74,7 +76,7 @@ fn work_out_and(mutant: &Mutant<'_>, finally: impl FnOnce(&Memory<'_>)) -> Outco
     }
     volume.store().refuel();
     let whole = BlockRange::new(Block(0), volume.geometry().block_count());
-    let _ = volume.survey(whole, |_| ControlFlow::<()>::Continue(()));
+    let _ = volume.fsmap(whole, |_| ControlFlow::<()>::Continue(()));
     volume.usage();
     finally(volume.store());
     Outcome {
@@ -86,7 +88,7 @@ fn work_out_and(mutant: &Mutant<'_>, finally: impl FnOnce(&Memory<'_>)) -> Outco
 }
 
 /// The volume, its root, and whether it may be written. The journal is not replayed.
-fn mount<'a>(mutant: &'a Mutant<'a>) -> Result<(Volume<'a>, Inode, bool)> {
+fn mount<'a>(mutant: &'a Mutant<'a>) -> Result<(OpenVolume<'a>, Inode, bool)> {
     let bytes = mutant.read(superblock::OFFSET..superblock::OFFSET + superblock::SIZE);
     let superblock = Superblock::from_bytes(&bytes).unwrap();
     let geometry = Geometry::try_from(superblock).map_err(|_| Error::Invalid)?;
@@ -94,7 +96,7 @@ fn mount<'a>(mutant: &'a Mutant<'a>) -> Result<(Volume<'a>, Inode, bool)> {
     if matches!(superblock.verdict(), Verdict::Refused(_)) || blocks < geometry.block_count() {
         return Err(Error::Invalid);
     }
-    let mut volume = Volume::open(Memory::new(mutant, geometry.block_size()), superblock)?;
+    let mut volume = OpenVolume::open(Memory::new(mutant, geometry.block_size()), superblock)?;
     if let Some(ino) = superblock.journal_ino() {
         let (journal, mut runs) = (volume.load_inode(ino)?, Vec::new());
         map::for_each(&volume, &journal, FileBlock(0)..FileBlock::END, |item| {
@@ -112,12 +114,12 @@ fn mount<'a>(mutant: &'a Mutant<'a>) -> Result<(Volume<'a>, Inode, bool)> {
     }
 }
 
-fn start_writing(volume: &Volume<'_>) -> Result {
-    orphans::finish_all(volume, NOW.seconds)?;
+fn start_writing(volume: &OpenVolume<'_>) -> Result {
+    recovery::finish_all(volume, NOW.seconds)?;
     orphans::begin_writing(volume)
 }
 
-fn load(volume: &Volume<'_>, ino: Ino) -> Result<Inode> {
+fn load(volume: &OpenVolume<'_>, ino: Ino) -> Result<Inode> {
     let inode = volume.load_inode(ino)?;
     match inode.record.links == 0 || inode.record.has_flag(flags::EA_INODE) {
         true => Err(volume.damaged_inode(ino, Flaw::LinkCount)),
@@ -134,7 +136,7 @@ struct Name {
 
 /// What the VFS would keep: one copy of each inode, and one name of each directory.
 struct Tree<'v, 'a> {
-    volume: &'v Volume<'a>,
+    volume: &'v OpenVolume<'a>,
     rng: Rng,
     inodes: BTreeMap<Ino, Inode>,
     /// A directory's name comes before those in it, until something is renamed.
@@ -147,7 +149,7 @@ impl<'a> Tree<'_, 'a> {
     fn with<const N: usize, T>(
         &mut self,
         inos: [Ino; N],
-        work: impl FnOnce(&Volume<'a>, &mut [Inode; N], &mut Rng) -> Result<T>,
+        work: impl FnOnce(&OpenVolume<'a>, &mut [Inode; N], &mut Rng) -> Result<T>,
     ) -> Option<T> {
         let is_at_hand =
             |at| self.inodes.contains_key(&inos[at]) && !inos[..at].contains(&inos[at]);
@@ -201,7 +203,7 @@ impl<'a> Tree<'_, 'a> {
         let known = self.inodes.get(&ino).map(|inode| inode.record.is_dir());
         if known.is_none() {
             let mut inode = load(self.volume, ino).ok()?;
-            inode.family = inode.family.or(self.inodes[&dir].family.clone());
+            inode.locality = inode.locality.or(self.inodes[&dir].locality.clone());
             self.inodes.insert(ino, inode);
         }
         if known != Some(true) {
@@ -332,7 +334,7 @@ fn is_not_dir(inode: &Inode) -> bool {
 }
 
 fn move_name(
-    volume: &Volume<'_>,
+    volume: &OpenVolume<'_>,
     (from_dir, from_name): (&mut Inode, &[u8]),
     (to_dir, to_name): (&mut Inode, &[u8]),
     inode: &mut Inode,
@@ -353,13 +355,15 @@ fn move_name(
 }
 
 /// Lists all of a directory, and returns some of its names.
-fn list(volume: &Volume<'_>, dir: &Inode, rng: &mut Rng) -> Result<Vec<Vec<u8>>> {
+fn list(volume: &OpenVolume<'_>, dir: &Inode, rng: &mut Rng) -> Result<Vec<Vec<u8>>> {
     let cookies = [Cookies::Wide, Cookies::Narrow][rng.below(2)];
     let (mut listing, mut position, mut names) = (Listing::default(), 0, Vec::new());
-    volume.expect_scan(dir);
+    volume.readahead().expect_scan(dir);
     // The names from before an error are still worth trying.
     while listing.fill(volume, dir, position, cookies).is_ok() && !listing.is_empty() {
-        volume.read_ahead_inodes(dir, listing.children());
+        volume
+            .readahead()
+            .read_ahead_inodes(dir, listing.children());
         for entry in listing.entries() {
             assert!(position <= entry.position && entry.position <= entry.next);
             position = entry.next;
@@ -374,7 +378,7 @@ fn list(volume: &Volume<'_>, dir: &Inode, rng: &mut Rng) -> Result<Vec<Vec<u8>>>
     Ok(names)
 }
 
-fn xattr_names(volume: &Volume<'_>, inode: &Inode) -> Result<Vec<(u8, Vec<u8>)>> {
+fn xattr_names(volume: &OpenVolume<'_>, inode: &Inode) -> Result<Vec<(u8, Vec<u8>)>> {
     let mut names = Vec::new();
     xattr::list(volume, inode, |space, name| {
         names.push((space, name.into()))
@@ -384,7 +388,7 @@ fn xattr_names(volume: &Volume<'_>, inode: &Inode) -> Result<Vec<(u8, Vec<u8>)>>
     Ok(names)
 }
 
-fn read_xattrs(volume: &Volume<'_>, inode: &Inode) -> Result {
+fn read_xattrs(volume: &OpenVolume<'_>, inode: &Inode) -> Result {
     for (space, name) in xattr_names(volume, inode)? {
         let mut value = vec![0; xattr::get(volume, inode, space, &name, &mut [])?];
         xattr::get(volume, inode, space, &name, &mut value)?;
@@ -393,7 +397,7 @@ fn read_xattrs(volume: &Volume<'_>, inode: &Inode) -> Result {
     Ok(())
 }
 
-fn set_xattr(volume: &Volume<'_>, inode: &mut Inode, rng: &mut Rng) -> Result {
+fn set_xattr(volume: &OpenVolume<'_>, inode: &mut Inode, rng: &mut Rng) -> Result {
     let old = xattr_names(volume, inode)?.pop().filter(|_| rng.one_in(2));
     let value = vec![b'w'; [0, 10, 300][rng.below(3)]];
     let value = old.is_none().then_some(&value[..]);

@@ -4,19 +4,20 @@
 
 use std::collections::BTreeSet;
 
-use kinfs_core::engine::alloc::blocks::{Contents, Demand, GROUP_CREDITS};
+use kinfs_core::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
 use kinfs_core::engine::alloc::busy::Busy;
+use kinfs_core::engine::buffer::{Editable, Verifier};
 use kinfs_core::engine::map::Item;
-use kinfs_core::engine::metadata::Layout;
-use kinfs_core::engine::space::Claim;
 use kinfs_core::engine::store::Commit;
-use kinfs_core::engine::xattr::{self, namespace::USER, Expect};
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::xattr::namespace::USER;
+use kinfs_core::engine::xattr::{self, Expect};
 use kinfs_core::engine::{orphans, Credits, Error, Inode, Store};
 use kinfs_core::image::set_cpu;
 use kinfs_core::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
 use kinfs_tests::{Disk, Rng};
 
-use crate::support::{demand, Fs, Node, DIR, FILE, SMALL_GROUPS};
+use crate::support::{request, Fs, Node, DIR, FILE, SMALL_GROUPS};
 
 /// The free blocks, as dumpe2fs lists them.
 fn free_blocks(disk: &Disk) -> BTreeSet<Block> {
@@ -37,7 +38,7 @@ fn free_blocks(disk: &Disk) -> BTreeSet<Block> {
 #[derive(Clone, Copy)]
 struct Anything;
 
-impl Layout for Anything {
+impl Verifier for Anything {
     fn structure(&self) -> Structure {
         Structure::DirectoryBlock
     }
@@ -49,8 +50,10 @@ impl Layout for Anything {
     fn verify(&self, _: &Geometry, _: &[u8]) -> Result<(), Flaw> {
         Ok(())
     }
+}
 
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+impl Editable for Anything {
+    fn set_checksum(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
 /// The allocator's calls alone, beside the sets that it should keep.
@@ -77,22 +80,27 @@ impl Model {
         true
     }
 
-    fn data(&mut self, demand: Demand, window: &mut BlockRange) -> bool {
-        let grant = self.fs.transact(GROUP_CREDITS, |tx| {
-            let need = tx.reserve(&mut self.owner, demand.need, Claim::Essential)?;
-            let grant = tx.allocate_data(&mut self.owner, Demand { need, ..demand });
-            let granted = grant.map_or(0, |grant| grant.blocks.len);
+    fn data(&mut self, request: AllocationRequest, prealloc: &mut BlockRange) -> bool {
+        let allocation = self.fs.transact(GROUP_CREDITS, |tx| {
+            let need = tx.reserve(&mut self.owner, request.need, Claim::Essential)?;
+            let allocation =
+                tx.allocate_data(&mut self.owner, AllocationRequest { need, ..request });
+            let granted = allocation.map_or(0, |allocation| allocation.blocks.len);
             tx.unreserve(&mut self.owner, u64::from(need) - granted);
-            grant
+            allocation
         });
-        *window = grant.map_or(*window, |grant| grant.window);
-        self.take(grant.map(|grant| grant.blocks), Contents::Data)
+        *prealloc = allocation.map_or(*prealloc, |allocation| allocation.prealloc);
+        self.take(
+            allocation.map(|allocation| allocation.blocks),
+            Contents::Data,
+        )
     }
 
     fn metadata(&mut self, goal: Option<Block>) -> bool {
         let block = self.fs.transact(GROUP_CREDITS + Credits::blocks(1), |tx| {
             let block = tx.allocate_metadata(&mut self.owner, goal, Claim::Essential)?;
-            tx.edit(&tx.blank(block, Anything)?).map(|_| block)
+            tx.edit(&tx.get_create_access(block, Anything)?)
+                .map(|_| block)
         });
         self.take(
             block.map(|block| BlockRange::new(block, 1)),
@@ -144,11 +152,11 @@ fn every_block_is_handed_out_once_and_none_before_its_commit() {
         let (mut windows, mut refusals) = ([BlockRange::default(); 4], 0);
         for round in 0..6000 {
             model.owner.ino.0 = 1 + rng.below(inode_count as usize) as u32;
-            let (window, goal) = (
+            let (prealloc, goal) = (
                 &mut windows[rng.below(4)],
                 rng.below(block_count as usize + 9),
             );
-            let goal = [None, Some(window.start), Some(Block(goal as u64))][rng.below(3)];
+            let goal = [None, Some(prealloc.start), Some(Block(goal as u64))][rng.below(3)];
             let frees = [2, 7][round / 1000 % 2];
             match rng.below(10) {
                 _ if rng.one_in(50) => model.commit(),
@@ -159,13 +167,13 @@ fn every_block_is_handed_out_once_and_none_before_its_commit() {
                 _ => {
                     let most = [4, 60, 1500][rng.below(3)];
                     let (need, want) = (1 + rng.below(most) as u32, rng.below(400) as u32);
-                    let demand = Demand {
+                    let request = AllocationRequest {
                         need,
                         want,
                         goal,
-                        window: *window,
+                        prealloc: *prealloc,
                     };
-                    refusals += u32::from(!model.data(demand, window));
+                    refusals += u32::from(!model.data(request, prealloc));
                 }
             }
             let free = model.usable.len() + model.busy.len();
@@ -191,7 +199,7 @@ fn a_full_volume_takes_freed_blocks_after_a_commit_and_keeps_the_reserve() {
     let [mut first, mut second] = [0, 1].map(|name| fs.file(&mut root, name));
     let fill = |file: &mut Node| {
         let refusal =
-            std::iter::repeat_with(|| fs.append(file, 0, demand(300))).find_map(Result::err);
+            std::iter::repeat_with(|| fs.append(file, 0, request(300))).find_map(Result::err);
         assert_eq!(refusal, Some(Error::NoSpace));
         disk.check(&fs);
         fs.usage().free_blocks
@@ -245,7 +253,7 @@ fn a_group_with_a_damaged_bitmap_is_reported_once_and_passed_by() {
             let dir = fs.dir(&mut root, format!("d{name}"));
             let goal = Some(Block(1000));
             let start = fs
-                .append(&mut file, 0, Demand { goal, ..demand(5) })
+                .append(&mut file, 0, AllocationRequest { goal, ..request(5) })
                 .unwrap()
                 .blocks
                 .start;
@@ -267,16 +275,16 @@ fn files_that_grow_in_turn_get_runs_as_long_as_their_windows() {
     let mut files = [0, 1, 2].map(|name| {
         (
             fs.file(&mut root, name),
-            Demand {
+            AllocationRequest {
                 want: 256,
-                ..demand(4)
+                ..request(4)
             },
         )
     });
     for _ in 0..128 {
-        for (file, demand) in &mut files {
-            let grant = fs.append(file, 0, *demand).unwrap();
-            (demand.goal, demand.window) = (Some(grant.blocks.end()), grant.window);
+        for (file, request) in &mut files {
+            let allocation = fs.append(file, 0, *request).unwrap();
+            (request.goal, request.prealloc) = (Some(allocation.blocks.end()), allocation.prealloc);
         }
     }
     for (file, _) in &files {
@@ -295,7 +303,7 @@ fn directory_blocks_tree_nodes_and_xattr_blocks_cluster_after_the_inode_tables()
             .inode_table(fs.geometry())
             .end()
     });
-    // mke2fs puts the journal right after the second region's tables.
+    // mke2fs puts the journal right after the second flex group's tables.
     for item in fs.items(&fs.load(Ino::JOURNAL, "")) {
         let Item::Extent(extent) = item else { continue };
         fs.0.protect(extent.range()).unwrap();
@@ -305,11 +313,11 @@ fn directory_blocks_tree_nodes_and_xattr_blocks_cluster_after_the_inode_tables()
     for name in 0..80 {
         let mut dir = fs.dir(&mut root, name);
         let mut file = fs.file(&mut dir, "file");
-        let region = fs.allocator().region_of(fs.group_of(&dir)).unwrap();
+        let flex_group = fs.allocator().flex_group_of(fs.group_of(&dir)).unwrap();
         for _ in 0..5 {
-            assert!(region
+            assert!(flex_group
                 .data()
-                .covers(fs.append(&mut file, 1, demand(2)).unwrap().blocks));
+                .covers(fs.append(&mut file, 1, request(2)).unwrap().blocks));
         }
         let set = fs.transact(xattr::SET_CREDITS, |tx| {
             xattr::set(
@@ -357,7 +365,9 @@ fn threads_create_fill_and_delete_while_commits_pass() {
                         files.push(file);
                         let file = files.last_mut().filter(|file| !file.inode.record.is_dir());
                         let Some(file) = file else { return Ok(()) };
-                        let blocks = fs.append(file, 0, demand(1 + rng.below(80) as u32))?.blocks;
+                        let blocks = fs
+                            .append(file, 0, request(1 + rng.below(80) as u32))?
+                            .blocks;
                         fs.store()
                             .write_data(blocks.start, &vec![cpu as u8; blocks.len as usize * 1024])
                     });

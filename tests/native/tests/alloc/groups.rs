@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::channel;
 use std::time::Duration;
 
-use kinfs_core::engine::store::Buffer;
 use kinfs_core::engine::Store;
 use kinfs_core::image::set_cpu;
 use kinfs_core::ondisk::{BlockRange, Group, Ino};
@@ -93,12 +92,12 @@ fn a_creator_goes_round_a_group_that_another_has_locked() {
     fs.store().drop_caches();
     fs.store().prefetch(BlockRange::new(bitmap, 1));
     let bitmap = fs.store().read(bitmap).unwrap();
-    let hits = |fs: &Fs| fs.readahead().metadata.counts().used;
+    let hits = |fs: &Fs| fs.readahead().metadata().counts().used;
     let hits_before = hits(&fs);
     let (fs, (done, made)) = (&fs, channel());
     std::thread::scope(|scope| {
         // Whoever locks group 0 finds its bitmap read ahead, and then is stuck on it.
-        let held = bitmap.bytes();
+        let held = bitmap.overwrite();
         scope.spawn(|| fs.is_allocated(Ino::ROOT));
         scope.spawn(move || {
             while hits(fs) == hits_before {
@@ -131,7 +130,7 @@ fn a_search_under_way_does_not_pass_for_a_volume_without_areas() {
     let stuck_at = fs.store().read(stuck_at).unwrap();
     let (fs, parent) = (&fs, &mut dirs[3][0]);
     std::thread::scope(|scope| {
-        let held = stuck_at.bytes();
+        let held = stuck_at.overwrite();
         scope.spawn(|| fs.dir(&mut root, "searcher"));
         let other = scope.spawn(move || {
             while !fs.store().is_cached(passed) {

@@ -6,16 +6,17 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use kinfs_core::engine::alloc::blocks::Contents;
-use kinfs_core::engine::alloc::preferred::{self, Offer};
 use kinfs_core::engine::alloc::rules::{Holder, Rule, Writers};
+use kinfs_core::engine::file::data;
+use kinfs_core::engine::file::preferred::{self, Offer};
+use kinfs_core::engine::fsmap::Use;
 use kinfs_core::engine::map::{self, Item};
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::survey::Use;
-use kinfs_core::engine::{data, Error, Store};
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::{Error, Store};
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Group};
 use kinfs_tests::{Disk, Rng};
 
-use crate::support::{demand, Fs, Node, FILE, SMALL_GROUPS};
+use crate::support::{request, Fs, Node, FILE, SMALL_GROUPS};
 
 const WHOLE: BlockRange = BlockRange::new(Block(0), 16384);
 
@@ -29,7 +30,7 @@ fn mandatory(range: BlockRange) -> Rule {
 
 fn free(fs: &Fs, within: BlockRange) -> BTreeSet<Block> {
     let mut free = Vec::new();
-    let flow = fs.survey(within, |(range, usage)| {
+    let flow = fs.fsmap(within, |(range, usage)| {
         free.extend(range.blocks().filter(|_| usage == Use::Free));
         ControlFlow::<()>::Continue(())
     });
@@ -39,7 +40,7 @@ fn free(fs: &Fs, within: BlockRange) -> BTreeSet<Block> {
 
 /// Gives `file` every block that it can have.
 fn fill(fs: &Fs, file: &mut Node) {
-    let refusal = std::iter::repeat_with(|| fs.append(file, 0, demand(200))).find_map(Result::err);
+    let refusal = std::iter::repeat_with(|| fs.append(file, 0, request(200))).find_map(Result::err);
     assert_eq!(refusal, Some(Error::NoSpace));
 }
 
@@ -86,17 +87,17 @@ fn random_rules_are_kept_to_and_counted_exactly() {
                     holder: (owner > 0).then_some(Holder(owner as u64)),
                 };
                 let bit = if rule.is_mandatory { 1 } else { 2 } << (2 * owner);
-                match fs.add_rule(rule, Writers::Active) {
+                match fs.rules().add(rule, Writers::Active) {
                     Ok(()) => cover.change(range, |bits| bits | bit),
                     refusal => assert_eq!(refusal, Err(Error::NoSpace)),
                 }
             }
             3 => {
-                fs.clear_rules(range).unwrap();
+                fs.rules().clear(range).unwrap();
                 cover.change(range, |_| 0);
             }
             4 if owner > 0 => {
-                fs.release_rules(Holder(owner as u64)).unwrap();
+                fs.rules().release(Holder(owner as u64)).unwrap();
                 cover.change(WHOLE, |bits| bits & !(3 << (2 * owner)));
             }
             4 | 5 if !files.is_empty() => {
@@ -108,7 +109,7 @@ fn random_rules_are_kept_to_and_counted_exactly() {
                     Err(Error::NoSpace) => continue,
                     made => made.unwrap(),
                 };
-                let grant = fs.append(&mut file, 0, demand(1 + rng.below(400) as u32));
+                let grant = fs.append(&mut file, 0, request(1 + rng.below(400) as u32));
                 assert!(matches!(grant, Ok(_) | Err(Error::NoSpace)));
                 files.push(file);
             }
@@ -125,7 +126,7 @@ fn random_rules_are_kept_to_and_counted_exactly() {
         before = now;
     }
     assert!(went_against_advice);
-    fs.clear_rules(WHOLE).unwrap();
+    fs.rules().clear(WHOLE).unwrap();
     assert_eq!(fs.usage().free_blocks, before.len() as u64);
     disk.check(&fs);
 }
@@ -137,19 +138,22 @@ fn a_rule_that_would_break_a_reservation_changes_nothing() {
     let all = fs.usage().free_blocks;
     assert_eq!(fs.reserve(&mut root.inode, 100, Claim::Ordinary), Ok(100));
     for writers in [Writers::Active, Writers::Drained] {
-        assert_eq!(fs.add_rule(mandatory(WHOLE), writers), Err(Error::NoSpace));
+        assert_eq!(
+            fs.rules().add(mandatory(WHOLE), writers),
+            Err(Error::NoSpace)
+        );
         assert_eq!(fs.usage().free_blocks, all - 100);
-        assert!(fs.rules().unwrap().is_empty());
+        assert!(fs.rules().list().unwrap().is_empty());
     }
     fs.unreserve(&mut root.inode, 100);
-    let refused = fs.add_rule(mandatory(WHOLE), Writers::Active);
+    let refused = fs.rules().add(mandatory(WHOLE), Writers::Active);
     assert_eq!(refused, Err(Error::NoSpace), "trees may have to grow");
-    fs.add_rule(mandatory(WHOLE), Writers::Drained).unwrap();
+    fs.rules().add(mandatory(WHOLE), Writers::Drained).unwrap();
     assert_eq!(
         fs.reserve(&mut root.inode, 1, Claim::Essential),
         Err(Error::NoSpace)
     );
-    fs.clear_rules(WHOLE).unwrap();
+    fs.rules().clear(WHOLE).unwrap();
     fill(&fs, &mut fs.file(&mut root, "file"));
     assert!(fs.usage().free_blocks <= WHOLE.len / 50);
     disk.check(&fs);
@@ -171,7 +175,7 @@ fn a_damaged_group_stops_counting_as_available() {
 
     let (fs, mut root) = Fs::open(&disk);
     let mut file = fs.file(&mut root, "file");
-    fs.append(&mut file, 0, demand(1)).unwrap();
+    fs.append(&mut file, 0, request(1)).unwrap();
     assert_eq!(fs.usage().free_blocks, all - lost - 1);
     fill(&fs, &mut file);
     let rest = BlockRange::between(fs.geometry().group_range(group).start, WHOLE.end());
@@ -185,8 +189,8 @@ fn a_preferred_range_gives_a_run_across_groups_and_else_its_pieces() {
     let within = BlockRange::new(Block(14300), 100);
     assert_eq!(free(&fs, within).len(), 100);
     let fence = mandatory(BlockRange::new(Block(14310), 10));
-    fs.add_rule(fence, Writers::Active).unwrap();
-    let offer = |need| preferred::survey(&fs, within, need).unwrap();
+    fs.rules().add(fence, Writers::Active).unwrap();
+    let offer = |need| preferred::find_offer(&fs, within, need).unwrap();
     assert_eq!(offer(10), Offer::Run(within));
     assert_eq!(offer(80), Offer::Run(BlockRange::new(Block(14320), 80)));
     assert_eq!((offer(90), offer(91)), (Offer::Pieces, Offer::TooLittle));
@@ -201,7 +205,7 @@ fn a_preferred_range_gives_a_run_across_groups_and_else_its_pieces() {
     }
     let wanted = within.blocks().filter(|&at| !fence.range.contains(at));
     assert_eq!(data_blocks(&fs, &file), wanted.collect::<Vec<_>>());
-    fs.clear_rules(WHOLE).unwrap();
+    fs.rules().clear(WHOLE).unwrap();
     disk.check(&fs);
 }
 
@@ -212,7 +216,7 @@ fn an_exchange_that_gets_no_node_moves_nothing() {
     let mut files = ["file", "donor", "filler"].map(|name| fs.file(&mut root, name));
     for file in &mut files[..2] {
         for _ in 0..4 {
-            fs.append(file, 1, demand(5)).unwrap();
+            fs.append(file, 1, request(5)).unwrap();
         }
     }
     let [mut file, mut donor, mut filler] = files;

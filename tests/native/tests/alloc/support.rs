@@ -4,11 +4,12 @@
 
 use std::ops::Deref;
 
-use kinfs_core::engine::alloc::blocks::{Contents, Demand, Grant, GROUP_CREDITS};
+use kinfs_core::engine::alloc::blocks::{Allocation, AllocationRequest, Contents, GROUP_CREDITS};
+use kinfs_core::engine::file::delete;
 use kinfs_core::engine::inode::{Record, STORE_CREDITS};
 use kinfs_core::engine::map::{self, Extent};
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::{delete, namespace, Inode, Result, Volume};
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::{namespace, Inode, OpenVolume, Result};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::{BlockRange, FileBlock, Group, Ino};
@@ -21,10 +22,10 @@ const NOW: Timestamp = Timestamp {
     nanos: 0,
 };
 
-/// Options for groups of 1 MiB, four to a region. On 16 MiB each has 128 inodes.
+/// Options for groups of 1 MiB, four to a flex group. On 16 MiB each has 128 inodes.
 pub const SMALL_GROUPS: &str = "-b 1024 -g 1024 -G 4 -N 2048 -O ^resize_inode -J size=1";
 
-pub struct Fs(pub Volume<Image>);
+pub struct Fs(pub OpenVolume<Image>);
 
 /// An inode and its one name.
 pub struct Node {
@@ -39,19 +40,19 @@ impl Node {
 }
 
 impl Deref for Fs {
-    type Target = Volume<Image>;
+    type Target = OpenVolume<Image>;
 
-    fn deref(&self) -> &Volume<Image> {
+    fn deref(&self) -> &OpenVolume<Image> {
         &self.0
     }
 }
 
-pub fn demand(need: u32) -> Demand {
-    Demand {
+pub fn request(need: u32) -> AllocationRequest {
+    AllocationRequest {
         need,
         want: need,
         goal: None,
-        window: BlockRange::default(),
+        prealloc: BlockRange::default(),
     }
 }
 
@@ -111,16 +112,21 @@ impl Fs {
     }
 
     /// Reserves and allocates up to `demand.need` blocks, and maps them `gap` past the file's end.
-    pub fn append(&self, file: &mut Node, gap: u32, demand: Demand) -> Result<Grant> {
+    pub fn append(
+        &self,
+        file: &mut Node,
+        gap: u32,
+        request: AllocationRequest,
+    ) -> Result<Allocation> {
         let (inode, bits) = (&mut file.inode, self.geometry().block_bits());
         let logical = FileBlock((inode.record.size >> bits) as u32 + gap);
         let credits = map::step_credits(self) + GROUP_CREDITS + STORE_CREDITS;
         self.transact_with_retry(credits, |tx| {
-            let need = tx.reserve(inode, demand.need, Claim::Ordinary)?;
-            let grant = tx.allocate_data(inode, Demand { need, ..demand });
-            let granted = grant.map_or(0, |grant| grant.blocks.len);
+            let need = tx.reserve(inode, request.need, Claim::Ordinary)?;
+            let allocation = tx.allocate_data(inode, AllocationRequest { need, ..request });
+            let granted = allocation.map_or(0, |allocation| allocation.blocks.len);
             tx.unreserve(inode, u64::from(need) - granted);
-            let blocks = grant?.blocks;
+            let blocks = allocation?.blocks;
             let extent = Extent {
                 logical,
                 start: blocks.start,
@@ -132,7 +138,7 @@ impl Fs {
                 Ok(()) => inode.record.size = u64::from(extent.end().0) << bits,
                 Err(_) => tx.free_blocks(inode, blocks, Contents::Data)?,
             }
-            tx.store_inode(inode).and(mapped).and(grant)
+            tx.store_inode(inode).and(mapped).and(allocation)
         })
     }
 

@@ -79,7 +79,7 @@ fn a_linear_directory_gives_back_its_end() {
 fn equal_hashes_run_across_leaves() {
     let (fs, mut rng) = (Fs::with_hash("-b 1024", "tea"), Rng(7));
     let mut pool = names(&mut rng, 200, 1, 255);
-    pool.extend((0..20).flat_map(|family| colliding(family, 1 + 4 * usize::from(family))));
+    pool.extend((0..20).flat_map(|locality| colliding(locality, 1 + 4 * usize::from(locality))));
     let dir = churn(&fs, &mut rng, &pool);
     assert_eq!(fs.blocks(dir), 1);
 }

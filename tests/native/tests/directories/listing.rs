@@ -72,7 +72,9 @@ fn positions_survive_indexing_splitting_and_shrinking() {
 #[test]
 fn an_open_listing_resumes_inside_a_run_of_equal_hashes() {
     for cookies in [Cookies::Wide, Cookies::Narrow] {
-        let mut lasting: Vec<Name> = (0..5).flat_map(|family| colliding(family, 120)).collect();
+        let mut lasting: Vec<Name> = (0..5)
+            .flat_map(|locality| colliding(locality, 120))
+            .collect();
         let mut rng = Rng(1);
         shuffle(&mut rng, &mut lasting);
         let passing = lasting.split_off(300);

@@ -7,10 +7,11 @@
 use std::collections::BTreeMap;
 
 use kinfs_core::engine::dir::{self, Cookies, Listing};
+use kinfs_core::engine::file::delete;
 use kinfs_core::engine::inode::Record;
 use kinfs_core::engine::map::{self, Mapping};
 use kinfs_core::engine::namespace::{self, Rename, Target};
-use kinfs_core::engine::{delete, Inode, Result, Store, Volume};
+use kinfs_core::engine::{Inode, OpenVolume, Result, Store};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::{Block, FileBlock, Ino};
@@ -36,7 +37,7 @@ pub enum How {
 }
 
 pub struct Fs {
-    pub vol: Volume<Image>,
+    pub vol: OpenVolume<Image>,
     pub disk: Disk,
 }
 
@@ -270,9 +271,9 @@ pub fn names(rng: &mut Rng, count: usize, shortest: usize, longest: usize) -> Ve
 }
 
 /// Up to 4096 names with one TEA hash: the top bits of two key words cancel out.
-pub fn colliding(family: u8, count: usize) -> Vec<Name> {
+pub fn colliding(locality: u8, count: usize) -> Vec<Name> {
     let name = |index: usize| {
-        let mut name = vec![b'a' + family; 96];
+        let mut name = vec![b'a' + locality; 96];
         for pair in (0..12).filter(|pair| (index >> pair) & 1 == 1) {
             name[8 * pair] ^= 0x80;
             name[8 * pair + 4] ^= 0x80;

@@ -3,9 +3,10 @@
 //! Converting block maps to extents.
 
 use kinfs_core::engine::alloc::blocks::GROUP_CREDITS;
-use kinfs_core::engine::map::Conversion;
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::{orphans, Error, Result, Store};
+use kinfs_core::engine::file::convert::Conversion;
+use kinfs_core::engine::recovery;
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::{Error, Result, Store};
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::BlockRange;
 use kinfs_tests::{hog, Disk};
@@ -89,11 +90,11 @@ fn a_crash_at_any_step_leaks_and_loses_nothing() {
                 volume,
                 disk,
             };
-            assert_eq!(copy.inode.record.root, file.inode.record.root);
+            assert_eq!(copy.inode.record.i_block, file.inode.record.i_block);
             copy
         };
         let by_kinfs = recovered(crash(file));
-        let finished = orphans::finish_all(&by_kinfs.volume, NOW.seconds).unwrap();
+        let finished = recovery::finish_all(&by_kinfs.volume, NOW.seconds).unwrap();
         assert_eq!((finished.deleted, finished.skipped), (1, 0));
         by_kinfs.check();
 

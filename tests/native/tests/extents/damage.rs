@@ -28,7 +28,7 @@ fn patch_node(file: &File, block: Block, change: impl FnOnce(&mut Node<&mut [u8]
     patch(file, block, |bytes| {
         let mut node = Node::new(bytes);
         change(&mut node);
-        node.seal(file.inode.seed).unwrap();
+        node.set_checksum(file.inode.seed).unwrap();
     });
 }
 

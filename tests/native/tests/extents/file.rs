@@ -5,11 +5,11 @@
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 
-use kinfs_core::engine::alloc::blocks::{Contents, Demand, GROUP_CREDITS};
+use kinfs_core::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
 use kinfs_core::engine::inode::STORE_CREDITS;
 use kinfs_core::engine::map::{self, Extent, Item, Mapping, Shift};
-use kinfs_core::engine::space::Claim;
-use kinfs_core::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use kinfs_core::engine::volume::counters::Claim;
+use kinfs_core::engine::{Credits, Error, Inode, OpenVolume, Result, Transaction};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::extent::Node;
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
@@ -33,7 +33,7 @@ pub fn ino_of(disk: &Disk, path: &str) -> Ino {
 }
 
 pub struct File {
-    pub volume: Volume<Image>,
+    pub volume: OpenVolume<Image>,
     pub disk: Disk,
     pub inode: Inode,
     /// Where each block is, and whether it is unwritten.
@@ -90,16 +90,16 @@ impl File {
         let need = self
             .volume
             .reserve(&mut self.inode, need, Claim::Essential)?;
-        let demand = Demand {
+        let request = AllocationRequest {
             need,
             want: need,
             goal,
-            window: BlockRange::default(),
+            prealloc: BlockRange::default(),
         };
-        let grant = self.step(GROUP_CREDITS, |tx, inode| tx.allocate_data(inode, demand));
-        let granted = grant.map_or(0, |grant| grant.blocks.len);
+        let allocation = self.step(GROUP_CREDITS, |tx, inode| tx.allocate_data(inode, request));
+        let granted = allocation.map_or(0, |allocation| allocation.blocks.len);
         (self.volume).unreserve(&mut self.inode, u64::from(need) - granted);
-        grant.map(|grant| grant.blocks)
+        allocation.map(|allocation| allocation.blocks)
     }
 
     pub fn free(&mut self, range: BlockRange) {
@@ -234,7 +234,7 @@ impl File {
     /// The depth, and the numbers of nodes and extents.
     pub fn shape(&self) -> (u16, usize, usize) {
         let (extents, nodes) = self.items(ALL).unwrap();
-        let depth = Node::new(&self.inode.record.root).depth();
+        let depth = Node::new(&self.inode.record.i_block).depth();
         (depth, nodes.len(), extents.len())
     }
 
@@ -281,4 +281,19 @@ impl File {
     pub fn fsck_loosely(&self) {
         self.disk.check_loosely(&self.volume);
     }
+}
+
+pub fn extent(logical: u32, at: BlockRange, unwritten: bool) -> Extent {
+    Extent {
+        logical: FileBlock(logical),
+        start: at.start,
+        len: at.len as u32,
+        unwritten,
+    }
+}
+
+/// The `len` blocks that lie `offset` into `range`.
+pub fn part(range: BlockRange, offset: u32, len: u32) -> BlockRange {
+    assert!(u64::from(offset + len) <= range.len);
+    BlockRange::new(range.start.plus(offset.into()), len.into())
 }

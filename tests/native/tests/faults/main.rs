@@ -9,6 +9,7 @@ mod operations;
 
 use std::panic::{catch_unwind, AssertUnwindSafe};
 
+use kinfs_core::engine::recovery;
 use kinfs_core::engine::{orphans, Error, Inode};
 use kinfs_core::image::Fault;
 use kinfs_core::ondisk::superblock::Superblock;
@@ -77,7 +78,7 @@ impl Trial<'_> {
         orphans::end_writing(&fs, |_| {}).unwrap();
         let is_marked = fs.superblock(Superblock::has_errors).unwrap();
         let fs = disk.open();
-        orphans::finish_all(&fs, 1 << 30).unwrap();
+        recovery::finish_all(&fs, 1 << 30).unwrap();
         fs.store().checkpoint().unwrap();
         orphans::end_writing(&fs, |_| {}).unwrap();
         if !is_marked {

@@ -5,14 +5,18 @@
 use std::fs;
 use std::ops::Range;
 
-use kinfs_core::engine::data::{self, Zeroing};
 use kinfs_core::engine::dir::{Cookies, Listing};
-use kinfs_core::engine::in_flight::{self, Write, Writer};
+use kinfs_core::engine::file::convert::Conversion;
+use kinfs_core::engine::file::data::{self, Zeroing};
+use kinfs_core::engine::file::delete;
+use kinfs_core::engine::file::in_flight::{self, Write, Writer};
+use kinfs_core::engine::file::truncate;
 use kinfs_core::engine::inode::{Record, STORE_CREDITS};
-use kinfs_core::engine::map::{self, Conversion, Shift};
+use kinfs_core::engine::map::{self, Shift};
 use kinfs_core::engine::namespace::{self, Rename, Target};
-use kinfs_core::engine::xattr::{self, namespace::USER, Expect};
-use kinfs_core::engine::{delete, Credits, Inode, Result, Transaction};
+use kinfs_core::engine::xattr::namespace::USER;
+use kinfs_core::engine::xattr::{self, Expect};
+use kinfs_core::engine::{Credits, Inode, Result, Transaction};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::{FileBlock, Ino};
 use kinfs_tests::tree::{fill, find, link, make, populate, Fs, DIR, FILE, LINK, NOW};
@@ -196,7 +200,7 @@ fn truncate(fs: &Fs, inode: &mut Inode, size: u64) -> Result {
     let (_slot, old) = (fs.inode_slot(inode.ino)?, inode.record.size);
     let _nodes = map::preload(fs, inode, blocks((size >> 10) as u32..u32::MAX))?;
     steps(fs, data::remove_credits(fs), |tx| {
-        data::truncate(tx, inode, (old, size))
+        truncate::step(tx, inode, (old, size))
     })
 }
 

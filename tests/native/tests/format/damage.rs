@@ -4,7 +4,7 @@
 
 use crate::image::{Image, Piece};
 use crate::support::{Rng, Scratch};
-use kinfs_core::engine::metadata::Layout;
+use kinfs_core::engine::buffer::Verifier;
 use kinfs_core::ondisk::blockmap::{Path, Pointers};
 use kinfs_core::ondisk::dirent::Leaf;
 use kinfs_core::ondisk::group::GroupDesc;
@@ -54,7 +54,7 @@ fn checksums_notice_a_flipped_bit() {
             Err(Flaw::Checksum),
             "{name}"
         );
-        piece.seal(&geometry, &mut bytes).unwrap();
+        piece.set_checksum(&geometry, &mut bytes).unwrap();
         assert_ne!(
             piece.verify(&geometry, &bytes),
             Err(Flaw::Checksum),
@@ -124,7 +124,7 @@ fn each_flaw_is_named() {
         let (piece, mut bytes) = samples[name].clone();
         bytes[offset..][..patch.len()].copy_from_slice(patch);
         // Some damage leaves no place for a checksum; the verifier has to say so first.
-        let _ = piece.seal(&geometry, &mut bytes);
+        let _ = piece.set_checksum(&geometry, &mut bytes);
         assert_eq!(
             piece.verify(&geometry, &bytes),
             Err(flaw),
@@ -157,7 +157,7 @@ fn garbage_never_panics() {
                 if round % 70 == 0 {
                     bytes.truncate(rng.below(original.len()));
                 }
-                let _ = piece.seal(&geometry, &mut bytes);
+                let _ = piece.set_checksum(&geometry, &mut bytes);
                 match piece.verify(&geometry, &bytes) {
                     Ok(()) => accepted += 1,
                     Err(_) => refused += 1,
@@ -194,7 +194,7 @@ fn exercise(
             let inode = Inode::decode(geometry, bytes, ino)?;
             let _ = black_box((
                 inode.device(),
-                extent::Node::new(&inode.root).verify_root(geometry),
+                extent::Node::new(&inode.i_block).verify_root(geometry),
             ));
             inode.encode(geometry, bytes, ino)?;
             assert_eq!(
@@ -260,7 +260,7 @@ fn exercise_geometry(geometry: &Geometry) {
 fn no_identity_gives_one_structure_the_stamp_of_another() {
     #[derive(Clone, Copy)]
     struct Expected(Structure, u32);
-    impl Layout for Expected {
+    impl Verifier for Expected {
         fn structure(&self) -> Structure {
             self.0
         }
@@ -270,11 +270,10 @@ fn no_identity_gives_one_structure_the_stamp_of_another() {
         fn verify(&self, _: &Geometry, _: &[u8]) -> Result<(), Flaw> {
             Ok(())
         }
-        fn seal(&self, _: &Geometry, _: &mut [u8]) {}
     }
     // A link's block passes whatever it holds, and an inode's generation picks its identity.
-    let link = Expected(Structure::SymlinkBlock, 0).stamp();
-    let node = |identity| Expected(Structure::ExtentNode, identity).stamp();
+    let link = Expected(Structure::SymlinkBlock, 0).verified_tag();
+    let node = |identity| Expected(Structure::ExtentNode, identity).verified_tag();
     assert_ne!(node(node(0) ^ link), link);
     let varying = (0..1 << 16).fold(0, |bits, identity| bits | (node(identity) ^ node(0)));
     assert_ne!((node(0) ^ link) & !varying, 0);

@@ -175,7 +175,7 @@ fn superblock_changes_reach_debugfs() {
             origin,
         });
     }
-    sb.seal();
+    sb.set_checksum();
     scratch.store(&image);
     assert_mentions(
         &scratch.debugfs("stats -h"),
@@ -211,7 +211,7 @@ fn e2fsck_finishes_an_orphan() {
     assert_eq!((block.get(0), block.free_slot()), (Some(doomed), Some(1)));
     assert_eq!(block.entries().collect::<Vec<_>>(), [(0, doomed)]);
     piece
-        .seal(&image.geometry, &mut image.bytes[place])
+        .set_checksum(&image.geometry, &mut image.bytes[place])
         .unwrap();
     scratch.store(&image.bytes);
     assert_mentions(&scratch.repair(), &["Clearing orphaned inode 13"]);

@@ -44,17 +44,17 @@ impl Piece {
         }
     }
 
-    pub fn seal(self, geometry: &Geometry, bytes: &mut [u8]) -> Result<(), Flaw> {
+    pub fn set_checksum(self, geometry: &Geometry, bytes: &mut [u8]) -> Result<(), Flaw> {
         match self {
-            Self::Superblock => Superblock::from_bytes_mut(bytes).map(Superblock::seal),
-            Self::Descriptor(group) => group::seal(geometry, bytes, group),
-            Self::Inode(ino) => inode::seal(geometry, bytes, ino),
-            Self::Extents(seed, _) => extent::Node::new(bytes).seal(seed),
+            Self::Superblock => Superblock::from_bytes_mut(bytes).map(Superblock::set_checksum),
+            Self::Descriptor(group) => group::set_checksum(geometry, bytes, group),
+            Self::Inode(ino) => inode::set_checksum(geometry, bytes, ino),
+            Self::Extents(seed, _) => extent::Node::new(bytes).set_checksum(seed),
             Self::Pointers => Ok(()),
-            Self::Leaf(seed) => Leaf::new(geometry, bytes).seal(seed),
-            Self::Index(seed, block) => htree::Node::at(block, bytes).seal(seed),
-            Self::Xattrs(block) => XattrBlock::new(bytes).seal(geometry, block),
-            Self::Orphans(seed, block) => OrphanBlock::new(bytes).seal(seed, block),
+            Self::Leaf(seed) => Leaf::new(geometry, bytes).set_checksum(seed),
+            Self::Index(seed, block) => htree::Node::at(block, bytes).set_checksum(seed),
+            Self::Xattrs(block) => XattrBlock::new(bytes).set_checksum(geometry, block),
+            Self::Orphans(seed, block) => OrphanBlock::new(bytes).set_checksum(seed, block),
         }
     }
 }
@@ -167,10 +167,10 @@ impl<'a> Walk<'a> {
             self.note_block(Piece::Xattrs(block), block);
         }
         if inode.maps_blocks() && inode.has_flag(flags::EXTENTS) {
-            extent::Node::new(&inode.root)
+            extent::Node::new(&inode.i_block)
                 .verify_root(geometry)
                 .unwrap();
-            self.map_extents(&inode.root, seed, &mut map);
+            self.map_extents(&inode.i_block, seed, &mut map);
         } else if inode.maps_blocks() {
             self.map_pointers(&inode, &mut map);
         }
@@ -200,7 +200,7 @@ impl<'a> Walk<'a> {
         let mut next = 0;
         while u64::from(next) << geometry.block_bits() < inode.size {
             let path = Path::to(geometry, FileBlock(next)).unwrap();
-            let mut pointers = Pointers::new(&inode.root);
+            let mut pointers = Pointers::new(&inode.i_block);
             for (level, step) in path.steps().enumerate() {
                 if level == path.depth() {
                     let run = pointers.run(step.slot);
@@ -226,7 +226,7 @@ impl<'a> Walk<'a> {
             return self.list(&path, &inode, seed, &map);
         }
         let mut data = if inode.is_fast_symlink() {
-            inode.root.to_vec()
+            inode.i_block.to_vec()
         } else {
             Vec::new()
         };

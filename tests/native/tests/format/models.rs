@@ -102,7 +102,7 @@ fn directory_leaves() {
                     assert_eq!(leaf.find_room(name.len()), fits.then_some(room));
                 }
             }
-            leaf.seal(seed).unwrap();
+            leaf.set_checksum(seed).unwrap();
             assert_eq!(leaf.verify(&geometry, seed), Ok(()));
             assert_eq!(
                 leaf.entries()
@@ -209,7 +209,7 @@ fn index_nodes() {
             model.insert(found + 1, entry);
         }
         model[0].hash = 0;
-        node.seal(seed).unwrap();
+        node.set_checksum(seed).unwrap();
         assert_eq!(node.verify(&geometry, seed), Ok(()));
         assert!(node.entries().eq(model.iter().copied()));
     }

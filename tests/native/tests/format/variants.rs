@@ -64,7 +64,7 @@ fn check(options: &str, tuning: &str) {
     for (piece, place) in &survey.pieces {
         let old = image.bytes[place.clone()].to_vec();
         let new = &mut image.bytes[place.clone()];
-        piece.seal(&image.geometry, new).unwrap();
+        piece.set_checksum(&image.geometry, new).unwrap();
         assert!(*new == *old, "sealing changed {piece:?}");
         rebuild(&image.geometry, *piece, &old, new).unwrap();
     }
@@ -126,7 +126,7 @@ fn check_groups(image: &Image, scratch: &Scratch) {
                 desc.free_blocks
             );
             assert_eq!(desc.verify_block_bitmap(geometry, bits), Ok(()));
-            resealed.seal_block_bitmap(geometry, bits);
+            resealed.set_block_bitmap_checksum(geometry, bits);
         }
         if !desc.inode_uninit {
             let bits = image.block(desc.inode_bitmap);
@@ -135,7 +135,7 @@ fn check_groups(image: &Image, scratch: &Scratch) {
                 desc.free_inodes
             );
             assert_eq!(desc.verify_inode_bitmap(geometry, bits), Ok(()));
-            resealed.seal_inode_bitmap(geometry, bits);
+            resealed.set_inode_bitmap_checksum(geometry, bits);
         }
         assert_eq!(resealed, desc);
     }
@@ -195,7 +195,7 @@ fn rebuild(geometry: &Geometry, piece: Piece, old: &[u8], new: &mut [u8]) -> Res
         }
         Piece::Superblock | Piece::Pointers | Piece::Xattrs(_) | Piece::Orphans(..) => {}
     }
-    piece.seal(geometry, new)
+    piece.set_checksum(geometry, new)
 }
 
 #[test]

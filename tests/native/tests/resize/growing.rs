@@ -86,7 +86,7 @@ fn readers_who_take_no_lock_run_beside_resizes() {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(Relaxed) {
-                let flow = fs.survey(whole, |_| std::ops::ControlFlow::<()>::Continue(()));
+                let flow = fs.fsmap(whole, |_| std::ops::ControlFlow::<()>::Continue(()));
                 assert!(flow.unwrap().is_continue());
                 assert!(fs.check_owned(BlockRange::new(Block(2), 1)).is_err());
                 assert!(fs.check_owned(BlockRange::new(Block(6000), 10)).is_ok());

@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::{Rc, Weak};
 
-use kinfs_core::engine::map::Conversion;
+use kinfs_core::engine::file::convert::Conversion;
 use kinfs_core::engine::resize::{Found, Host, Stage, Step, Stop};
-use kinfs_core::engine::{dir, Inode, Result, Volume};
+use kinfs_core::engine::{dir, Inode, OpenVolume, Result};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
 
@@ -21,10 +21,10 @@ use crate::support::NOW;
 #[derive(Debug, PartialEq)]
 pub struct Killed;
 
-type Hook<'a> = Box<dyn FnMut(&Volume<Image>) -> bool + 'a>;
+type Hook<'a> = Box<dyn FnMut(&OpenVolume<Image>) -> bool + 'a>;
 
 pub struct Bench<'a> {
-    volume: &'a Volume<Image>,
+    volume: &'a OpenVolume<Image>,
     device_blocks: u64,
     pub credits: u32,
     pub names: usize,
@@ -37,7 +37,7 @@ pub struct Bench<'a> {
 }
 
 impl<'a> Bench<'a> {
-    pub fn new(volume: &'a Volume<Image>, device_blocks: u64) -> Self {
+    pub fn new(volume: &'a OpenVolume<Image>, device_blocks: u64) -> Self {
         Self {
             volume,
             device_blocks,
@@ -61,7 +61,7 @@ impl Host for Bench<'_> {
     type Inode = Rc<Ino>;
     type Claim = Ino;
 
-    fn volume(&self) -> &Volume<Image> {
+    fn volume(&self) -> &OpenVolume<Image> {
         self.volume
     }
 
@@ -94,7 +94,7 @@ impl Host for Bench<'_> {
         Ok(())
     }
 
-    fn turn(&self) -> Step<Self, impl Sized> {
+    fn keep_writable(&self) -> Step<Self, impl Sized> {
         let goes_on = self.on_turn.borrow_mut()(self.volume);
         goes_on.then_some(()).ok_or(Stop::Host(Killed))
     }

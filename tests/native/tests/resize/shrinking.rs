@@ -116,10 +116,11 @@ fn what_is_made_meanwhile_stays_out_of_the_tail_whatever_rules_are_cleared() {
     let (host, expected) = (bench(&disk, &fs), Manifest::of(&fs).0.len() + 40);
     let mut count = 0;
     *host.on_turn.borrow_mut() = Box::new(move |fs| {
-        if fs.rules().unwrap().is_empty() || count == 40 {
+        if fs.rules().list().unwrap().is_empty() || count == 40 {
             return true;
         }
-        fs.clear_rules(BlockRange::new(Block(0), fs.geometry().block_count()))
+        fs.rules()
+            .clear(BlockRange::new(Block(0), fs.geometry().block_count()))
             .unwrap();
         let ino = make(fs, find(fs, "tail/a/b"), &count.to_string(), FILE, None);
         assert!(ino.0 <= 8 * 32);
@@ -241,7 +242,7 @@ fn a_block_that_cannot_be_read_stops_the_shrink_and_not_the_journal() {
         fill(&fs, make(&fs, Ino::ROOT, "file", FILE, None), 0..50, false)
     });
     let (before, inode) = (Manifest::of(&fs), fs.load_inode(find(&fs, "file")).unwrap());
-    let first = kinfs_core::ondisk::extent::Node::new(&inode.record.root)
+    let first = kinfs_core::ondisk::extent::Node::new(&inode.record.i_block)
         .extent(0)
         .unwrap();
     fs.store().fail_reads(first.range());
@@ -265,10 +266,10 @@ fn rules_end_where_the_volume_does() {
         is_mandatory: true,
         holder: None,
     };
-    fs.add_rule(rule(5000), Writers::Drained).unwrap();
+    fs.rules().add(rule(5000), Writers::Drained).unwrap();
     resize::run(&bench(&disk, &fs), 8700).unwrap();
     resize::run(&bench(&disk, &fs), 20_000).unwrap();
-    assert_eq!(*fs.rules().unwrap(), [rule(700)]);
-    fs.clear_rules(rule(700).range).unwrap();
+    assert_eq!(*fs.rules().list().unwrap(), [rule(700)]);
+    fs.rules().clear(rule(700).range).unwrap();
     check(&disk, &fs);
 }

@@ -47,7 +47,7 @@ pub fn resize(disk: &Disk, fs: &Fs, size: u64) -> Plan {
 
 pub fn check(disk: &Disk, fs: &Fs) {
     disk.check(fs);
-    assert_eq!(*fs.rules().unwrap(), []);
+    assert_eq!(*fs.rules().list().unwrap(), []);
     let fresh = disk.open_read_only();
     assert_eq!(fs.usage(), fresh.usage());
     let (old, new) = (fs.geometry(), fresh.geometry());
@@ -93,17 +93,18 @@ pub fn beyond(fs: &Fs, start: u64, work: impl FnOnce()) {
             .unwrap(),
         );
     }
-    fs.add_rule(
-        Rule {
-            range,
-            is_mandatory: true,
-            holder: None,
-        },
-        Writers::Drained,
-    )
-    .unwrap();
+    fs.rules()
+        .add(
+            Rule {
+                range,
+                is_mandatory: true,
+                holder: None,
+            },
+            Writers::Drained,
+        )
+        .unwrap();
     work();
-    fs.clear_rules(range).unwrap();
+    fs.rules().clear(range).unwrap();
     for ino in fillers {
         fs.transact(fs.inode_credits(), |tx| tx.free_inode(ino, false))
             .unwrap();

@@ -5,8 +5,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use kinfs_core::engine::data::{self, Part, Zeroing};
-use kinfs_core::engine::in_flight::{self, Write, Writer};
+use kinfs_core::engine::file::data::{self, Part, Zeroing};
+use kinfs_core::engine::file::in_flight::{self, Write, Writer};
+use kinfs_core::engine::file::truncate;
 use kinfs_core::engine::inode::STORE_CREDITS;
 use kinfs_core::engine::map::Extent;
 use kinfs_core::engine::{Credits, Error, Inode, Result, Transaction};
@@ -294,7 +295,7 @@ impl File {
         self.contents.split_off(&size);
         self.size = size;
         let sizes = (self.inode.record.size, bytes(fs, size));
-        let truncated = self.free(fs, |tx, inode| data::truncate(tx, inode, sizes));
+        let truncated = self.free(fs, |tx, inode| truncate::step(tx, inode, sizes));
         truncated.expect("a truncation needs space");
     }
 }

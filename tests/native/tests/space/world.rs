@@ -5,7 +5,7 @@
 use std::fs;
 
 use kinfs_core::engine::alloc::rules::{Rule, Writers};
-use kinfs_core::engine::data::{self, Part};
+use kinfs_core::engine::file::data::{self, Part};
 use kinfs_core::engine::{Error, Store};
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
 use kinfs_tests::tree::{fill, make, Fs, FILE};
@@ -139,9 +139,9 @@ impl World {
             holder: None,
         };
         let changed = match self.rng.one_in(3) {
-            true => self.fs.clear_rules(range),
+            true => self.fs.rules().clear(range),
             // This is the most that a rule can take.
-            false => self.fs.add_rule(rule, Writers::Drained),
+            false => self.fs.rules().add(rule, Writers::Drained),
         };
         assert!(matches!(changed, Ok(()) | Err(Error::NoSpace)));
     }
@@ -156,7 +156,7 @@ impl World {
         }
         assert_eq!(fs.reserved_blocks(), 0);
         let whole = BlockRange::new(Block(0), fs.geometry().block_count());
-        fs.clear_rules(whole).unwrap();
+        fs.rules().clear(whole).unwrap();
         disk.check_loosely(fs);
 
         let fresh = disk.open_read_only();

@@ -5,15 +5,14 @@
 //! A block is reserved here before any bitmap is searched for it. The blocks that are available or
 //! reserved add up to those that the allocator can find, so every reservation has a place.
 
-use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
-
-use super::error::{Error, Result};
 use super::groups::Groups;
-use super::inode::Inode;
-use super::store::Store;
-use super::volume::Volume;
+use super::Volume;
+use crate::engine::error::{Error, Result};
+use crate::engine::inode::Inode;
+use crate::engine::store::Store;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::Geometry;
+use crate::runtime::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 /// The most blocks in the emergency pool, which is kept from file data for extent nodes.
 const MAX_EMERGENCY_BLOCKS: u64 = 4096;
@@ -60,17 +59,18 @@ impl Reservation {
     }
 
     /// Notes that `blocks` have been allocated.
-    pub(super) fn spend(&mut self, blocks: u64) {
+    pub(in crate::engine) fn spend(&mut self, blocks: u64) {
         self.blocks = self.blocks.saturating_sub(blocks);
     }
 
     /// Undoes [`Reservation::spend`].
-    pub(super) fn restore(&mut self, blocks: u64) {
+    pub(in crate::engine) fn restore(&mut self, blocks: u64) {
         self.blocks += blocks;
     }
 }
 
-/// The volume-wide counts.
+/// The volume-wide counts: ext4's `s_freeclusters_counter` less `s_dirtyclusters_counter`, and
+/// more.
 pub struct Space {
     /// Free in the bitmaps, and neither reserved nor withheld. Damage can take it below zero.
     available: AtomicI64,
@@ -99,7 +99,11 @@ pub struct Usage {
 }
 
 impl Space {
-    pub(super) fn new(geometry: &Geometry, superblock: &Superblock, groups: &Groups) -> Self {
+    pub(in crate::engine) fn new(
+        geometry: &Geometry,
+        superblock: &Superblock,
+        groups: &Groups,
+    ) -> Self {
         let (clusters, inodes) = groups.free_counts();
         Self {
             available: AtomicI64::new((clusters << geometry.cluster_bits()) as i64),
@@ -112,7 +116,7 @@ impl Space {
     }
 
     /// Makes `blocks` available that were freed, or are no longer withheld.
-    pub(super) fn release(&self, blocks: u64) {
+    pub(in crate::engine) fn release(&self, blocks: u64) {
         self.available.fetch_add(blocks as i64, Relaxed);
     }
 
@@ -123,17 +127,17 @@ impl Space {
     }
 
     /// The size of the emergency pool.
-    pub(super) fn emergency(&self) -> u64 {
+    pub(in crate::engine) fn emergency(&self) -> u64 {
         self.emergency.load(Relaxed)
     }
 
     /// Stops counting `blocks` that can no longer be allocated, even if they were promised.
-    pub(super) fn withhold(&self, blocks: u64) {
+    pub(in crate::engine) fn withhold(&self, blocks: u64) {
         self.available.fetch_sub(blocks as i64, Relaxed);
     }
 
     /// Stops counting `blocks`, unless that would leave less than `floor`.
-    pub(super) fn withhold_above(&self, floor: u64, blocks: u64) -> Result {
+    pub(in crate::engine) fn withhold_above(&self, floor: u64, blocks: u64) -> Result {
         let rest = |available: i64| {
             Some(available - blocks as i64).filter(|&rest| blocks == 0 || rest >= floor as i64)
         };
@@ -142,7 +146,7 @@ impl Space {
     }
 
     /// Keeps back as much as on a volume that is smaller by the `fenced` blocks.
-    pub(super) fn restrict(&self, volume_blocks: u64, fenced: u64) {
+    pub(in crate::engine) fn restrict(&self, volume_blocks: u64, fenced: u64) {
         let least = emergency_blocks(volume_blocks).min(MIN_EMERGENCY_BLOCKS);
         let emergency = emergency_blocks(volume_blocks.saturating_sub(fenced));
         self.emergency.store(emergency.max(least), Relaxed);
@@ -167,12 +171,12 @@ impl Space {
     }
 
     /// The blocks that a privileged user could have.
-    pub(super) fn spare(&self) -> u64 {
+    pub(in crate::engine) fn spare(&self) -> u64 {
         self.free().saturating_sub(self.emergency())
     }
 
     /// Counts `change` more inodes as free.
-    pub(super) fn change_inodes(&self, change: i64) {
+    pub(in crate::engine) fn change_inodes(&self, change: i64) {
         self.free_inodes.fetch_add(change as u64, Relaxed);
     }
 
@@ -203,7 +207,7 @@ impl Space {
 
 impl<S: Store> Volume<S> {
     /// Looks again at how many blocks are for privileged users.
-    pub(super) fn root_reserve(&self) -> u64 {
+    pub(in crate::engine) fn root_reserve(&self) -> u64 {
         if let Ok(blocks) = self.superblock(Superblock::reserved_blocks) {
             let blocks = blocks.min(self.geometry().block_count());
             self.space.root_reserve.store(blocks, Relaxed);
@@ -241,7 +245,12 @@ impl<S: Store> Volume<S> {
     }
 
     /// Reserves what `owner` lacks of `nodes` extent nodes, or else nothing.
-    pub(super) fn reserve_nodes(&self, owner: &mut Inode, nodes: u64, claim: Claim) -> Result {
+    pub(in crate::engine) fn reserve_nodes(
+        &self,
+        owner: &mut Inode,
+        nodes: u64,
+        claim: Claim,
+    ) -> Result {
         let more = nodes.saturating_sub(owner.reservation.nodes);
         if more > 0 {
             let taken = (self.space).withhold_above(self.space.floor(claim, 0), more);
@@ -253,7 +262,7 @@ impl<S: Store> Volume<S> {
     }
 
     /// Gives back the extent nodes that `owner` has reserved beyond `nodes`.
-    pub(super) fn unreserve_nodes(&self, owner: &mut Inode, nodes: u64) {
+    pub(in crate::engine) fn unreserve_nodes(&self, owner: &mut Inode, nodes: u64) {
         let fewer = owner.reservation.nodes.saturating_sub(nodes);
         if fewer > 0 {
             self.set_reserved_nodes(owner, nodes);
@@ -262,7 +271,7 @@ impl<S: Store> Volume<S> {
     }
 
     /// Changes how many of the blocks that `owner` has reserved are for extent nodes.
-    pub(super) fn set_reserved_nodes(&self, owner: &mut Inode, nodes: u64) {
+    pub(in crate::engine) fn set_reserved_nodes(&self, owner: &mut Inode, nodes: u64) {
         let change = nodes.wrapping_sub(owner.reservation.nodes);
         owner.reservation.nodes = nodes;
         self.space.reserved_nodes.fetch_add(change, Relaxed);
@@ -281,7 +290,7 @@ impl<S: Store> Volume<S> {
     pub fn usage(&self) -> Usage {
         let space = &self.space;
         let free_blocks = space.free();
-        let overhead = self.zones.blocks() + self.geometry().first_block().0;
+        let overhead = self.system_zones.blocks() + self.geometry().first_block().0;
         Usage {
             blocks: self.geometry().block_count().saturating_sub(overhead),
             free_blocks,

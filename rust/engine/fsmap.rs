@@ -68,7 +68,7 @@ impl<B, F: FnMut(Run) -> ControlFlow<B>> Joiner<F> {
 impl<S: Store> Volume<S> {
     /// Shows `visit` the runs that make up `within`, in order, until it breaks. No lock is held
     /// while it runs.
-    pub fn survey<B>(
+    pub fn fsmap<B>(
         &self,
         within: BlockRange,
         visit: impl FnMut(Run) -> ControlFlow<B>,

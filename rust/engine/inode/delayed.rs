@@ -4,7 +4,7 @@
 
 use core::ops::Range;
 
-use super::error::Result;
+use crate::engine::error::Result;
 use crate::ondisk::FileBlock;
 use crate::runtime::Vec;
 

@@ -2,15 +2,15 @@
 
 //! Finishing the orphans that an earlier mount left.
 
-use core::sync::atomic::Ordering::Relaxed;
-
-use super::file::{self, Page};
-use super::{Place, CREDITS};
-use crate::engine::inode::STORE_CREDITS;
-use crate::engine::{delete, map, Error, Inode, Result, Store, Volume};
+use super::file::delete;
+use super::inode::STORE_CREDITS;
+use super::orphans::file::{self, Page};
+use super::orphans::{self, Place, CREDITS};
+use super::{map, Error, Inode, OpenVolume, Result, Store};
 use crate::ondisk::orphan::OrphanBlock;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, FileBlock, Flaw, Ino, Structure};
+use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::Vec;
 
 /// What [`finish_all`] did.
@@ -25,7 +25,7 @@ pub struct Finished {
 }
 
 /// Whether [`finish_all`] may have work to do. Nobody else uses the volume yet.
-pub fn has_leftovers<S: Store>(volume: &Volume<S>) -> Result<bool> {
+pub fn has_leftovers<S: Store>(volume: &OpenVolume<S>) -> Result<bool> {
     let listed = volume.superblock(Superblock::last_orphan)?.is_some();
     Ok(listed || volume.orphans.file.leftovers.load(Relaxed))
 }
@@ -33,11 +33,12 @@ pub fn has_leftovers<S: Store>(volume: &Volume<S>) -> Result<bool> {
 /// Deletes or truncates every orphan. `now` is in seconds since 1970.
 ///
 /// Nobody else uses the volume yet, and no orphan is in core.
-pub fn finish_all<S: Store>(volume: &Volume<S>, now: i64) -> Result<Finished> {
+pub fn finish_all<S: Store>(volume: &OpenVolume<S>, now: i64) -> Result<Finished> {
     let mut recovery = Recovery {
         volume,
         now,
         finished: Finished::default(),
+        missed_a_block: false,
     };
     recovery.finish_list()?;
     let leftovers = &volume.orphans.file.leftovers;
@@ -45,15 +46,17 @@ pub fn finish_all<S: Store>(volume: &Volume<S>, now: i64) -> Result<Finished> {
         if let Some(file) = file::load(volume)? {
             file::each_page(volume, &file, |page| recovery.finish_page(page))?;
         }
-        leftovers.store(false, Relaxed);
+        leftovers.store(recovery.missed_a_block, Relaxed);
     }
     Ok(recovery.finished)
 }
 
 struct Recovery<'v, S: Store> {
-    volume: &'v Volume<S>,
+    volume: &'v OpenVolume<S>,
     now: i64,
     finished: Finished,
+    /// A block of the orphan file could not be read, so the next mount has to try again.
+    missed_a_block: bool,
 }
 
 impl<S: Store> Recovery<'_, S> {
@@ -75,7 +78,9 @@ impl<S: Store> Recovery<'_, S> {
 
     fn finish_page(&mut self, page: Page) -> Result {
         let place = (Structure::OrphanBlock, page.block());
-        let Some(block) = self.unless_damaged(place, page.read(self.volume))? else {
+        let block = page.read(self.volume);
+        self.missed_a_block |= matches!(block, Err(Error::Io));
+        let Some(block) = self.unless_damaged(place, block)? else {
             return Ok(());
         };
         let mut entries = Vec::new();
@@ -146,10 +151,10 @@ impl<S: Store> Recovery<'_, S> {
         while inode.is_orphan() {
             volume.transact(credits, |tx| {
                 tx.pin_inode(inode)?;
-                super::pin(tx, inode)?;
+                orphans::pin(tx, inode)?;
                 let done = map::remove(tx, inode, kept..FileBlock::END);
                 if done == Ok(true) {
-                    super::remove(tx, inode)?;
+                    orphans::remove(tx, inode)?;
                 }
                 tx.store_inode(inode).and(done)
             })?;

@@ -2,26 +2,26 @@
 
 //! The life of a file's data blocks: reserved, allocated as unwritten, written, freed.
 //!
-//! Blocks count as written, and the stored size grows over them, only once the device has the
+//! Blocks count as written, and `i_disksize` grows over them, only once the device has the
 //! data. No crash can therefore show what they held before. Each function that takes a transaction
 //! is one bounded step, and stores the inode.
 
 use core::ops::Range;
 
-use super::alloc::blocks::{Contents, GROUP_CREDITS};
-use super::alloc::placement::{self, Situation};
-use super::delayed::Delayed;
-use super::inode::STORE_CREDITS;
-use super::map::{self, Extent, Funds, Mapping};
-use super::space::Claim;
-use super::{inline, orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::alloc::blocks::{Contents, GROUP_CREDITS};
+use crate::engine::alloc::placement::{self, AllocationContext};
+use crate::engine::inode::delayed::Delayed;
+use crate::engine::inode::STORE_CREDITS;
+use crate::engine::map::{self, Extent, Funds, Mapping};
+use crate::engine::volume::counters::Claim;
+use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::Node;
 use crate::ondisk::{BlockRange, FileBlock, Geometry};
 
 /// How far back from the block that is needed a delayed run is allocated with it.
 const LOOK_BACK: u32 = Extent::MAX_UNWRITTEN_LEN / 2;
 
-/// What a file has from some block on.
+/// How a run of a file's blocks is backed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
     /// Blocks of the volume.
@@ -30,7 +30,7 @@ pub enum Part {
     Delayed(u32),
     /// This many blocks of nothing.
     Hole(u32),
-    /// The first block, whose contents are [`inline`].
+    /// The first block, whose contents are [`inline`](super::inline).
     Inline,
 }
 
@@ -61,22 +61,25 @@ fn file_block(number: u64) -> FileBlock {
     u32::try_from(number).map_or(FileBlock::END, FileBlock)
 }
 
-/// What [`allocate`] and [`mark_written`] each take.
+/// Journal credits for [`allocate`], [`mark_written`] or [`zero`]: one change to the extent tree,
+/// the bitmap and descriptor of the data blocks, and the inode.
 pub fn credits<S: Store>(volume: &Volume<S>) -> Credits {
     map::step_credits(volume) + GROUP_CREDITS + STORE_CREDITS
 }
 
-/// Journal credits for [`preallocate`], which can split a leaf twice.
+/// Journal credits for [`preallocate`]: those of [`allocate`], and a second split for the spare
+/// entry.
 pub fn preallocate_credits<S: Store>(volume: &Volume<S>) -> Credits {
     credits(volume) + map::step_credits(volume)
 }
 
-/// What [`punch`] and [`truncate`] each take.
+/// Journal credits for [`punch`] or a [truncation](super::truncate): one removal from the extent
+/// tree, the orphan entry, and the inode.
 pub fn remove_credits<S: Store>(volume: &Volume<S>) -> Credits {
     map::remove_credits(volume) + orphans::CREDITS + STORE_CREDITS
 }
 
-/// What `inode` has from `block` on.
+/// Looks up the run of `inode` that starts at `block`, delayed blocks included.
 pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> Result<Part> {
     if inode.record.is_inline() {
         return Ok(match block {
@@ -96,7 +99,7 @@ pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> 
     })
 }
 
-/// Changes the delayed blocks, and keeps the family's count of them in step.
+/// Changes the delayed blocks, and keeps the locality group's count of them in step.
 fn change_delayed<T>(
     geometry: &Geometry,
     inode: &mut Inode,
@@ -108,8 +111,8 @@ fn change_delayed<T>(
     };
     let before = share(inode);
     let value = change(&mut inode.delayed);
-    if let Some(family) = &inode.family {
-        family.change_pending(inode.ino, before, share(inode));
+    if let Some(locality) = &inode.locality {
+        locality.change_pending(inode.ino, before, share(inode));
     }
     value
 }
@@ -152,7 +155,7 @@ pub fn abandon<S: Store>(volume: &Volume<S>, inode: &mut Inode, range: Range<Fil
 /// Gives up all that an inode holds in memory alone, before it leaves memory.
 pub fn forget<S: Store>(volume: &Volume<S>, inode: &mut Inode) {
     abandon(volume, inode, FileBlock(0)..FileBlock::END);
-    volume.close_window(core::mem::take(&mut inode.window));
+    volume.discard_prealloc(core::mem::take(&mut inode.prealloc));
 }
 
 /// Gives blocks to the first part of `range` that has none, and returns how far there is no need
@@ -218,34 +221,34 @@ fn place<S: Store>(
         Some(block) => map::lookup(tx, inode, FileBlock(block)).ok(),
         None => None,
     };
-    let family = inode.family.clone();
+    let locality = inode.locality.clone();
     let plan = placement::plan(
         geometry,
-        &Situation {
+        &AllocationContext {
             need: range.end.since(range.start).min(Extent::MAX_UNWRITTEN_LEN),
             end: range.end.max(inode.delayed.end()),
             follows: match previous {
                 Some(Mapping::Mapped(extent)) => Some(extent.start),
                 _ => None,
             },
-            is_first: Node::new(&inode.record.root).is_empty(),
+            is_first: Node::new(&inode.record.i_block).is_empty(),
             owned: inode.record.sectors >> (geometry.block_bits() - 9),
-            own_window: inode.window,
-            family: family
+            own_prealloc: inode.prealloc,
+            locality: locality
                 .as_ref()
-                .map(|family| (family.window(), family.pending())),
+                .map(|locality| (locality.prealloc(), locality.pending())),
         },
     );
-    let grant = tx.allocate_data(inode, plan.demand)?;
-    match family.filter(|_| plan.with_family) {
-        Some(family) => family.set_window(grant.window),
-        None => inode.window = grant.window,
+    let allocation = tx.allocate_data(inode, plan.request)?;
+    match locality.filter(|_| plan.with_locality_group) {
+        Some(locality) => locality.set_prealloc(allocation.prealloc),
+        None => inode.prealloc = allocation.prealloc,
     }
-    map_unwritten(tx, inode, range.start, grant.blocks, funds).map(|extent| extent.end())
+    map_unwritten(tx, inode, range.start, allocation.blocks, funds).map(|extent| extent.end())
 }
 
 /// Maps newly allocated `blocks` at `logical`. After a refusal they are only reserved again.
-pub(super) fn map_unwritten<S: Store>(
+pub(in crate::engine) fn map_unwritten<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     logical: FileBlock,
@@ -296,7 +299,7 @@ pub fn mark_written<S: Store>(
     Ok(reached)
 }
 
-/// What [`zero`] has come to.
+/// The outcome of one step of [`zero`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zeroing {
     /// The blocks up to this one read as zeros.
@@ -378,36 +381,4 @@ pub fn free_unwritten<S: Store>(
         }
         _ => Ok(end),
     }
-}
-
-/// Sets the size and frees some of the blocks beyond it, and says whether none is left.
-///
-/// Until then the inode is an orphan, so that a crash leaves the rest to the next mount. After a
-/// refusal it is none, and has the size `old`, which covers the blocks that it has kept.
-pub fn truncate<S: Store>(
-    tx: &Transaction<'_, S>,
-    inode: &mut Inode,
-    (old, size): (u64, u64),
-) -> Result<bool> {
-    tx.pin_inode(inode)?;
-    orphans::pin(tx, inode)?;
-    let beyond = blocks_within(tx.geometry(), &(size..u64::MAX));
-    abandon(tx, inode, beyond.clone());
-    tx.close_window(core::mem::take(&mut inode.window));
-    let done = match inode.record.is_inline() {
-        true => inline::truncate(tx, inode, size).map(|()| true),
-        false => map::remove(tx, inode, beyond),
-    };
-    inode.record.size = match done {
-        Ok(_) => size,
-        Err(error) if error.is_failure() => return done,
-        Err(_) => old.max(inode.record.size),
-    };
-    if done == Ok(false) {
-        orphans::add(tx, inode)?;
-    } else if inode.record.links > 0 {
-        orphans::remove(tx, inode)?;
-    }
-    tx.store_inode(inode)?;
-    done
 }

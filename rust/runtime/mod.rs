@@ -4,12 +4,15 @@
 //!
 //! That code runs under locks that reclaim may need, so no allocation here enters a filesystem.
 
+pub mod atomic;
+
 use core::ops::{Deref, DerefMut};
 
 pub use kernel::alloc::AllocError;
 use kernel::prelude::*;
 pub use kernel::sync::{Arc, MutexGuard};
 
+pub use crate::sys::rcu::Rcu;
 use crate::sys::task::allocating;
 pub use crate::sys::{crc32c, sort_by};
 
@@ -112,6 +115,14 @@ impl<T> DerefMut for Vec<T> {
 /// Puts `value` behind a reference count.
 pub fn share<T>(value: T) -> Result<Arc<T>, AllocError> {
     allocating(size_of::<T>(), |flags| Arc::new(value, flags))
+}
+
+/// A value on the heap.
+pub type Boxed<T> = KBox<T>;
+
+/// Puts `value` on the heap.
+pub fn boxed<T>(value: T) -> Result<Boxed<T>, AllocError> {
+    allocating(size_of::<T>(), |flags| KBox::new(value, flags))
 }
 
 /// A cell that is filled at most once, and read without a lock.

@@ -2,13 +2,15 @@
 
 //! Deleting an inode that has no links, in steps that each fit a transaction.
 
-use super::alloc::inodes::FREE_CREDITS;
-use super::inode::STORE_CREDITS;
-use super::{map, orphans, xattr};
-use super::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::alloc::inodes::FREE_CREDITS;
+use crate::engine::inode::STORE_CREDITS;
+use crate::engine::{
+    map, orphans, xattr, Credits, Error, Inode, Result, Store, Transaction, Volume,
+};
 use crate::ondisk::{FileBlock, Flaw, Ino};
 
-/// What one [`step`] takes.
+/// Journal credits for one [`step`]. The last may be a removal from the extent tree, the release of
+/// the xattr block, the orphan entry, the inode, and the freeing of its number.
 pub fn credits<S: Store>(volume: &Volume<S>) -> Credits {
     map::remove_credits(volume)
         + xattr::RELEASE_CREDITS
@@ -43,7 +45,7 @@ pub fn step<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, now: i64) -> R
     orphans::remove(tx, inode)?;
     if inode.record.is_fast_symlink() {
         // With a size of zero the target would pass for a block map.
-        inode.record.root.fill(0);
+        inode.record.i_block.fill(0);
     }
     inode.record.size = 0;
     // e2fsck takes a time that could be an inode number for a link of the orphan list.

@@ -2,29 +2,28 @@
 
 //! Reading and changing the superblock of an open volume.
 
-use super::error::Result;
-use super::metadata::{Layout, Metadata};
-use super::store::{Buffer, Store};
+use core::ops::Range;
+
 use super::transaction::Transaction;
-use super::volume::Volume;
+use super::Volume;
+use crate::engine::buffer::{Editable, Metadata, Verifier};
+use crate::engine::error::Result;
+use crate::engine::store::{Buffer, Store};
 use crate::ondisk::features::Feature;
-use crate::ondisk::superblock::Superblock;
+use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{BlockRange, Flaw, Geometry, Structure};
 
-/// The block that holds the primary superblock.
+/// A block that holds a superblock, from this byte on.
 #[derive(Clone, Copy)]
-struct Primary;
+struct SuperblockAt(usize);
 
-fn view<'a>(geometry: &Geometry, block: &'a [u8]) -> core::result::Result<&'a Superblock, Flaw> {
-    let bytes = block.get(geometry.superblock_location().1..);
-    Superblock::from_bytes(bytes.ok_or(Flaw::Truncated)?)
+impl SuperblockAt {
+    fn view(self, block: &[u8]) -> core::result::Result<&Superblock, Flaw> {
+        Superblock::from_bytes(block.get(self.0..).ok_or(Flaw::Truncated)?)
+    }
 }
 
-fn view_mut<'a>(geometry: &Geometry, block: &'a mut [u8]) -> Option<&'a mut Superblock> {
-    Superblock::from_bytes_mut(block.get_mut(geometry.superblock_location().1..)?).ok()
-}
-
-impl Layout for Primary {
+impl Verifier for SuperblockAt {
     fn structure(&self) -> Structure {
         Structure::Superblock
     }
@@ -33,26 +32,41 @@ impl Layout for Primary {
         0
     }
 
-    fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
-        view(geometry, bytes)?.verify()
+    fn verify(&self, _: &Geometry, bytes: &[u8]) -> core::result::Result<(), Flaw> {
+        self.view(bytes)?.verify()
+    }
+}
+
+impl Editable for SuperblockAt {
+    fn part(&self, _: &Geometry) -> Range<usize> {
+        self.0..self.0 + superblock::SIZE
     }
 
-    fn seal(&self, geometry: &Geometry, bytes: &mut [u8]) {
-        if let Some(superblock) = view_mut(geometry, bytes) {
-            superblock.seal();
-        }
+    fn set_checksum(&self, _: &Geometry, part: &mut [u8]) {
+        with_superblock(part, Superblock::set_checksum);
+    }
+
+    fn verify_edit(&self, _: &Geometry, part: &[u8]) -> core::result::Result<(), Flaw> {
+        Superblock::from_bytes(part)?.verify()
+    }
+}
+
+fn with_superblock(part: &mut [u8], change: impl FnOnce(&mut Superblock)) {
+    if let Ok(superblock) = Superblock::from_bytes_mut(part) {
+        change(superblock);
     }
 }
 
 impl<S: Store> Volume<S> {
-    fn primary(&self) -> Result<Metadata<S, Primary>> {
-        self.read(self.geometry().superblock_location().0, Primary)
+    fn primary(&self) -> Result<Metadata<S, SuperblockAt>> {
+        let (block, offset) = self.geometry().superblock_location();
+        self.read(block, SuperblockAt(offset))
     }
 
     /// Reads fields of the superblock.
     pub fn superblock<T>(&self, read: impl FnOnce(&Superblock) -> T) -> Result<T> {
         let block = self.primary()?;
-        let value = view(self.geometry(), &block.bytes()).map(read);
+        let value = block.verifier.view(&block.bytes()).map(read);
         value.map_err(|flaw| self.damaged(Structure::Superblock, block.block(), flaw))
     }
 
@@ -62,7 +76,7 @@ impl<S: Store> Volume<S> {
     }
 
     /// Like [`Volume::follow_superblock`], but it takes no lock unless a feature has changed.
-    pub(super) fn follow_features(&self) -> Result {
+    pub(in crate::engine) fn follow_features(&self) -> Result {
         let start = self.geometry().superblock_location().1;
         let features = Superblock::features_by(|offset| self.primary.peek(start + offset));
         match self.geometry().lags_behind(features) {
@@ -77,13 +91,12 @@ impl<S: Store> Volume<S> {
     pub fn write_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result {
         let geometry = self.geometry();
         let (clusters, inodes) = self.groups.free_counts();
-        let block = self.primary()?;
-        if let Some(superblock) = view_mut(geometry, &mut block.buffer.bytes()) {
-            superblock.set_free_counts(clusters << geometry.cluster_bits(), inodes as u32);
-            change(superblock);
-            superblock.seal();
-        }
-        self.store().write_now(&block.buffer)
+        self.primary()?.write_in_place(self, |part| {
+            with_superblock(part, |superblock| {
+                superblock.set_free_counts(clusters << geometry.cluster_bits(), inodes as u32);
+                change(superblock);
+            });
+        })
     }
 
     /// Changes each copy of the superblock in place. One that is not valid is left to e2fsck.
@@ -94,15 +107,10 @@ impl<S: Store> Volume<S> {
             if bad.count(BlockRange::new(block, 1)) > 0 {
                 continue;
             }
-            let buffer = self.store().read(block)?;
-            let changed = Superblock::from_bytes_mut(&mut buffer.bytes()).and_then(|copy| {
-                copy.verify()?;
-                change(copy);
-                copy.seal();
-                Ok(())
-            });
-            if changed.is_ok() {
-                self.store().write_now(&buffer)?;
+            let (buffer, verifier) = (self.store().read(block)?, SuperblockAt(0));
+            if verifier.verify(geometry, &buffer.bytes()).is_ok() {
+                let copy = Metadata { buffer, verifier };
+                copy.write_in_place(self, |part| with_superblock(part, &change))?;
             }
         }
         Ok(())
@@ -112,8 +120,8 @@ impl<S: Store> Volume<S> {
 impl<S: Store> Transaction<'_, S> {
     /// Marks the volume as having errors, in the commit that leaves something without an owner.
     ///
-    /// It takes the credit of the bitmap that could not be changed.
-    pub(super) fn note_leak(&self) -> Result {
+    /// It uses the journal credit of the bitmap that could not be changed.
+    pub(in crate::engine) fn note_leak(&self) -> Result {
         match self.superblock(Superblock::has_errors)? {
             true => Ok(()),
             false => self.edit_superblock(Superblock::mark_errors),
@@ -122,15 +130,12 @@ impl<S: Store> Transaction<'_, S> {
 
     /// Changes the superblock through the journal. It takes one credit.
     pub fn edit_superblock(&self, change: impl FnOnce(&mut Superblock)) -> Result {
-        let block = self.primary()?;
-        if let Some(superblock) = view_mut(self.geometry(), &mut self.edit(&block)?) {
-            change(superblock);
-        }
+        with_superblock(&mut self.edit(&self.primary()?)?, change);
         Ok(())
     }
 
     /// Turns on a feature that the volume has come to use. It takes one credit, unless that is on.
-    pub(super) fn require_feature(&self, feature: Feature) -> Result {
+    pub(in crate::engine) fn require_feature(&self, feature: Feature) -> Result {
         if !self.geometry().has(feature) {
             self.edit_superblock(|superblock| superblock.set_feature(feature, true))?;
             self.follow_superblock()?;

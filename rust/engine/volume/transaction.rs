@@ -5,10 +5,10 @@
 use core::cell::{Cell, RefCell};
 use core::ops::Deref;
 
-use super::error::{Damage, Error, Result};
-use super::metadata::{Edit, Layout, Metadata};
-use super::store::{Buffer, Commit, Credits, Handle, Store};
-use super::volume::Volume;
+use super::{OpenVolume, Volume};
+use crate::engine::buffer::{Metadata, Verifier};
+use crate::engine::error::{Damage, Error, Result};
+use crate::engine::store::{Buffer, Commit, Credits, Handle, Store};
 use crate::ondisk::features::Feature;
 use crate::ondisk::units::Block;
 use crate::runtime::Vec;
@@ -25,21 +25,33 @@ const RECENT_PINS: usize = 8;
 /// A block that cannot be read must not lead to that. So each read after the first change is of a
 /// block that was [pinned](Transaction::pin) before, or in a step that is [refused
 /// whole](Transaction::attempt), or for work that can be left out.
+///
+/// It lends out its [`Volume`] for reading, but not the [`OpenVolume`], so it cannot start another:
+///
+/// ```compile_fail
+/// use kinfs_core::engine::{Credits, Store, Transaction};
+///
+/// fn nest<S: Store>(tx: &Transaction<'_, S>) {
+///     let _ = tx.transact(Credits::blocks(1), |_| Ok(()));
+/// }
+/// ```
 pub struct Transaction<'v, S: Store> {
     volume: &'v Volume<S>,
-    pub(super) handle: S::Handle<'v>,
+    pub(in crate::engine) handle: S::Handle<'v>,
     /// Counts the changes so far, to blocks and to the extent roots of inodes in memory.
     changes: Cell<u32>,
     pinned: RefCell<Vec<S::Buffer>>,
+    /// The changed blocks that do not pass their verifiers, if the store has them checked.
+    invalid: RefCell<Vec<Damage>>,
     /// Enough blocks were free, but some only in a commit that is not on the disk yet.
-    pub(super) starved: Cell<bool>,
+    pub(in crate::engine) starved: Cell<bool>,
     /// How many times this transaction has made blocks busy.
-    pub(super) made_busy: Cell<u64>,
+    pub(in crate::engine) made_busy: Cell<u64>,
     /// Damage that made an allocator pass a group by. It is the better reason if none had room.
-    pub(super) passed_by: Cell<Option<Damage>>,
+    pub(in crate::engine) passed_by: Cell<Option<Damage>>,
 }
 
-impl<S: Store> Volume<S> {
+impl<S: Store> OpenVolume<S> {
     /// Runs `work` in a transaction. The caller holds no engine lock and no other transaction.
     pub fn transact<T>(
         &self,
@@ -54,24 +66,28 @@ impl<S: Store> Volume<S> {
             handle: self.store().begin(credits)?,
             changes: Cell::new(0),
             pinned: RefCell::default(),
+            invalid: RefCell::default(),
             starved: Cell::new(false),
             made_busy: Cell::new(0),
             passed_by: Cell::new(None),
         };
-        let result = work(&tx).map_err(|error| {
-            if error.is_failure() && tx.changes.get() > 0 {
-                self.store().abort(error);
+        let result = work(&tx);
+        match (&result, tx.invalid.borrow().first()) {
+            (Err(error), _) if error.is_failure() && tx.changes.get() > 0 => {
+                self.store().abort(*error);
             }
-            match error {
-                Error::EarlyIo => Error::Io,
-                error => error,
-            }
+            (_, Some(&damage)) => self.store().reject_write(damage),
+            _ => {}
+        }
+        let result = result.map_err(|error| match error {
+            Error::EarlyIo => Error::Io,
+            error => error,
         });
         let finished = tx.handle.finish();
         result.and_then(|value| finished.map(|()| value))
     }
 
-    /// Like [`Volume::transact`], but tries again for as long as reserved blocks are only busy.
+    /// Like [`OpenVolume::transact`], but tries again for as long as reserved blocks are only busy.
     pub fn transact_with_retry<T>(
         &self,
         credits: Credits,
@@ -104,14 +120,14 @@ impl<S: Store> Volume<S> {
     }
 }
 
-impl<'v, S: Store> Transaction<'v, S> {
+impl<S: Store> Transaction<'_, S> {
     /// The commit that will hold this transaction.
     pub fn commit(&self) -> Commit {
         self.handle.commit()
     }
 
     /// Keeps `block` in the cache until the transaction ends, so that reading it again cannot fail.
-    pub fn pin<L: Layout>(&self, block: &Metadata<S, L>) -> Result {
+    pub fn pin<L: Verifier>(&self, block: &Metadata<S, L>) -> Result {
         if self.pinned(block.block()).is_none() {
             self.pinned.borrow_mut().push(block.buffer.clone())?;
         }
@@ -119,7 +135,7 @@ impl<'v, S: Store> Transaction<'v, S> {
     }
 
     /// Returns `block` if it is one of the last that were pinned.
-    pub(super) fn pinned(&self, block: Block) -> Option<S::Buffer> {
+    pub(in crate::engine) fn pinned(&self, block: Block) -> Option<S::Buffer> {
         let pinned = self.pinned.borrow();
         let mut recent = pinned.iter().rev().take(RECENT_PINS);
         recent.find(|buffer| buffer.block() == block).cloned()
@@ -135,22 +151,35 @@ impl<'v, S: Store> Transaction<'v, S> {
     }
 
     /// Counts a change that is not made through [`Transaction::edit`].
-    pub(super) fn note_change(&self) {
+    pub(in crate::engine) fn note_change(&self) {
         self.changes.set(self.changes.get().saturating_add(1));
     }
 
-    /// Opens `block` for change.
-    pub fn edit<'a, L: Layout>(&'a self, block: &'a Metadata<S, L>) -> Result<Edit<'a, 'v, S, L>> {
-        self.handle.declare(&block.buffer)?;
-        self.note_change();
-        Ok(Edit::new(&self.handle, self.geometry(), block))
+    /// Notes what the write verifier says of `block` now. Only its last word counts.
+    pub(in crate::engine) fn note_verdict(&self, block: Block, damage: Option<Damage>) {
+        let mut invalid = self.invalid.borrow_mut();
+        invalid.retain(|earlier| earlier.block != block);
+        if let Some(damage) = damage {
+            // Without memory, the block goes unchecked, as it does in most stores.
+            let _ = invalid.push(damage);
+        }
+    }
+
+    /// Drops a freed metadata block from the journal. It takes one revoke credit.
+    pub(in crate::engine) fn revoke(&self, block: Block) -> Result {
+        self.note_verdict(block, None);
+        self.handle.revoke(block)
     }
 
     /// Returns a newly allocated block filled with zeros, for [`Transaction::edit`] to give a form.
-    pub fn blank<L: Layout>(&self, block: Block, layout: L) -> Result<Metadata<S, L>> {
+    pub fn get_create_access<L: Verifier>(
+        &self,
+        block: Block,
+        verifier: L,
+    ) -> Result<Metadata<S, L>> {
         self.note_change();
-        let buffer = self.handle.blank(block)?;
-        Ok(Metadata { buffer, layout })
+        let buffer = self.handle.get_create_access(block)?;
+        Ok(Metadata { buffer, verifier })
     }
 }
 

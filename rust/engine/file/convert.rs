@@ -9,16 +9,16 @@
 
 use core::ops::{ControlFlow, Range};
 
-use super::blockmap::tables_only;
-use super::budget::{group_credits, step_credits, PATH_NODES};
-use super::path::Path;
-use super::remove::remove_as;
-use super::splice::{free_node, ROOT_ENTRIES};
-use super::{for_each, insert, Extent, Item};
+use super::delete;
 use crate::engine::alloc::blocks::Contents;
 use crate::engine::inode::{Record, STORE_CREDITS};
-use crate::engine::{delete, orphans};
-use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::map::blockmap::tables_only;
+use crate::engine::map::budget::{group_credits, step_credits, PATH_NODES};
+use crate::engine::map::path::Path;
+use crate::engine::map::remove::remove_as;
+use crate::engine::map::splice::{free_node, ROOT_ENTRIES};
+use crate::engine::map::{for_each, insert, Extent, Item};
+use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{capacity_of, empty_root};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::{flags, FileType, Timestamp};
@@ -100,7 +100,11 @@ impl Conversion {
         })
     }
 
-    /// What the next step takes.
+    /// Journal credits for the next step.
+    ///
+    /// A small map takes its new leaves, and frees its indirect blocks or, after a refusal, those
+    /// leaves. A large one first takes an inode and an orphan entry for the ledger; each copy
+    /// changes two trees; the switch frees the ledger's nodes; and the rest is a deletion.
     pub fn credits<S: Store>(&self, volume: &Volume<S>) -> Credits {
         let freeing = |nodes| group_credits(volume.geometry(), nodes) + Credits::revokes(nodes);
         let own = match self.stage {
@@ -169,7 +173,7 @@ impl Conversion {
         let mode = FileType::Regular.mode_bits();
         let empty = Record {
             flags: flags::EXTENTS,
-            root: empty_root(),
+            i_block: empty_root(),
             ..Record::new(geometry, mode, inode.record.generation, now)
         };
         self.shadow = Inode::new(geometry, inode.ino, empty.clone())?;
@@ -263,7 +267,7 @@ impl Conversion {
     ) -> Result {
         let ledger = &mut self.ledger;
         free_nodes(tx, ledger)?;
-        ledger.record.root = tables_only(&inode.record.root);
+        ledger.record.i_block = tables_only(&inode.record.i_block);
         ledger.record.flags &= !flags::EXTENTS;
         ledger.record.sectors = 0;
         ledger.charge(tx.geometry(), self.tables);
@@ -274,7 +278,7 @@ impl Conversion {
     /// Gives `inode` the new tree.
     fn install<S: Store>(&self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
         let (record, shadow) = (&mut inode.record, &self.shadow.record);
-        record.root = shadow.root;
+        record.i_block = shadow.i_block;
         record.flags |= flags::EXTENTS;
         record.sectors = record.sectors.saturating_add(shadow.sectors);
         tx.store_inode(inode)

@@ -2,21 +2,35 @@
 
 //! An open volume, and how its metadata is read.
 
+pub(super) mod bitmaps;
+pub mod counters;
+pub mod groups;
+pub(super) mod segmented;
+mod superblock;
+pub mod system_zones;
+pub mod transaction;
+
+use core::ops::{Deref, DerefMut};
+
+use super::alloc::rules::Rules;
 use super::alloc::Allocator;
+use super::buffer::{Metadata, Verifier};
 use super::error::{Damage, Error, Result};
-use super::groups::Groups;
-use super::metadata::{Layout, Metadata};
 use super::orphans::Orphans;
-use super::readahead::Readahead;
-use super::space::Space;
+use super::readahead::{self, Readahead};
 use super::store::{Buffer, Store};
 use super::xattr::Sharing;
-use super::zones::Zones;
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Structure};
+use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
 use crate::runtime::{mutex, Mutex, Vec};
+use counters::Space;
+use groups::Groups;
+use system_zones::SystemZones;
 
-/// An open volume.
+/// An open volume. Only this starts [transactions](super::Transaction).
+pub struct OpenVolume<S: Store>(Volume<S>);
+
+/// What can be read of an open volume, inside a transaction or outside: ext4's `ext4_sb_info`.
 pub struct Volume<S: Store> {
     geometry: Geometry,
     pub(super) groups: Groups,
@@ -24,17 +38,17 @@ pub struct Volume<S: Store> {
     pub(super) primary: S::Buffer,
     /// They stay in the cache, as under ext4, so that no transaction can fail to read them.
     pub(super) descriptor_blocks: Mutex<Vec<S::Buffer>>,
-    pub(super) zones: Zones,
+    pub(super) system_zones: SystemZones,
     pub(super) space: Space,
     pub(super) allocator: Allocator,
-    pub(super) readahead: Readahead,
+    readahead: readahead::State,
     pub(super) orphans: Orphans,
     pub(super) xattr_sharing: Sharing,
     // Fields drop in order, and the buffers go before their store.
     store: S,
 }
 
-impl<S: Store> Volume<S> {
+impl<S: Store> OpenVolume<S> {
     /// Reads the group descriptors of the volume that `superblock` describes.
     ///
     /// The caller has verified the superblock and given `store` its block size.
@@ -43,13 +57,13 @@ impl<S: Store> Volume<S> {
             .map_err(|flaw| report(&store, Structure::Superblock, Block(0), flaw))?;
         let mut descriptor_blocks = Vec::new();
         let groups = Groups::load(&store, &geometry, &mut descriptor_blocks)?;
-        let zones = Zones::of_groups(&geometry, &groups)?.map_err(|block| {
+        let system_zones = SystemZones::of_groups(&geometry, &groups)?.map_err(|block| {
             report(&store, Structure::GroupDescriptor, block, Flaw::GroupLayout)
         })?;
-        Ok(Self {
+        Ok(Self(Volume {
             space: Space::new(&geometry, superblock, &groups),
             allocator: Allocator::new(&geometry, &groups)?,
-            readahead: Readahead::new(&geometry),
+            readahead: readahead::State::new(&geometry),
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
             primary: store.read(geometry.superblock_location().0)?,
@@ -57,10 +71,31 @@ impl<S: Store> Volume<S> {
             store,
             geometry,
             groups,
-            zones,
-        })
+            system_zones,
+        }))
     }
 
+    /// Closes the volume and returns what it ran on.
+    pub fn into_store(self) -> S {
+        self.0.store
+    }
+}
+
+impl<S: Store> Deref for OpenVolume<S> {
+    type Target = Volume<S>;
+
+    fn deref(&self) -> &Volume<S> {
+        &self.0
+    }
+}
+
+impl<S: Store> DerefMut for OpenVolume<S> {
+    fn deref_mut(&mut self) -> &mut Volume<S> {
+        &mut self.0
+    }
+}
+
+impl<S: Store> Volume<S> {
     /// The cache and the journal.
     pub fn store(&self) -> &S {
         &self.store
@@ -69,11 +104,6 @@ impl<S: Store> Volume<S> {
     /// The cache and the journal, while nobody else has the volume.
     pub fn store_mut(&mut self) -> &mut S {
         &mut self.store
-    }
-
-    /// Closes the volume and returns what it ran on.
-    pub fn into_store(self) -> S {
-        self.store
     }
 
     /// The volume's shape.
@@ -91,9 +121,25 @@ impl<S: Store> Volume<S> {
         &self.allocator
     }
 
-    /// The settings and counters of readahead.
-    pub fn readahead(&self) -> &Readahead {
-        &self.readahead
+    /// Readahead, with its settings and counters.
+    pub fn readahead(&self) -> Readahead<'_, S> {
+        Readahead::new(self, &self.readahead)
+    }
+
+    /// The global allocation rules.
+    pub fn rules(&self) -> Rules<'_, S> {
+        Rules::of(self)
+    }
+
+    /// The groups that have a block of `range`.
+    pub fn groups_of(&self, range: BlockRange) -> impl Iterator<Item = Group> {
+        let geometry = self.geometry();
+        let all = BlockRange::between(geometry.first_block(), Block(geometry.block_count()));
+        let numbers = all.intersect(range).map_or(0..0, |range| {
+            let last = geometry.group_of(Block(range.end().0 - 1));
+            geometry.group_of(range.start).0..last.0 + 1
+        });
+        numbers.map(Group)
     }
 
     /// Reports damage and returns the error for it.
@@ -113,7 +159,7 @@ impl<S: Store> Volume<S> {
     pub fn check_owned(&self, range: BlockRange) -> core::result::Result<(), Flaw> {
         if !self.geometry.is_valid_range(range) {
             Err(Flaw::OutsideVolume)
-        } else if self.zones.overlaps(range) {
+        } else if self.system_zones.overlaps(range) {
             Err(Flaw::OverMetadata)
         } else {
             Ok(())
@@ -136,19 +182,19 @@ impl<S: Store> Volume<S> {
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::Journal, range.start, flaw))?;
         self.allocator.avoid(range)?;
-        self.zones.insert(range)
+        self.system_zones.insert(range)
     }
 
-    /// Returns `block`, verified as `layout`. A miss may start readahead.
-    pub fn read<L: Layout>(&self, block: Block, layout: L) -> Result<Metadata<S, L>> {
-        let buffer = self.fetch(block, layout.structure())?;
-        let stamp = layout.stamp();
-        if buffer.stamp() != stamp {
-            let verdict = layout.verify(&self.geometry, &buffer.bytes());
-            verdict.map_err(|flaw| self.damaged(layout.structure(), block, flaw))?;
-            buffer.set_stamp(stamp);
+    /// Returns `block`, verified as `verifier`. A miss may start readahead.
+    pub fn read<L: Verifier>(&self, block: Block, verifier: L) -> Result<Metadata<S, L>> {
+        let buffer = self.readahead().fetch(block, verifier.structure())?;
+        let stamp = verifier.verified_tag();
+        if buffer.verified_tag() != stamp {
+            let verdict = verifier.verify(&self.geometry, &buffer.bytes());
+            verdict.map_err(|flaw| self.damaged(verifier.structure(), block, flaw))?;
+            buffer.set_verified_tag(stamp);
         }
-        Ok(Metadata { buffer, layout })
+        Ok(Metadata { buffer, verifier })
     }
 }
 

@@ -14,9 +14,10 @@
 
 use core::ops::Range;
 
-use super::map::{self, Extent, Funds};
-use super::space::Claim;
-use super::{data, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use super::data;
+use crate::engine::map::{self, Extent, Funds};
+use crate::engine::volume::counters::Claim;
+use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::MAX_DEPTH;
 use crate::ondisk::FileBlock;
 use crate::runtime::Vec;
@@ -62,7 +63,7 @@ pub struct InFlight {
 
 impl InFlight {
     /// The most times that marking them written can cut an extent.
-    pub(super) fn cuts(&self) -> u64 {
+    pub(in crate::engine) fn cuts(&self) -> u64 {
         self.cuts
     }
 
@@ -155,7 +156,7 @@ fn next_to_zero<S: Store>(
     Ok(None)
 }
 
-/// Journal credits for [`mark_zeroed`]: a conversion, and two removals.
+/// Journal credits for [`mark_zeroed`]: one conversion, and the two removals of its last resort.
 pub fn zeroed_credits<S: Store>(volume: &Volume<S>) -> Credits {
     data::credits(volume) + map::remove_credits(volume).times(2)
 }

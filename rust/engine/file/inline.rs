@@ -5,14 +5,15 @@
 //! A file moves in whole, before its first block has been allocated. It moves out before any change
 //! but a truncation, or an overwrite on a volume that has no block for it.
 
-use super::alloc::blocks::Contents;
-use super::inode::slot;
-use super::map::Extent;
-use super::{data, xattr, Error, Inode, Result, Store, Transaction, Volume};
+use super::data;
+use crate::engine::alloc::blocks::Contents;
+use crate::engine::inode::slot;
+use crate::engine::map::Extent;
+use crate::engine::{xattr, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{empty_root, Node};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inline::{tail, ATTRIBUTE};
-use crate::ondisk::inode::{flags, BASE_SIZE, ROOT_SIZE};
+use crate::ondisk::inode::{flags, BASE_SIZE, I_BLOCK_SIZE};
 use crate::ondisk::{Block, BlockRange, FileBlock, Geometry};
 use crate::runtime::Vec;
 
@@ -20,15 +21,15 @@ use crate::runtime::Vec;
 pub fn may_hold(geometry: &Geometry, size: u64) -> bool {
     geometry.has(Feature::INLINE_DATA)
         && geometry.has(Feature::EXT_ATTR)
-        && size <= (ROOT_SIZE + geometry.inode_size() - BASE_SIZE) as u64
+        && size <= (I_BLOCK_SIZE + geometry.inode_size() - BASE_SIZE) as u64
 }
 
-/// The root and the tail of an inline inode, whatever its size says.
-pub(super) fn read_all<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
+/// `i_block` and the tail of an inline inode, whatever its size says.
+pub(in crate::engine) fn read_all<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
     let (geometry, ino) = (volume.geometry(), inode.ino);
     let mut contents = Vec::new();
     contents.reserve(geometry.inode_size())?;
-    contents.extend_from_slice(&inode.record.root)?;
+    contents.extend_from_slice(&inode.record.i_block)?;
     let block = volume.inode_slot(ino)?;
     let copied = tail(geometry, slot(geometry, &block.bytes(), ino))
         .map(|tail| contents.extend_from_slice(tail));
@@ -44,36 +45,36 @@ pub fn read<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
 }
 
 /// Replaces the contents of a stored inode that has no blocks. A refusal changes nothing.
-pub(super) fn write<S: Store>(
+pub(in crate::engine) fn write<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     contents: &[u8],
 ) -> Result {
-    let (head, tail) = contents.split_at(contents.len().min(ROOT_SIZE));
+    let (head, tail) = contents.split_at(contents.len().min(I_BLOCK_SIZE));
     xattr::set_in_slot(tx, inode, ATTRIBUTE, Some(tail))?;
     let record = &mut inode.record;
-    record.root = core::array::from_fn(|index| head.get(index).copied().unwrap_or(0));
+    record.i_block = core::array::from_fn(|index| head.get(index).copied().unwrap_or(0));
     record.flags = (record.flags & !flags::EXTENTS) | flags::INLINE_DATA;
     record.size = contents.len() as u64;
     Ok(())
 }
 
 /// Gives an inline inode an empty extent tree for `fill` to work on, or leaves it as it was.
-pub(super) fn leave<S: Store, T>(
+pub(in crate::engine) fn leave<S: Store, T>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,
     fill: impl FnOnce(&mut Inode) -> Result<T>,
 ) -> Result<T> {
     let record = &mut inode.record;
-    let before = (record.flags, record.root, record.size);
+    let before = (record.flags, record.i_block, record.size);
     record.flags = (record.flags & !flags::INLINE_DATA) | flags::EXTENTS;
-    record.root = empty_root();
+    record.i_block = empty_root();
     let filled = fill(inode).and_then(|value| {
         xattr::set_in_slot(tx, inode, ATTRIBUTE, None)?;
         Ok(value)
     });
     if filled.is_err() {
-        (inode.record.flags, inode.record.root, inode.record.size) = before;
+        (inode.record.flags, inode.record.i_block, inode.record.size) = before;
     }
     filled
 }
@@ -81,7 +82,7 @@ pub(super) fn leave<S: Store, T>(
 /// Whether all that a file has is cached data for its first block.
 pub fn is_unplaced(inode: &Inode) -> bool {
     inode.has_extents()
-        && Node::new(&inode.record.root).is_empty()
+        && Node::new(&inode.record.i_block).is_empty()
         && inode.delayed.end() == FileBlock(1)
 }
 
@@ -145,7 +146,11 @@ pub fn overwrite<S: Store>(
 }
 
 /// Cuts an inline file's contents to at most `size` bytes. The caller sets the size, and stores it.
-pub(super) fn truncate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, size: u64) -> Result {
+pub(in crate::engine) fn truncate<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    size: u64,
+) -> Result {
     if size == 0 {
         return leave(tx, inode, |_| Ok(()));
     }

@@ -6,48 +6,49 @@
 //! descriptor fields that go with it. The atomics mirror those fields, so that a search can pass a
 //! group by, and readahead can plan, without a lock.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::ops::Range;
 
-use super::alloc::block_group::State;
-use super::error::{Error, Result};
-use super::metadata::{Layout, Metadata};
-use super::shelf::Shelf;
-use super::store::{Buffer, Store};
+use super::segmented::SegmentedArray;
 use super::transaction::Transaction;
-use super::volume::{report, Volume};
-use crate::ondisk::group::GroupDesc;
+use super::{report, Volume};
+use crate::engine::alloc::block_group::State;
+use crate::engine::buffer::{Editable, Metadata, Verifier};
+use crate::engine::error::{Error, Result};
+use crate::engine::store::{Buffer, Store};
+use crate::ondisk::group::{self, GroupDesc};
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Structure};
+use crate::runtime::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use crate::runtime::{mutex, Mutex, Vec};
 
 /// How many descriptor blocks are asked for at once while mounting.
 const LOAD_BATCH: u32 = 1024;
 
-/// What is kept of a group in memory. It outlasts a shrink that removes the group.
+/// A block group in memory: ext4's `ext4_group_info`. It outlasts a shrink that removes the group.
 pub struct GroupInfo {
     /// The three places change only while the group is no part of the volume.
     block_bitmap: AtomicU64,
     inode_bitmap: AtomicU64,
     table_start: AtomicU64,
-    pub(super) free_blocks: AtomicU32,
-    pub(super) free_inodes: AtomicU32,
-    pub(super) directories: AtomicU32,
+    pub(in crate::engine) free_blocks: AtomicU32,
+    pub(in crate::engine) free_inodes: AtomicU32,
+    pub(in crate::engine) directories: AtomicU32,
     /// The free blocks that do not count as available, because of a rule or of damage.
-    pub(super) withheld: AtomicU32,
+    pub(in crate::engine) withheld: AtomicU32,
     /// No free run that is clear of the rules is longer than this.
-    pub(super) longest_run: AtomicU32,
+    pub(in crate::engine) longest_run: AtomicU32,
     /// No inode area before this index is wholly free.
-    pub(super) first_free_area: AtomicU32,
+    pub(in crate::engine) first_free_area: AtomicU32,
     /// No inode from this index on is in use.
-    pub(super) inodes_opened: AtomicU32,
+    pub(in crate::engine) inodes_opened: AtomicU32,
     /// The most that that has been since the volume was opened.
-    pub(super) most_inodes_opened: AtomicU32,
-    pub(super) block_uninit: AtomicBool,
+    pub(in crate::engine) most_inodes_opened: AtomicU32,
+    pub(in crate::engine) block_uninit: AtomicBool,
     /// The block bitmap is damaged or unreadable, so the group's blocks are out of use.
-    pub(super) bad_block_bitmap: AtomicBool,
+    pub(in crate::engine) bad_block_bitmap: AtomicBool,
     /// The same for the inode bitmap and the group's inodes.
-    pub(super) bad_inode_bitmap: AtomicBool,
-    pub(super) inode_lock: Mutex<()>,
-    pub(super) block_lock: Mutex<State>,
+    pub(in crate::engine) bad_inode_bitmap: AtomicBool,
+    pub(in crate::engine) inode_lock: Mutex<()>,
+    pub(in crate::engine) block_lock: Mutex<State>,
 }
 
 impl GroupInfo {
@@ -131,7 +132,7 @@ impl GroupInfo {
 }
 
 /// How many inodes at the start of a group's table hold either an inode or zeros.
-pub(super) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
+pub(in crate::engine) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
     if desc.inode_uninit {
         return 0;
     }
@@ -141,11 +142,11 @@ pub(super) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) -> u32 {
 }
 
 /// Every group of a volume.
-pub struct Groups(Shelf<GroupInfo>);
+pub struct Groups(SegmentedArray<GroupInfo>);
 
 impl Groups {
     /// Reads every descriptor, and appends the blocks that hold them to `blocks`.
-    pub(super) fn load<S: Store>(
+    pub(in crate::engine) fn load<S: Store>(
         store: &S,
         geometry: &Geometry,
         blocks: &mut Vec<S::Buffer>,
@@ -173,16 +174,21 @@ impl Groups {
         }
         // Reserving beforehand would let a damaged superblock ask for any amount of memory.
         groups.shrink_to_fit();
-        Ok(Self(Shelf::new(groups)?))
+        Ok(Self(SegmentedArray::new(groups)?))
     }
 
     /// Takes the memory that [`Groups::add`] needs to reach `count` groups.
-    pub(super) fn make_room(&self, count: u32) -> Result {
+    pub(in crate::engine) fn make_room(&self, count: u32) -> Result {
         self.0.make_room(count as usize, GroupInfo::spare)
     }
 
     /// Appends the groups of `descs`, and gives `geometry` the shape `resized`, which has them.
-    pub(super) fn add(&self, geometry: &Geometry, resized: &Geometry, descs: &[GroupDesc]) {
+    pub(in crate::engine) fn add(
+        &self,
+        geometry: &Geometry,
+        resized: &Geometry,
+        descs: &[GroupDesc],
+    ) {
         let first = self.0.len();
         for (info, desc) in (first..).map_while(|index| self.0.slot(index)).zip(descs) {
             let mut state = info.block_lock.lock();
@@ -194,7 +200,7 @@ impl Groups {
     }
 
     /// Keeps the first `count` groups, and waits for those who have locked another.
-    pub(super) fn truncate(&self, geometry: &Geometry, count: u32) {
+    pub(in crate::engine) fn truncate(&self, geometry: &Geometry, count: u32) {
         let removed = count as usize..self.0.len();
         self.0.set_len(removed.start);
         for info in removed.filter_map(|index| self.0.slot(index)) {
@@ -253,11 +259,11 @@ fn decode(
     GroupDesc::decode(geometry, bytes.ok_or(Flaw::Truncated)?, group)
 }
 
-/// A block of descriptors. Each is verified when it is decoded and sealed when it is encoded.
+/// One group's descriptor in its block. It is verified each time that it is decoded.
 #[derive(Clone, Copy)]
-struct DescriptorBlock;
+struct DescriptorSlot(Group);
 
-impl Layout for DescriptorBlock {
+impl Verifier for DescriptorSlot {
     fn structure(&self) -> Structure {
         Structure::GroupDescriptor
     }
@@ -269,34 +275,46 @@ impl Layout for DescriptorBlock {
     fn verify(&self, _: &Geometry, _: &[u8]) -> core::result::Result<(), Flaw> {
         Ok(())
     }
+}
 
-    fn seal(&self, _: &Geometry, _: &mut [u8]) {}
+impl Editable for DescriptorSlot {
+    fn part(&self, geometry: &Geometry) -> Range<usize> {
+        let offset = geometry.desc_location(self.0).1;
+        offset..offset + geometry.desc_size()
+    }
+
+    fn set_checksum(&self, geometry: &Geometry, part: &mut [u8]) {
+        // The part is as long as a descriptor.
+        let _ = group::set_checksum(geometry, part, self.0);
+    }
+
+    fn verify_edit(&self, geometry: &Geometry, part: &[u8]) -> core::result::Result<(), Flaw> {
+        GroupDesc::decode(geometry, part, self.0).map(drop)
+    }
 }
 
 /// A group's descriptor, and the block that it came from.
 pub struct Descriptor<S: Store> {
     group: Group,
-    block: Metadata<S, DescriptorBlock>,
+    block: Metadata<S, DescriptorSlot>,
     /// The fields as last read or written. Only those under a lock that is held stay current.
     pub fields: GroupDesc,
 }
 
 impl<S: Store> Descriptor<S> {
     /// Changes some fields and leaves the others as the block has them now.
-    pub(super) fn update(
+    pub(in crate::engine) fn update(
         &mut self,
         tx: &Transaction<'_, S>,
         change: impl FnOnce(&mut GroupDesc),
     ) -> Result {
         let (geometry, group) = (tx.geometry(), self.group);
-        let mut block = tx.edit(&self.block)?;
-        let updated = decode(geometry, &block, group).and_then(|mut fields| {
+        let mut slot = tx.edit(&self.block)?;
+        let updated = GroupDesc::decode(geometry, &slot, group).and_then(|mut fields| {
             change(&mut fields);
-            let bytes = block.get_mut(geometry.desc_location(group).1..);
-            fields.encode(geometry, bytes.ok_or(Flaw::Truncated)?, group)?;
-            Ok(fields)
+            fields.encode_fields(geometry, &mut slot).map(|()| fields)
         });
-        drop(block);
+        drop(slot);
         self.fields = updated
             .map_err(|flaw| tx.damaged(Structure::GroupDescriptor, self.block.block(), flaw))?;
         Ok(())
@@ -318,7 +336,7 @@ impl<S: Store> Volume<S> {
     pub fn descriptor(&self, group: Group) -> Result<Descriptor<S>> {
         self.groups.get(group).ok_or(Error::NotFound)?;
         let location = self.geometry().desc_location(group).0;
-        let block = self.read(location, DescriptorBlock)?;
+        let block = self.read(location, DescriptorSlot(group))?;
         let mut fields = decode(self.geometry(), &block.bytes(), group);
         if fields == Err(Flaw::Checksum) {
             // tune2fs may have rewritten every descriptor, for a new UUID.

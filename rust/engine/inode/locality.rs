@@ -5,18 +5,18 @@
 //! All of it is advice to the allocator and to readahead, so races on it are harmless.
 
 use core::fmt;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::error::Result;
+use crate::engine::error::Result;
 use crate::ondisk::{Block, BlockRange, Ino};
+use crate::runtime::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use crate::runtime::{mutex, Mutex, Vec};
 
-/// A block number takes 48 bits, which leaves 16 for a window's length.
+/// A block number takes 48 bits, which leaves 16 for a preallocation's length.
 const LENGTH_BITS: u32 = 16;
-const MAX_WINDOW: u64 = (1 << LENGTH_BITS) - 1;
+const MAX_PREALLOC: u64 = (1 << LENGTH_BITS) - 1;
 
-/// What a directory and its files share in memory.
-pub struct Family {
+/// A directory and its files, which share a preallocation and are read ahead together.
+pub struct LocalityGroup {
     /// The directory.
     pub dir: Ino,
     /// Roughly how many entries it has.
@@ -26,21 +26,21 @@ pub struct Family {
     /// The files that those blocks are for, oldest first. Some may be done with or gone.
     waiting: Mutex<Vec<Ino>>,
     /// Where its small files go next.
-    window: AtomicU64,
+    prealloc: AtomicU64,
 }
 
-impl Family {
-    /// The family of `dir`, which is `size` bytes long.
+impl LocalityGroup {
+    /// The locality group of `dir`, which is `size` bytes long.
     pub fn new(dir: Ino, size: u64) -> Result<Self> {
-        let family = Self {
+        let locality = Self {
             dir,
             entries: AtomicU32::new(0),
             pending: AtomicU64::new(0),
             waiting: mutex!(Vec::new())?,
-            window: AtomicU64::new(0),
+            prealloc: AtomicU64::new(0),
         };
-        family.set_size(size);
-        Ok(family)
+        locality.set_size(size);
+        Ok(locality)
     }
 
     /// Notes that the directory is now `size` bytes long.
@@ -56,12 +56,12 @@ impl Family {
         self.entries.load(Relaxed)
     }
 
-    pub(super) fn pending(&self) -> u64 {
+    pub(in crate::engine) fn pending(&self) -> u64 {
         self.pending.load(Relaxed)
     }
 
     /// Notes that the share of `file` in the pending blocks went from `before` to `after`.
-    pub(super) fn change_pending(&self, file: Ino, before: u64, after: u64) {
+    pub(in crate::engine) fn change_pending(&self, file: Ino, before: u64, after: u64) {
         if before == after {
             return;
         }
@@ -79,19 +79,19 @@ impl Family {
         core::mem::take(&mut *self.waiting.lock())
     }
 
-    pub(super) fn window(&self) -> BlockRange {
-        let packed = self.window.load(Relaxed);
-        BlockRange::new(Block(packed >> LENGTH_BITS), packed & MAX_WINDOW)
+    pub(in crate::engine) fn prealloc(&self) -> BlockRange {
+        let packed = self.prealloc.load(Relaxed);
+        BlockRange::new(Block(packed >> LENGTH_BITS), packed & MAX_PREALLOC)
     }
 
-    pub(super) fn set_window(&self, window: BlockRange) {
-        let packed = (window.start.0 << LENGTH_BITS) | window.len.min(MAX_WINDOW);
-        self.window.store(packed, Relaxed);
+    pub(in crate::engine) fn set_prealloc(&self, prealloc: BlockRange) {
+        let packed = (prealloc.start.0 << LENGTH_BITS) | prealloc.len.min(MAX_PREALLOC);
+        self.prealloc.store(packed, Relaxed);
     }
 }
 
-impl fmt::Debug for Family {
+impl fmt::Debug for LocalityGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "family of {}", self.dir)
+        write!(f, "locality of {}", self.dir)
     }
 }
