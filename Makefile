@@ -68,24 +68,24 @@ test-long: ## run the numbered tests that are too slow for "make test"
 test-packages: deb ## install the packages on a clean Debian, boot it, use them and purge them
 	@tests/packages/run
 
-check: ## run the numbered tests; T="001 002" or G=quick picks some, FSTYP=ext4 tests ext4
+check: ## run the numbered tests; T="001 rename" or G=quick picks some, FSTYP=ext4 tests ext4
 	@tests/check $(T) $(addprefix --group ,$(G))
 
 crash-replay: ## recover from CRASH_POINTS (1000) simulated power cuts
-	@tests/check 097
+	@tests/check crash-replay-long
 
 searches: ## try SPACE_SEEDS (2000) seeds on full volumes, and every fault point of a failing disk
 	@SPACE_SEEDS=$(or $(SPACE_SEEDS),2000) FAULT_POINTS=all $(cargo) test --package kinfs-tests --test space --test faults
-	@tests/check 511 513
+	@tests/check space-search-long fault-search-long
 
 stress: ## run stress-ng's filesystem stressors for STRESS_SECONDS (1200)
-	@tests/check 093
+	@tests/check stress-ng
 
 fuzz: ## run each fuzz target for FUZZ_SECONDS (1200)
 	@tests/fuzz/run
 
 mutants: ## mount, walk and write MUTANTS (500) damaged volumes on the debug kernel
-	@KINFS_DEBUG=1 tests/check 501
+	@KINFS_DEBUG=1 tests/check mutants-long
 
 xfstests: ## run the built xfstests in XFSTESTS=DIR; T, G, BATCH, JOBS and RETRY=1 are optional
 	$(if $(XFSTESTS),,$(error name a built copy of xfstests: make xfstests XFSTESTS=DIR))

@@ -16,32 +16,34 @@ from .case import Result, all_cases
 RESULTS = TOP / "build" / "results" / os.environ.get("FSTYP", "kinfs")
 SCRATCH_SIZE = 16 * GIB
 PROBLEM_LINES = 60
+NAME_WIDTH = 26
 
 
 def select(parser, args):
     cases = all_cases()
-    groups = set(args.group)
-    known = {word for case in cases for word in (case.number, *case.groups)}
-    if unknown := {*args.numbers, *groups} - known:
+    tests, groups = set(args.tests), set(args.group)
+    unknown = tests.difference(*(case.selectors for case in cases))
+    unknown |= groups.difference(*(case.groups for case in cases))
+    if unknown:
         parser.error(f"no such test or group: {' '.join(sorted(unknown))}")
 
     def wanted(case):
         if "long" in case.groups and "long" not in groups:
-            return case.number in args.numbers
-        named = case.number in args.numbers or groups.intersection(case.groups)
-        return named or not (args.numbers or groups)
+            return tests & case.selectors
+        named = tests & case.selectors or groups.intersection(case.groups)
+        return named or not (tests or groups)
 
     return [case for case in cases if wanted(case)]
 
 
 def boot(cases):
     """Yield the results of as many of these tests as one guest gets through."""
-    numbers = [case.number for case in cases]
+    names = [case.name for case in cases]
     suites = any("suites" in case.groups for case in cases)
     with tempfile.TemporaryDirectory(dir=TOP / "build") as folder:
         disks = [make_disk(f"{folder}/scratch{n}.img", SCRATCH_SIZE) for n in range(2)]
-        command = python_in_guest(disks, "-m", "harness.agent", *numbers, suites=suites)
-        pending = list(numbers)
+        command = python_in_guest(disks, "-m", "harness.agent", *names, suites=suites)
+        pending = list(names)
         final = None
         with subprocess.Popen(
             command,
@@ -52,7 +54,7 @@ def boot(cases):
         ) as guest:
             for line in guest.stdout:
                 result = Result(**json.loads(line))
-                pending.remove(result.number)
+                pending.remove(result.name)
                 # A guest's last verdict waits for the shutdown, which can still find a fault.
                 if result.spoiled_guest or not pending:
                     final = result
@@ -66,33 +68,35 @@ def boot(cases):
 
 def run_in_guests(cases):
     """Yield each case with its result. A guest that dies takes only one test with it."""
-    pending = {case.number: case for case in cases}
+    pending = {case.name: case for case in cases}
     while pending:
         for result in boot(list(pending.values())):
-            yield pending.pop(result.number), result
+            yield pending.pop(result.name), result
 
 
 def report(case, result):
     verdict = "FAIL" if result.problems else "skip" if result.skipped else "ok"
     note = result.output.strip() if verdict == "skip" else case.title
-    print(f"{case.number} {verdict:4} {result.seconds:4.0f} s  {note}")
+    print(f"{case.name:{NAME_WIDTH}} {verdict:4} {result.seconds:4.0f} s  {note}")
     for line in result.problems[:PROBLEM_LINES]:
         print(f"    {line}")
     sys.stdout.flush()
-    (RESULTS / f"{case.number}.out").write_text(result.output)
+    (RESULTS / f"{case.name}.out").write_text(result.output)
     return verdict
 
 
 def main():
     parser = argparse.ArgumentParser(prog="tests/check", description=__doc__)
-    parser.add_argument("numbers", nargs="*", metavar="NUMBER")
+    parser.add_argument(
+        "tests", nargs="*", metavar="TEST", help="such as 010, create-unlink or 010-create-unlink"
+    )
     parser.add_argument("-g", "--group", action="append", default=[])
     parser.add_argument("-l", "--list", action="store_true", help="list instead of running")
     args = parser.parse_args()
     cases = select(parser, args)
     if args.list:
         for case in cases:
-            print(f"{case.number}  {' '.join(case.groups):22}  {case.title}")
+            print(f"{case.name:{NAME_WIDTH}}  {' '.join(case.groups):22}  {case.title}")
         return 0
 
     RESULTS.mkdir(parents=True, exist_ok=True)

@@ -52,9 +52,9 @@ def main():
     for volume in volumes:
         volume.wipe()
     log = KernelLog()
-    for number in sys.argv[1:]:
-        Path("/dev/kmsg").write_text(f"running test {number}\n")
-        case = Case(TESTS / "guest" / number)
+    for name in sys.argv[1:]:
+        Path("/dev/kmsg").write_text(f"running test {name}\n")
+        case = Case(TESTS / "guest" / name)
         result = case.run()
         sound = [judge_disk(volume, result.problems) for volume in volumes]
         sound.append(judge_log(case, log.new_lines(), result.problems))

@@ -7,6 +7,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from pathlib import Path
 from testlib.report import SKIPPED
 
 TESTS = Path(__file__).resolve().parent.parent
+_NAME = re.compile(r"[0-9]{3}(-[a-z0-9]+)+")
 
 # Only a guard against a hang: many times what the slowest test needs under emulation.
 TIME_LIMIT = 900
@@ -23,7 +25,7 @@ LONG_TIME_LIMIT = 4 * 3600
 
 @dataclass
 class Result:
-    number: str
+    name: str
     seconds: float = 0
     output: str = ""
     problems: list[str] = field(default_factory=list)
@@ -34,7 +36,9 @@ class Result:
 class Case:
     def __init__(self, path):
         self.path = path
-        self.number = path.name
+        self.name = path.name
+        # Its number, its name without the number, and both together each select the test.
+        self.selectors = {self.name, *self.name.split("-", 1)}
         self.on_host = path.parent.name == "host"
         self._source = path.read_text()
         self.groups = re.search(r"^# groups: (.*)", self._source, re.MULTILINE)[1].split()
@@ -45,7 +49,7 @@ class Case:
 
     def run(self):
         """Run the script, and judge its exit status and its output."""
-        result = Result(self.number)
+        result = Result(self.name)
         start = time.monotonic()
         status, result.output = self._execute()
         result.seconds = time.monotonic() - start
@@ -95,5 +99,16 @@ class Case:
 
 
 def all_cases():
-    paths = [*TESTS.glob("guest/[0-9][0-9][0-9]"), *TESTS.glob("host/[0-9][0-9][0-9]")]
-    return [Case(path) for path in sorted(paths)]
+    paths = [*TESTS.glob("guest/[0-9][0-9][0-9]*"), *TESTS.glob("host/[0-9][0-9][0-9]*")]
+    cases, owners = [], {}
+    for path in sorted(paths):
+        if path.suffix or path.name.endswith("~"):
+            continue
+        if not _NAME.fullmatch(path.name):
+            sys.exit(f"{path}: a test is named like 010-create-unlink")
+        case = Case(path)
+        for word in case.selectors:
+            if owners.setdefault(word, path) != path:
+                sys.exit(f"{owners[word]} and {path} are both called {word}")
+        cases.append(case)
+    return cases
