@@ -8,7 +8,7 @@ RUNNER = TOP / "scripts" / "vm"
 
 # Python starts much faster from the guest's memory than from the shared folder.
 _PRELUDE = (
-    "mkdir /tmp/tests && cp -r tests/{testlib,harness,guest,host,xfs} /tmp/tests && "
+    "mkdir /tmp/tests && cp -r tests/{testlib,harness,guest,host,xfstests_runner} /tmp/tests && "
     'cd /tmp/tests && PYTHONPATH=$PWD exec env "$@"'
 )
 

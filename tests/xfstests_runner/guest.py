@@ -73,7 +73,7 @@ class Guest:
         self._errors = enter(tempfile.TemporaryFile())  # noqa: SIM115
         self._process = enter(
             subprocess.Popen(
-                python_in_guest([suite, *disks], "-m", "xfs.agent", str(self._limit)),
+                python_in_guest([suite, *disks], "-m", "xfstests_runner.agent", str(self._limit)),
                 cwd=TOP,
                 env=os.environ | {"KINFS_VM_TIMEOUT": "0"},
                 bufsize=0,
