@@ -19,7 +19,7 @@ cargo := $(if $(CARGO),,$(enter)) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo $(o
 PREFIX ?= /usr/local
 
 .PHONY: debug-module crash-replay searches stress xfstests fuzz mutants tools install uninstall deb test-packages
-.PHONY: module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
+.PHONY: other-series module cli toolchain demo bench test test-long check native lint clippy style fmt clean help
 
 module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with the host's tools
 	+@$(kbuild) build/module
@@ -28,6 +28,9 @@ module: ## build build/kinfs.ko; with KDIR=DIR, for that kernel tree and with th
 
 debug-module: ## build build/debug/kinfs.ko, for the kernel of "scripts/vm --debug"
 	+@scripts/kbuild --debug build/debug
+
+other-series: ## compile the module for the supported kernel series other than KINFS_KERNEL's
+	+@scripts/other-series
 
 cli: ## build the command, build/kinfs
 	@$(cargo) build --release --bin kinfs
@@ -59,7 +62,7 @@ demo: module ## unpack a source tree under kinfs and under ext4, and compare col
 bench: $(if $(KINFS_MODULE),,module) $(if $(KINFS_CLI),,cli) ## compare with ext4, XFS and btrfs; CASES, FS and MERGE=JSON for a part
 	@tests/bench/run measure --cases $(CASES) --fs $(FS) $(addprefix --merge ,$(MERGE)) $(BENCH_FLAGS)
 
-test: ## run the linters, the native tests and the numbered tests
+test: ## run the linters, other-series, the native tests and the numbered tests
 	@tests/run
 
 test-long: ## run the numbered tests that are too slow for "make test"
