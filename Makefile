@@ -16,6 +16,7 @@ endif
 
 cargo := $(if $(CARGO),,$(enter)) env CARGO_TARGET_DIR=$(CURDIR)/build/cargo $(or $(CARGO),cargo)
 
+PANDOC ?= $(if $(CARGO),pandoc,scripts/pandoc)
 PREFIX ?= /usr/local
 
 .PHONY: debug-module crash-replay searches stress xfstests fuzz mutants tools install uninstall deb test-packages
@@ -42,6 +43,9 @@ tools: build/share/.stamp ## build the command, its man pages and its shell comp
 build/share/.stamp: Cargo.toml Cargo.lock $(shell find rust Documentation packaging/manual -type f)
 	@$(MAKE) cli
 	@$(cargo) run --release --bin manual -- $(@D)
+	@for page in $(@D)/man/*/*.md; do \
+		$(PANDOC) --defaults packaging/manual/man.yaml --output $${page%.md} $$page || exit; \
+	done
 	@touch $@
 
 install: tools ## install the tools under DESTDIR and PREFIX; with KDIR=DIR, the built module too
@@ -117,6 +121,7 @@ help: ## show this list
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-13s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo "  CARGO          a cargo of the host's, to use instead of the toolchain's"
+	@echo "  PANDOC         the pandoc for the man pages (the toolchain's; with CARGO, the host's)"
 	@echo '  KINFS_CACHE    where the toolchain is kept (~/.cache/kinfs)'
 	@echo '  KINFS_DEBUG    1 runs tests on the kernel with KASAN and lockdep'
 	@echo '  KINFS_KERNEL   the trixie-backports kernel: a series or one release (7.3)'

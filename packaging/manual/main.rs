@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes the man pages and the shell completions into a folder that is laid out as /usr/share is.
+//! Writes the man pages' Markdown and the shell completions into a folder that is laid out as
+//! /usr/share is.
 
 mod pages;
-mod roff;
 
 use std::path::PathBuf;
 use std::{env, fs, io};
@@ -21,8 +21,8 @@ fn main() -> io::Result<()> {
     let share = env::args_os().nth(1).map(PathBuf::from);
     let share = share.ok_or_else(|| io::Error::other("usage: manual FOLDER"))?;
     let files = [
-        ("man/man8", "kinfs.8", pages::command().into_bytes()),
-        ("man/man5", "kinfs.5", pages::filesystem().into_bytes()),
+        ("man/man8", "kinfs.8.md", pages::command().into_bytes()),
+        ("man/man5", "kinfs.5.md", pages::filesystem().into_bytes()),
         (
             "bash-completion/completions",
             "kinfs",

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The man pages. Their usage comes from the command's parser, and their prose from the manual.
+//! The Markdown that pandoc makes the man pages from. Their usage comes from the command's parser,
+//! and their prose from the manual.
 
+use clap::builder::StyledStr;
 use clap::{Arg, Command};
 use kinfs_cli::args;
-
-use crate::roff::Page;
 
 const COMMAND: &str = include_str!("../../Documentation/command.md");
 const FEATURES: &str = include_str!("../../Documentation/features.md");
@@ -16,45 +16,47 @@ const OPTIONS: &str = include_str!("../../Documentation/options.md");
 pub fn command() -> String {
     let mut kinfs = args::command().disable_help_subcommand(true);
     kinfs.build();
-    let mut page = Page::new(8, &about(&kinfs));
-    page.markdown(
+    let body = format!(
         "# Synopsis\n\
          `kinfs` [*OPTION*]... *COMMAND* [*ARGUMENT*]...\\\n\
          `mkfs.kinfs` [*OPTION OF MKE2FS*]... *DEVICE*\\\n\
-         `fsck.kinfs` [*OPTION OF E2FSCK*]... *DEVICE*",
+         `fsck.kinfs` [*OPTION OF E2FSCK*]... *DEVICE*\n\n\
+         # Options\n{}# Commands\n{}# Description\n{}",
+        list_arguments(kinfs.get_arguments()),
+        list_commands(&kinfs, "kinfs"),
+        COMMAND.split_once('\n').map_or("", |(_title, rest)| rest),
     );
-    page.section("Options");
-    list_arguments(&mut page, kinfs.get_arguments());
-    page.section("Commands");
-    list_commands(&mut page, &kinfs, "kinfs");
-    page.section("Description");
-    page.markdown(COMMAND.split_once('\n').map_or("", |(_title, rest)| rest));
-    see_also(&mut page, "`kinfs`(5), `e2fsck`(8), `mke2fs`(8)");
-    page.finish()
+    let others = "`kinfs`(5), `e2fsck`(8), `mke2fs`(8)";
+    page(8, &escape(kinfs.get_about()), &body, others)
 }
 
 /// kinfs(5).
 pub fn filesystem() -> String {
-    let mut page = Page::new(5, "a driver for ext4 volumes that hold many small files");
-    for chapter in [FEATURES, OPTIONS, IOCTLS] {
-        page.markdown(chapter);
-    }
-    see_also(&mut page, "`kinfs`(8), `ext4`(5), `fstab`(5), `mount`(8)");
-    page.finish()
+    let summary = "a driver for ext4 volumes that hold many small files";
+    let others = "`kinfs`(8), `ext4`(5), `fstab`(5), `mount`(8)";
+    page(5, summary, &[FEATURES, OPTIONS, IOCTLS].join("\n"), others)
 }
 
-fn about(command: &Command) -> String {
-    command
-        .get_about()
-        .map(ToString::to_string)
-        .unwrap_or_default()
+fn page(section: u8, summary: &str, body: &str, others: &str) -> String {
+    let version = env!("CARGO_PKG_VERSION");
+    let header = match section {
+        5 => "File Formats Manual",
+        _ => "System Manager's Manual",
+    };
+    format!(
+        "---\ntitle: KINFS\nsection: {section}\nheader: {header}\nfooter: kinfs {version}\n---\n\
+         # Name\nkinfs - {summary}\n\n{body}\n\
+         # See also\n{others}\n\nThe whole manual, with installing.md and the other pages that \
+         are named here, is in *share/doc/kinfs-tools* or *share/doc/kinfs* under the prefix.\n"
+    )
 }
 
-fn list_commands(page: &mut Page, command: &Command, name: &str) {
-    for command in command.get_subcommands() {
+fn list_commands(parent: &Command, name: &str) -> String {
+    let mut list = String::new();
+    for command in parent.get_subcommands() {
         let name = format!("{name} {}", command.get_name());
         if command.has_subcommands() {
-            list_commands(page, command, &name);
+            list += &list_commands(command, &name);
             continue;
         }
         let is_own = |arg: &&Arg| !arg.is_global_set() && arg.get_id() != "help";
@@ -66,27 +68,36 @@ fn list_commands(page: &mut Page, command: &Command, name: &str) {
                 false => format!("{usage} [{arg}]"),
             }
         });
-        page.term(&usage, &about(command));
-        page.indented(|page| list_arguments(page, own));
+        let about = escape(command.get_about());
+        list += &definition(&usage, &format!("{about}\n\n{}", list_arguments(own)));
     }
+    list
 }
 
-fn list_arguments<'a>(page: &mut Page, arguments: impl IntoIterator<Item = &'a Arg>) {
-    for arg in arguments {
-        let short = arg.get_short().filter(|_| arg.get_long().is_some());
-        let short = short
-            .map(|letter| format!("-{letter}, "))
-            .unwrap_or_default();
-        let help = arg.get_help().map(ToString::to_string).unwrap_or_default();
-        page.term(&format!("{short}{arg}"), &help);
-    }
+fn list_arguments<'a>(arguments: impl IntoIterator<Item = &'a Arg>) -> String {
+    let entries = arguments.into_iter().map(|arg| {
+        let term = match arg.get_short().zip(arg.get_long()) {
+            Some((letter, _)) => format!("-{letter}, {arg}"),
+            None => arg.to_string(),
+        };
+        definition(&term, &escape(arg.get_help()))
+    });
+    entries.collect()
 }
 
-fn see_also(page: &mut Page, others: &str) {
-    page.markdown(&format!(
-        "# See also\n{others}\n\nThe whole manual, with installing.md and the other pages that \
-         are named here, is in *share/doc/kinfs-tools* or *share/doc/kinfs* under the prefix."
-    ));
+/// An item of a definition list.
+fn definition(term: &str, text: &str) -> String {
+    format!("`{term}`\n:   {}\n\n", text.replace('\n', "\n    "))
+}
+
+/// Keeps clap's plain text from being read as markup.
+fn escape(text: Option<&StyledStr>) -> String {
+    let text = text.map(ToString::to_string).unwrap_or_default();
+    let escaped = text.chars().map(|c| match c.is_ascii_punctuation() {
+        true => format!("\\{c}"),
+        false => c.to_string(),
+    });
+    escaped.collect()
 }
 
 #[cfg(test)]
@@ -95,14 +106,14 @@ mod tests {
 
     #[test]
     fn kinfs_8_lists_nested_commands_with_their_arguments() {
-        let page = command().replace(r"\-", "-");
+        let page = command();
         for usage in [
             "kinfs defrag [--related] [--force] [--dry-run] <PATH>...",
             "kinfs rule add [--dry-run] [--advisory] <MOUNT> <START> <LENGTH>",
             "-r, --related",
             "--json",
         ] {
-            assert!(page.contains(&format!(".TP\n\\fB{usage}")), "{usage}");
+            assert!(page.contains(&format!("`{usage}`\n")), "{usage}");
         }
     }
 
