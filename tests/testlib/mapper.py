@@ -29,6 +29,10 @@ class Mapped(Volume):
             self.umount()
         self._dmsetup("remove")
 
+    def copy_to(self, other):
+        """Reading this device would write its dirty buffers out, so read the one below it."""
+        self._lower.copy_to(other)
+
     def delay_reads(self, milliseconds):
         disk = self._lower.device
         self._load(f"0 {self.size // _SECTOR} delay {disk} 0 {milliseconds} {disk} 0 0")

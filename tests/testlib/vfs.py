@@ -7,7 +7,7 @@ import struct
 import time
 
 from . import syscalls
-from .files import read
+from .files import read, write
 from .syscalls import _call
 
 KEEP_SIZE, PUNCH, COLLAPSE, ZERO, INSERT = 0x1, 0x3, 0x8, 0x10, 0x20
@@ -41,6 +41,19 @@ def stacked(source, target, fstype, options=""):
         yield
     finally:
         syscalls.umount(target)
+
+
+@contextlib.contextmanager
+def sysctls(**values):
+    """Other settings in /proc/sys/vm, for a while."""
+    before = {name: read(f"/proc/sys/vm/{name}") for name in values}
+    try:
+        for name, value in values.items():
+            write(f"/proc/sys/vm/{name}", b"%d" % value)
+        yield
+    finally:
+        for name, value in before.items():
+            write(f"/proc/sys/vm/{name}", value)
 
 
 def eventually(holds):

@@ -114,7 +114,10 @@ class Volume:
         return Reads(int(fields[0]), int(fields[2]) * 512)
 
     def copy_to(self, other):
-        """Give another disk what a power cut would leave of this one, which must be idle."""
+        """Give another disk what a power cut would leave of this one, which must be idle.
+
+        The copy also has the device's dirty buffers. That of a Mapped volume does not.
+        """
         other.size, other.block_size = self.size, self.block_size
         direct = ("iflag=direct", "oflag=direct", "bs=4M", f"count={self.size}B")
         run("dd", f"if={self.device}", f"of={other.device}", *direct)
