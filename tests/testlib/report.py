@@ -59,7 +59,8 @@ def _difference(found, wanted):
     if isinstance(found, dict):
         names = [name for name in found | wanted if found.get(name) != wanted.get(name)]
         name = names[0]
-        return f"{len(names)} differ, such as {name}: {found.get(name)}, not {wanted.get(name)}"
+        detail = f"{found.get(name)!r:.300}, not {wanted.get(name)!r:.300}"
+        return f"{len(names)} differ, such as {name}: {detail}"
     if isinstance(found, set):
         return f"extra {sorted(found - wanted)[:5]}, missing {sorted(wanted - found)[:5]}"
     return f"{found!r:.300}, not {wanted!r:.300}"
