@@ -21,7 +21,7 @@ _REQUEST = struct.Struct(">6xH8sQI")
 _REPLY = struct.Struct(">II8s")
 _REPLY_MAGIC = 0x67446698
 _SET_SOCK, _SET_BLKSIZE, _SET_SIZE, _DO_IT = range(0xAB00, 0xAB04)
-_DISCONNECT, _SET_FLAGS = 0xAB08, 0xAB0A
+_CLEAR_SOCK, _DISCONNECT, _SET_FLAGS = 0xAB04, 0xAB08, 0xAB0A
 _HAS_FLUSH_FUA_AND_TRIM = 0x2D
 _BLKFLSBUF = 0x1261
 
@@ -78,6 +78,10 @@ class Disk:
         finally:
             self._fails = None
 
+    def unplug(self):
+        """Remove the device under whoever uses it."""
+        fcntl.ioctl(self._fd, _CLEAR_SOCK)
+
     def drop_cache(self):
         fcntl.ioctl(self._fd, _BLKFLSBUF)
 
@@ -90,13 +94,15 @@ class Disk:
             fcntl.ioctl(self._fd, _DO_IT)
 
     def _serve(self, connection):
-        with connection, connection.makefile("rb") as stream:
+        with contextlib.suppress(ConnectionError), connection, connection.makefile("rb") as stream:
             while header := stream.read(_REQUEST.size):
                 command, cookie, offset, length = _REQUEST.unpack(header)
                 if command not in _KINDS:
                     return
                 request = Request(_KINDS[command], offset, length)
                 payload = stream.read(length) if request.kind == WRITE else None
+                if payload is not None and len(payload) < length:
+                    return
                 error, data = self._answer(request, payload)
                 connection.sendall(_REPLY.pack(_REPLY_MAGIC, error, cookie) + data)
 
