@@ -87,6 +87,7 @@ impl NameiOps for Kinfs {
         };
         if target.is_some() && inode.is_regular() {
             // Programs replace a file this way without fsync. The new data must not come later.
+            inode.forget_write_errors();
             inode.write_and_wait(0..u64::MAX)?;
         }
         let whiteout = whiteout.map(|owner| NewInode::new(from.dir, owner, Contents::Device(0, 0)));
