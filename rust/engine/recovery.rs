@@ -64,8 +64,8 @@ impl<S: Store> Recovery<'_, S> {
     fn finish_list(&mut self) -> Result {
         let volume = self.volume;
         while let Some(head) = volume.superblock(Superblock::last_orphan)? {
-            volume.orphans.list.adopt(head)?;
-            let finished = self.finish(head, Place::List);
+            let member = volume.orphans.list.adopt(head)?;
+            let finished = self.finish(head, Place::List(member));
             volume.orphans.list.disown();
             if !finished? {
                 volume.transact(CREDITS, |tx| {

@@ -179,6 +179,9 @@ pub trait Store: Send + Sync + Sized {
         self.abort(Error::Damaged(damage));
     }
 
+    /// Asks for [`Volume::survey_next`](super::Volume::survey_next) to be called in the background.
+    fn request_background_work(&self) {}
+
     /// Tells the user that the index of `dir` has refused a name, since it can grow no further.
     fn report_full_index(&self, _dir: Ino, _has_large_dir: bool) {}
 

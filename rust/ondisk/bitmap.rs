@@ -39,7 +39,7 @@ impl Bits for Union<'_> {
 
 /// The index of each word that `from..to` touches, and which of its bits are in the range.
 #[inline]
-fn words(from: u32, to: u32) -> impl Iterator<Item = (u32, u64)> {
+fn words(from: u32, to: u32) -> impl DoubleEndedIterator<Item = (u32, u64)> {
     let (first, last) = (from >> 6, to.wrapping_sub(1) >> 6);
     let end = if from < to {
         last.wrapping_add(1)
@@ -85,6 +85,15 @@ pub fn next_zero(bits: &(impl Bits + ?Sized), from: u32, to: u32) -> Option<u32>
 #[inline]
 pub fn next_one(bits: &(impl Bits + ?Sized), from: u32, to: u32) -> Option<u32> {
     next(bits, from, to, 0)
+}
+
+/// The last set bit in `from..to`.
+#[inline]
+pub fn last_one(bits: &(impl Bits + ?Sized), from: u32, to: u32) -> Option<u32> {
+    words(from, to).rev().find_map(|(index, mask)| {
+        let hit = (bits.word(index) & mask).checked_ilog2()?;
+        Some((index << 6) | hit)
+    })
 }
 
 /// The number of set bits in `from..to`.

@@ -452,6 +452,13 @@ impl Superblock {
         self.state.set(self.state.get() | STATE_ERRORS);
     }
 
+    /// `s_raid_stripe_width`, or else `s_raid_stride`, if that is at most `most` blocks; otherwise 0.
+    pub fn stripe(&self, most: u32) -> u32 {
+        let sizes = [self.raid_stripe_width.get(), self.raid_stride.get().into()];
+        let usable = sizes.into_iter().find(|size| (2..=most).contains(size));
+        usable.unwrap_or(0)
+    }
+
     /// What to do on finding corruption.
     pub fn on_error(&self) -> OnError {
         match self.errors.get() {

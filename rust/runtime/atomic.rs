@@ -6,6 +6,12 @@ pub use core::sync::atomic::Ordering;
 
 use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed, Release};
 
+/// A full barrier, whatever the ordering.
+#[inline]
+pub fn fence(_: Ordering) {
+    crate::sys::smp_mb();
+}
+
 /// Calls `$method` with the kernel's ordering for `$order` as its last argument.
 macro_rules! ordered {
     ($order:expr, $atomic:expr, $method:ident($($argument:expr),*)) => {

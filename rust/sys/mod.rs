@@ -103,6 +103,13 @@ pub fn available_memory() -> u64 {
     (unsafe { bindings::si_mem_available() }.max(0) as u64) << kernel::page::PAGE_SHIFT
 }
 
+/// A full memory barrier. The kernel crate's takes other arguments in each series.
+#[inline]
+pub fn smp_mb() {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::full_barrier() }
+}
+
 /// A random number.
 pub fn random() -> u32 {
     // SAFETY: It has no requirements.

@@ -43,6 +43,7 @@ struct workqueue_struct *rust_helper_reclaim_workqueue(const char *name) { retur
 void rust_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
 
 /* Memory */
+void rust_helper_full_barrier(void) { smp_mb(); }
 struct kmem_cache *rust_helper_slab_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags, void (*init)(void *)) { return kmem_cache_create(name, size, align, flags, init); }
 void *rust_helper_inode_slab_alloc(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
 struct folio *rust_helper_folio_alloc_page(gfp_t gfp) { return filemap_alloc_folio(gfp, 0, NULL); }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from testlib.files import MIB
 
-from . import ageing, scaling, scans, sizes, speed, tool
+from . import ageing, scaling, scans, sizes, speed, tool, worn
 from .plan import ON_EXT4, Plan
 from .targets import Target
 
@@ -19,6 +19,8 @@ from .targets import Target
 class Machine(NamedTuple):
     memory: int = 2048
     iops: int | None = None
+    # What its disks hold, in place of those that the stages share.
+    wear: worn.Wear | None = None
 
 
 class Stage(NamedTuple):
@@ -70,6 +72,21 @@ def _tenfold(operation: str) -> list[Target]:
         Target(large, "requests_per_1000_files", 1.5, baseline=small),
         Target(large, "seconds_per_1000_files", 1.5, baseline=small),
         Target(large, "oom_kills", 0),
+    ]
+
+
+def _worn() -> list[Target]:
+    short, long = "worn.2t-95-short-4m", "worn.2t-95-long-4m"
+    return [
+        Target(short, "cpu_us_per_extent", 2, baseline="worn.20g-empty-combs"),
+        Target(long, "cpu_us_per_extent", 2, baseline="worn.20g-empty-4m"),
+        *(Target(name, "cpu_us_per_file", 1, EXT4) for name in (short, long)),
+        *(
+            Target(f"worn.{volume}-{work}", "extents", 1, EXT4)
+            for volume in worn.VOLUMES
+            for work in ("4m", "appended")
+        ),
+        Target("worn.4t-removed", "memory_bytes", 2 * MIB),
     ]
 
 
@@ -150,6 +167,14 @@ CASES = {
             Target("huge.mount-and-write", "write_requests", 1, EXT4),
             Target("huge.mounted", "memory_bytes", 1, EXT4),
         ],
+    ),
+    "worn": Case(
+        "40 files of 4 MiB, and 4 logs, on full and old volumes; removing 4 TiB with 256 MiB",
+        [
+            *(Stage(worn.allocate(name), Machine(wear=it)) for name, it in worn.VOLUMES.items()),
+            Stage(worn.remove, Machine(memory=256, wear=worn.REMOVED)),
+        ],
+        _worn(),
     ),
     "emptied": Case(
         "a directory whose 50,000 files have been removed",

@@ -25,6 +25,7 @@ from testlib.vm import RUNNER, TOP, make_disk
 from .cases import CASES, Machine
 from .plan import Plan
 from .results import Results
+from .worn import Wear
 
 # A case's name, and the index of one of its stages.
 type StageId = tuple[str, int]
@@ -111,7 +112,8 @@ class _Lane:
 
     def _boot(self, machine: Machine, stages: list[StageId]) -> tuple[int, int]:
         """Return how many of the stages ended, and the guest's exit status."""
-        options = [word for disk in self._disks for word in ("--disk", disk)]
+        disks = self._worn_disks(machine.wear) if machine.wear else self._disks
+        options = [word for disk in disks for word in ("--disk", disk)]
         if machine.iops:
             options += ["--iops", str(machine.iops)]
         job = json.dumps([asdict(self._plan), stages])
@@ -140,6 +142,17 @@ class _Lane:
                     self._results.add(**message)
                     _show_progress(message)
         return ended, guest.returncode
+
+    def _worn_disks(self, wear: Wear) -> list[Path]:
+        """Two copies of one volume, in place of the last two."""
+        first, second = (self._folder / f"worn{number}.img" for number in range(2))
+        run("mkfs.ext4", "-qF", "-E", "lazy_journal_init=1", make_disk(first, wear.size))
+        if wear.how:
+            cargo = os.environ | {"CARGO_TARGET_DIR": str(TOP / "build/cargo")}
+            command = ["cargo", "run", "--quiet", "--package", "kinfs-tests", "--bin", "wear"]
+            run(*command, wear.how[0], first, *wear.how[1:], cwd=TOP, env=cargo)
+        run("cp", "--sparse=always", first, second)
+        return [first, second]
 
     def _complain(self, case: str, problem: str) -> None:
         print(f"PROBLEM in {case}: {problem}", file=sys.stderr)

@@ -14,11 +14,12 @@ class Contender(NamedTuple):
     written_by: str | None = None
 
 
-# Left alone, both drivers zero inode tables during whatever is being measured. ext4 reads bitmaps.
-KINFS = Contender("kinfs", "kinfs", "noinit_itable")
-NO_RESERVE = Contender("kinfs-noreserve", "kinfs", "noinit_itable,dir_reserve=0")
-ON_EXT4 = Contender("kinfs-on-ext4", "kinfs", "noinit_itable", written_by="ext4")
-EXT4 = Contender("ext4", "ext4", "noinit_itable,no_prefetch_block_bitmaps")
+# Left alone, both drivers zero inode tables and read bitmaps during whatever is being measured.
+_QUIET = "noinit_itable,no_prefetch_block_bitmaps"
+KINFS = Contender("kinfs", "kinfs", _QUIET)
+NO_RESERVE = Contender("kinfs-noreserve", "kinfs", f"{_QUIET},dir_reserve=0")
+ON_EXT4 = Contender("kinfs-on-ext4", "kinfs", _QUIET, written_by="ext4")
+EXT4 = Contender("ext4", "ext4", _QUIET)
 XFS = Contender("xfs", "xfs")
 BTRFS = Contender("btrfs", "btrfs")
 

@@ -18,6 +18,8 @@ _TRAFFIC = ("read_requests", "read_bytes", "write_requests", "write_bytes", "sec
 _LAYOUT = (
     "files",
     "extents",
+    "cpu_us_per_file",
+    "cpu_us_per_extent",
     "percent_one_extent",
     "percent_no_extent_block",
     "table_blocks",
@@ -107,7 +109,12 @@ def _number(value: float | None, figure: str) -> str:
 
 
 def _label(figure: str) -> str:
-    return figure.replace("bytes", "MiB").replace("percent", "%").replace("_", " ")
+    return (
+        figure.replace("bytes", "MiB")
+        .replace("percent", "%")
+        .replace("cpu_us", "CPU µs")
+        .replace("_", " ")
+    )
 
 
 def _ratio(value: float | None, reference: float | None) -> str:
@@ -161,6 +168,8 @@ def _mounts(results: Results) -> Table:
 
 def _wording(target: Target) -> str:
     limit = str(target.limit) if isinstance(target.limit, Fraction) else f"{target.limit:g}"
+    if "bytes" in target.figure and target.limit and not (target.peers or target.baseline):
+        limit = _number(float(target.limit), target.figure)
     words = f"{'>=' if target.at_least else '<='} {limit}"
     if len(target.peers) > 1:
         words += " x best peer"

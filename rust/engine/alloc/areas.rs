@@ -10,7 +10,6 @@ use core::ops::Range;
 
 use crate::ondisk::bitmap::{next_one, next_zero};
 use crate::ondisk::Geometry;
-use crate::runtime::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// One 4 KiB block of 256-byte inodes. Larger areas leave most of the table empty in real trees.
 pub const DEFAULT_SIZE: u32 = 16;
@@ -20,33 +19,6 @@ pub const MAX_SIZE: u32 = 1024;
 
 /// The most table blocks in an area. Opening one zeroes them all in one transaction.
 const MAX_BLOCKS: u32 = 64;
-
-/// Remembers that a search of every group found no free area, until one is freed.
-#[derive(Default)]
-pub(super) struct Supply(AtomicU32);
-
-impl Supply {
-    const UNKNOWN: u32 = 0;
-    const SEARCHING: u32 = 1;
-    const EXHAUSTED: u32 = 2;
-
-    pub(super) fn is_exhausted(&self) -> bool {
-        self.0.load(Relaxed) == Self::EXHAUSTED
-    }
-
-    pub(super) fn begin_search(&self) {
-        self.0.store(Self::SEARCHING, Relaxed);
-    }
-
-    /// Believes the search, unless an area was freed behind it.
-    pub(super) fn found_none(&self) {
-        let _ = (self.0).compare_exchange(Self::SEARCHING, Self::EXHAUSTED, Relaxed, Relaxed);
-    }
-
-    pub(super) fn may_have_some(&self) {
-        self.0.store(Self::UNKNOWN, Relaxed);
-    }
-}
 
 /// The size that areas have on this volume if `asked` is asked for; 0 for none.
 pub fn effective_size(geometry: &Geometry, asked: u32) -> u32 {

@@ -5,17 +5,19 @@
 use core::ops::Range;
 
 use super::busy::Busy;
-use super::fences::{Fence, Fences, Reach};
-use super::search::{first_fit, Found};
+use super::fences::{Fence, Reach};
+use super::group_lock::GroupLock;
+use super::index::Part;
+use super::search::{around, first_fit, joined_len, Found};
 use crate::engine::buffer::Metadata;
 use crate::engine::error::{Damage, Error, Result};
 use crate::engine::volume::bitmaps::{BlockBitmap, MarkBlocks};
-use crate::engine::volume::groups::{Descriptor, GroupInfo};
+use crate::engine::volume::groups::Descriptor;
 use crate::engine::{Store, Transaction, Volume};
 use crate::ondisk::bitmap::{self, Union};
-use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Structure};
+use crate::ondisk::{BlockRange, Flaw, Geometry, Group, Structure};
 use crate::runtime::atomic::Ordering::Relaxed;
-use crate::runtime::{Arc, MutexGuard, Vec};
+use crate::runtime::Vec;
 
 enum Bitmap<S: Store> {
     Stored(Metadata<S, BlockBitmap>),
@@ -23,28 +25,9 @@ enum Bitmap<S: Store> {
     Implied(Vec<u8>),
 }
 
-/// What a group's block lock guards in memory.
-#[derive(Default)]
-pub struct State {
-    busy: Busy,
-    /// The bits of the free blocks that the device is discarding.
-    discarding: Range<u32>,
-    /// The rules, if any touches the group.
-    pub(super) fences: Option<Arc<Fences>>,
-}
-
-impl State {
-    pub(super) fn end_discard(&mut self) {
-        self.discarding = 0..0;
-    }
-}
-
 /// One group's block bitmap, locked.
 pub struct BlockGroup<'v, S: Store> {
-    volume: &'v Volume<S>,
-    group: Group,
-    info: &'v GroupInfo,
-    state: MutexGuard<'v, State>,
+    lock: GroupLock<'v, S>,
     descriptor: Descriptor<S>,
     bitmap: Bitmap<S>,
 }
@@ -52,11 +35,7 @@ pub struct BlockGroup<'v, S: Store> {
 impl<'v, S: Store> BlockGroup<'v, S> {
     /// Locks `group` and reads its bitmap.
     pub fn lock(volume: &'v Volume<S>, group: Group) -> Result<Self> {
-        let info = volume.group(group)?;
-        let mut state = info.block_lock.lock();
-        state
-            .busy
-            .expire(|commit| volume.store().is_committed(commit));
+        let lock = GroupLock::new(volume, group)?;
         let descriptor = volume.descriptor(group)?;
         let verifier = BlockBitmap {
             group,
@@ -65,13 +44,10 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         let bitmap = if verifier.desc.block_uninit {
             Bitmap::Implied(implied_bitmap(volume, verifier)?)
         } else {
-            Bitmap::Stored(volume.read(info.block_bitmap(), verifier)?)
+            Bitmap::Stored(volume.read(lock.info.block_bitmap(), verifier)?)
         };
         Ok(Self {
-            volume,
-            group,
-            info,
-            state,
+            lock,
             descriptor,
             bitmap,
         })
@@ -106,23 +82,25 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     }
 
     /// Lets go of the bitmap, and keeps the lock.
-    pub(super) fn into_state(self) -> MutexGuard<'v, State> {
-        self.state
+    pub(super) fn into_lock(self) -> GroupLock<'v, S> {
+        self.lock
     }
 
     /// Whether a commit, or the end of a discard, would make more blocks usable.
     pub(super) fn has_busy(&self) -> bool {
-        self.state.busy.bits().is_some() || !self.state.discarding.is_empty()
+        self.lock.state.busy.is_some() || !self.lock.state.discarding.is_empty()
     }
 
-    /// Keeps the allocator off `run` until [`State::end_discard`].
+    /// Keeps the allocator off `run` while it is discarded.
     pub(super) fn begin_discard(&mut self, run: BlockRange) {
-        self.state.discarding = self.bits_of(run);
+        self.lock.state.discarding = self.lock.bits_of(run);
     }
 
     /// How many free blocks are inside `fence`, busy ones included.
     pub(super) fn count_free(&self, fence: &Fence) -> u32 {
-        let parts = fence.inside(self.range()).map(|part| self.bits_of(part));
+        let parts = fence
+            .inside(self.range())
+            .map(|part| self.lock.bits_of(part));
         self.with_bitmap(|used| {
             parts
                 .map(|bits| bitmap::count_zeros(used, bits.start, bits.end))
@@ -138,64 +116,105 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         }
     }
 
-    fn range(&self) -> BlockRange {
-        self.volume.geometry().group_range(self.group)
-    }
-
-    /// The bits of the blocks of `range` that are in this group.
-    fn bits_of(&self, range: BlockRange) -> Range<u32> {
-        let own = self.range();
-        let Some(shared) = own.intersect(range) else {
-            return 0..0;
-        };
-        shared.start.since(own.start) as u32..shared.end().since(own.start) as u32
-    }
-
-    fn blocks_of(&self, bits: Range<u32>) -> BlockRange {
-        let start: Block = self.range().start.plus(bits.start.into());
-        BlockRange::new(start, bits.len() as u64)
+    /// The group's blocks.
+    pub(super) fn range(&self) -> BlockRange {
+        self.lock.range()
     }
 
     /// The first usable run of at least `fit` blocks in `within`, cut to `want`; or else the
     /// longest there is, which may be empty.
     pub fn find(&self, within: BlockRange, fit: u32, want: u32, reach: Reach) -> BlockRange {
-        let fences = self.state.fences.as_ref();
+        let fences = self.lock.state.fences.as_ref();
         let found = match fences.and_then(|fences| fences.beyond(reach)) {
             None => self.search(within, fit, want),
             Some(fence) => self.search_outside(fence, within, fit, want),
         };
-        match found {
-            Found::Fit(run) => self.blocks_of(run),
-            Found::Longest(run) => {
-                if within.covers(self.range()) && !self.has_busy() {
-                    self.info.longest_run.store(run.len() as u32, Relaxed);
-                }
-                self.blocks_of(run)
-            }
-        }
+        let (Found::Fit(run) | Found::Longest(run)) = found;
+        self.lock.blocks_of(run)
     }
 
     fn search(&self, within: BlockRange, fit: u32, want: u32) -> Found {
-        let search = |bits| {
-            self.with_bitmap(|used| match self.state.busy.bits() {
+        let (state, bits) = (&self.lock.state, self.lock.bits_of(within));
+        let (busy, discarding) = (state.busy.as_deref(), &state.discarding);
+        self.with_bitmap(|used| {
+            let in_bitmap = |bits| match busy.and_then(Busy::bits) {
                 Some(busy) => first_fit(&Union(used, busy), bits, fit, want),
                 None => first_fit(used, bits, fit, want),
-            })
-        };
-        let (bits, skipped) = (self.bits_of(within), &self.state.discarding);
-        if skipped.is_empty() {
-            return search(bits);
-        }
-        let before = search(bits.start..bits.end.min(skipped.start).max(bits.start));
-        before.or_else(|| search(bits.start.max(skipped.end).min(bits.end)..bits.end))
+            };
+            let listed = || busy.into_iter().flat_map(Busy::runs);
+            let skipped = (!discarding.is_empty()).then(|| discarding.clone());
+            around(bits, skipped, |bits| around(bits, listed(), in_bitmap))
+        })
     }
 
     #[cold]
     fn search_outside(&self, fence: &Fence, within: BlockRange, fit: u32, want: u32) -> Found {
-        let gaps = fence.outside(self.blocks_of(self.bits_of(within)));
+        let gaps = fence.outside(self.lock.blocks_of(self.lock.bits_of(within)));
         gaps.fold(Found::Longest(0..0), |found, gap| {
             found.or_else(|| self.search(gap, fit, want))
         })
+    }
+
+    /// Tells the index the longest run in each part, unless it knows them.
+    pub(super) fn survey(&mut self) {
+        if self.lock.info.is_surveyed.load(Relaxed) {
+            return;
+        }
+        let longest = |blocks| self.find(blocks, u32::MAX, u32::MAX, Reach::Open).len as u32;
+        let [ahead, data, metadata] = Part::ALL.map(|part| self.lock.part(part));
+        let in_data = longest(data);
+        let in_ahead = if ahead == data {
+            in_data
+        } else {
+            longest(ahead)
+        };
+        let lengths = [in_ahead, in_data, longest(metadata)];
+        self.lock.set_survey(Some(lengths));
+        self.lock.state.missed_discard |= !self.lock.state.discarding.is_empty();
+    }
+
+    /// The first run of `fit` blocks in `part` that is clear of the rules, cut to `want`.
+    ///
+    /// If there is none, the index knows that afterwards. A run behind the cursor moves that back.
+    pub(super) fn find_in(&mut self, part: Part, fit: u32, want: u32) -> Option<BlockRange> {
+        self.survey();
+        let (info, whole) = (self.lock.info, self.lock.part(part));
+        if info.longest(part).load(Relaxed) < fit {
+            return None;
+        }
+        let bits = self.lock.bits_of(whole);
+        let resume = self
+            .lock
+            .state
+            .resume
+            .filter(|&(from, len)| part == Part::Ahead && len <= fit && bits.contains(&from));
+        let (from, too_short) = resume.map_or((bits.start, 0), |(from, len)| (from, len - 1));
+        let run = self.find(self.lock.blocks_of(from..bits.end), fit, want, Reach::Open);
+        if run.len >= fit.into() {
+            let start = self.lock.bits_of(run).start;
+            match part {
+                Part::Ahead => self.lock.state.resume = Some((start, fit)),
+                Part::Data => self.lock.rewind(start),
+                Part::Metadata => {}
+            }
+            return Some(run);
+        }
+        let longest = too_short.max(run.len as u32);
+        for covered in Part::ALL
+            .into_iter()
+            .filter(|&it| whole.covers(self.lock.part(it)))
+        {
+            info.longest(covered).fetch_min(longest, Relaxed);
+        }
+        info.longest(part).store(longest, Relaxed);
+        self.lock.state.resume = None;
+        self.lock.state.missed_discard |= !self.lock.state.discarding.is_empty();
+        None
+    }
+
+    /// Moves the group's cursor past a new preallocation.
+    pub(super) fn pass(&mut self, prealloc: BlockRange) {
+        self.lock.pass(prealloc);
     }
 
     /// The usable runs in `within`, in order.
@@ -214,12 +233,19 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     /// Marks a run that [`BlockGroup::find`] gave as in use.
     pub(super) fn take(&mut self, tx: &Transaction<'_, S>, run: BlockRange) -> Result {
         // A bitmap that shows fixed metadata as free must not be believed.
-        self.volume
+        self.lock
+            .volume
             .check_owned(run)
             .map_err(|flaw| self.damaged(flaw))?;
-        let bits = self.bits_of(run);
+        let bits = self.lock.bits_of(run);
         let free = self.descriptor.fields.free_blocks;
-        self.change(tx, free.saturating_sub(bits.len() as u32), bits, true, None)
+        self.change(tx, free.saturating_sub(bits.len() as u32), bits, true, None)?;
+        // That was probably the longest run, and it pays for a look at the others.
+        if run.len >= self.range().len / 8 {
+            self.lock.set_survey(None);
+            self.survey();
+        }
+        Ok(())
     }
 
     /// Marks a run in this group as free, and as busy until `tx` is on the disk.
@@ -230,25 +256,24 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         tx: &Transaction<'_, S>,
         run: BlockRange,
     ) -> Result<u64> {
-        let bits = self.bits_of(run);
+        let bits = self.lock.bits_of(run);
         let free_already = self.with_bitmap(|used| bitmap::next_zero(used, bits.start, bits.end));
         if free_already.is_some() {
             return Err(self.damaged(Flaw::FreedTwice));
         }
-        let size = self.volume.geometry().block_size();
-        self.state.busy.add(tx.commit(), bits.clone(), size)?;
+        let joined = self.with_bitmap(|used| joined_len(used, bits.clone()));
+        self.lock.make_busy(tx.commit(), bits.clone(), joined)?;
         tx.allocator.note_busy();
         tx.made_busy.set(tx.made_busy.get() + 1);
-        self.info.longest_run.store(u32::MAX, Relaxed);
         let free = self.descriptor.fields.free_blocks + bits.len() as u32;
         self.change(tx, free, bits, false, None)?;
-        let withheld = match &self.state.fences {
-            _ if self.info.bad_block_bitmap.load(Relaxed) => run.len,
+        let withheld = match &self.lock.state.fences {
+            _ if self.lock.info.bad_block_bitmap.load(Relaxed) => run.len,
             Some(fences) => fences.mandatory.count(run),
             None => return Ok(0),
         };
-        let total = self.info.withheld.load(Relaxed);
-        (self.info.withheld).store(total.saturating_add(withheld as u32), Relaxed);
+        let total = self.lock.info.withheld.load(Relaxed);
+        (self.lock.info.withheld).store(total.saturating_add(withheld as u32), Relaxed);
         Ok(withheld)
     }
 
@@ -262,22 +287,21 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     ) -> Result {
         let (old, new) = (
             self.range().len as u32,
-            resized.group_range(self.group).len as u32,
+            resized.group_range(self.lock.group).len as u32,
         );
         let free = self.descriptor.fields.free_blocks;
         if new > old {
             self.change(tx, free + (new - old), old..new, false, Some(resized))?;
-            self.info.longest_run.store(u32::MAX, Relaxed);
             tx.space().release((new - old).into());
         } else {
             let lost = self.with_bitmap(|used| bitmap::count_zeros(used, new, old));
-            if u64::from(old - new - lost) != tx.system_zones.count(self.blocks_of(new..old)) {
+            if u64::from(old - new - lost) != tx.system_zones.count(self.lock.blocks_of(new..old)) {
                 return Err(self.damaged(Flaw::BitmapCount));
             }
             // This also writes out the bitmap, which e2fsck wants a last group to have.
             self.change(tx, free.saturating_sub(lost), new..old, true, Some(resized))?;
-            let withheld = self.info.withheld.load(Relaxed);
-            (self.info.withheld).store(withheld.saturating_sub(lost), Relaxed);
+            let withheld = self.lock.info.withheld.load(Relaxed);
+            (self.lock.info.withheld).store(withheld.saturating_sub(lost), Relaxed);
         }
         Ok(())
     }
@@ -301,13 +325,13 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         resized: Option<&Geometry>,
     ) -> Result {
         let verifier = BlockBitmap {
-            group: self.group,
+            group: self.lock.group,
             desc: self.descriptor.fields,
         };
         let (mut block, initial) = match &self.bitmap {
             Bitmap::Stored(block) => (block.clone(), None),
             Bitmap::Implied(bytes) => (
-                tx.get_create_access(self.info.block_bitmap(), verifier)?,
+                tx.get_create_access(self.lock.info.block_bitmap(), verifier)?,
                 Some(&**bytes),
             ),
         };
@@ -320,14 +344,16 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         };
         self.descriptor.mark_blocks(tx, &mut block, change)?;
         self.bitmap = Bitmap::Stored(block);
-        self.info.free_blocks.store(free, Relaxed);
-        self.info.block_uninit.store(false, Relaxed);
+        self.lock.info.free_blocks.store(free, Relaxed);
+        self.lock.info.block_uninit.store(false, Relaxed);
         Ok(())
     }
 
     fn damaged(&self, flaw: Flaw) -> Error {
-        let block = self.info.block_bitmap();
-        self.volume.damaged(Structure::BlockBitmap, block, flaw)
+        let block = self.lock.info.block_bitmap();
+        self.lock
+            .volume
+            .damaged(Structure::BlockBitmap, block, flaw)
     }
 }
 

@@ -7,30 +7,31 @@
 
 use super::block_group::BlockGroup;
 use super::fences::Reach;
-use crate::engine::volume::groups::GroupInfo;
+use super::group_lock::GroupLock;
 use crate::engine::{Result, Store, Volume};
 use crate::ondisk::{BlockRange, Group, Structure};
 use crate::runtime::MutexGuard;
 
 /// A free run that is not allocated, nor cut off by a shrink, for as long as this lives.
-pub struct Discard<'v> {
+pub struct Discard<'v, S: Store> {
     /// The run.
     pub blocks: BlockRange,
-    info: &'v GroupInfo,
+    volume: &'v Volume<S>,
+    group: Group,
     _alone: MutexGuard<'v, ()>,
 }
 
-impl<'v> Discard<'v> {
+impl<'v, S: Store> Discard<'v, S> {
     /// The first free run of at least `least` blocks that `group` has in `within`.
     ///
     /// Blocks whose freeing is not on the disk yet are no part of a run.
-    pub fn next<S: Store>(
+    pub fn next(
         volume: &'v Volume<S>,
         group: Group,
         within: BlockRange,
         least: u32,
     ) -> Result<Option<Self>> {
-        let (info, _alone) = (volume.group(group)?, volume.allocator.erasing.lock());
+        let _alone = volume.allocator.erasing.lock();
         let Some(mut locked) = BlockGroup::lock_if_sound(volume, group, drop)? else {
             return Ok(None);
         };
@@ -44,14 +45,19 @@ impl<'v> Discard<'v> {
         volume.allocator.note_busy();
         Ok(Some(Self {
             blocks,
-            info,
+            volume,
+            group,
             _alone,
         }))
     }
 }
 
-impl Drop for Discard<'_> {
+impl<S: Store> Drop for Discard<'_, S> {
     fn drop(&mut self) {
-        self.info.block_lock.lock().end_discard();
+        if let Ok(mut locked) = GroupLock::new(self.volume, self.group) {
+            locked.state.discarding = 0..0;
+            let was_missed = core::mem::take(&mut locked.state.missed_discard);
+            locked.allow_runs_of(if was_missed { u32::MAX } else { 0 });
+        }
     }
 }

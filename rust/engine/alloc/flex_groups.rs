@@ -1,10 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! FlexGroups: the stretch of a volume that goes with one set of inode tables.
+//! Flex groups: the stretch of a volume that goes with one set of inode tables.
 //!
-//! After the inode tables of a flex group comes a metadata area for directory blocks, extent nodes
-//! and xattr blocks, and then file data. A cursor moves through the data part and hands out
-//! preallocations. Nothing records a preallocation: it stays free for its owner because the cursor has passed it.
+//! After the tables comes a *metadata area* for directory blocks, extent nodes and xattr blocks, and
+//! then file data. Without `flex_bg`, each group is a flex group of its own.
 
 use crate::engine::error::Result;
 use crate::engine::volume::groups::Groups;
@@ -16,18 +15,12 @@ use crate::runtime::Vec;
 /// The share of a flex group that file data leaves to metadata for as long as it can.
 const METADATA_SHARE: u64 = 64;
 
-/// The share of a flex group that must have been freed for the cursor to start over.
-const REWIND_SHARE: u64 = 8;
-
 /// One flex group. It only guides searches, so one that sees a resize half done comes to no harm.
 #[derive(Default)]
 pub struct FlexGroup {
     metadata_start: AtomicU64,
     data_start: AtomicU64,
     end: AtomicU64,
-    cursor: AtomicU64,
-    /// Blocks freed since the cursor last started over.
-    freed: AtomicU64,
 }
 
 impl FlexGroup {
@@ -47,7 +40,6 @@ impl FlexGroup {
     fn set_metadata_area(&self, area: BlockRange) {
         self.metadata_start.store(area.start.0, Relaxed);
         self.data_start.store(area.end().0, Relaxed);
-        self.cursor.store(area.end().0, Relaxed);
     }
 
     /// mke2fs puts the journal right after one flex group's inode tables, where the metadata area would be.
@@ -60,38 +52,6 @@ impl FlexGroup {
         if lost > area.len / 2 && area.end() <= self.data().end() {
             self.set_metadata_area(area);
         }
-    }
-
-    /// The data blocks that the cursor has not passed.
-    pub(super) fn ahead(&self) -> BlockRange {
-        BlockRange::between(Block(self.cursor.load(Relaxed)), self.data().end())
-    }
-
-    /// Moves the cursor past `prealloc`.
-    pub(super) fn pass(&self, prealloc: BlockRange) {
-        self.cursor.fetch_max(prealloc.end().0, Relaxed);
-    }
-
-    /// Takes back the unused rest of a preallocation, if it is the last that was handed out.
-    pub(super) fn take_back(&self, prealloc: BlockRange) {
-        if !prealloc.is_empty() && self.data().covers(prealloc) {
-            let (end, start) = (prealloc.end().0, prealloc.start.0);
-            let _ = self.cursor.compare_exchange(end, start, Relaxed, Relaxed);
-        }
-    }
-
-    pub(super) fn note_freed(&self, blocks: u64) {
-        self.freed.fetch_add(blocks, Relaxed);
-    }
-
-    /// Starts over if that promises more than the unused ends of other owners' preallocations.
-    pub(super) fn rewind(&self) -> bool {
-        let worth_it = self.freed.load(Relaxed) > self.data().len / REWIND_SHARE;
-        if worth_it {
-            self.freed.store(0, Relaxed);
-            self.cursor.store(self.data().start.0, Relaxed);
-        }
-        worth_it
     }
 }
 
@@ -163,6 +123,11 @@ impl FlexGroups {
         self.from(Group(0))
             .for_each(|flex_group| flex_group.avoid(fixed));
         Ok(self.avoided.push(fixed)?)
+    }
+
+    /// The first group of the flex group that `group` is in.
+    pub(super) fn first_group(&self, group: Group) -> Group {
+        Group(group.0 >> self.shift << self.shift)
     }
 
     /// The flex group that `group` is in.

@@ -174,14 +174,14 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         Ok(Some(ino))
     }
 
-    /// Marks the inode at `index` as free, and says whether its whole area now is.
+    /// Marks the inode at `index` as free.
     pub(super) fn give_back(
         &mut self,
         tx: &Transaction<'_, S>,
         index: u32,
         area_size: u32,
         is_dir: bool,
-    ) -> Result<bool> {
+    ) -> Result {
         if !self.is_used(index) {
             let block = self.info.inode_bitmap();
             return Err(tx.damaged(Structure::InodeBitmap, block, Flaw::FreedTwice));
@@ -201,7 +201,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
             self.info.first_free_area.fetch_min(area.start, Relaxed);
         }
         tx.space.change_inodes(1);
-        Ok(area_is_free)
+        Ok(())
     }
 
     /// Zeroes slots that were never opened. They may hold garbage, and e2fsck will now read them.

@@ -6,6 +6,7 @@
 //! that the directory has opened. A directory, and a file for which neither has room, opens a free
 //! area. Only when there is none does an inode come from wherever one is free.
 
+use super::index::{inodes as level, Key};
 use super::inode_group::InodeGroup;
 use super::{areas, SLOTS};
 use crate::engine::inode::slot;
@@ -18,6 +19,9 @@ use crate::runtime::Vec;
 
 /// Journal credits for freeing an inode: its bitmap and descriptor.
 pub const FREE_CREDITS: Credits = Credits::blocks(2);
+
+/// How many groups may turn out to have no free area before only those are tried that must have one.
+const PATIENCE: u32 = 4;
 
 pub(super) const NO_GROUP: u32 = u32::MAX;
 
@@ -51,6 +55,8 @@ struct Choice<'t, 'v, S: Store> {
     tx: &'t Transaction<'v, S>,
     parent: Ino,
     neighbour: Option<Ino>,
+    /// For a directory whose files would find no room beside its parent, where they would.
+    elsewhere: Option<Group>,
     hint: InodeHint,
     slot: u8,
     /// How many groups take new inodes.
@@ -62,6 +68,10 @@ struct Choice<'t, 'v, S: Store> {
 impl<'t, S: Store> Choice<'t, '_, S> {
     fn choose(&mut self) -> Result<Ino> {
         let counters = &self.tx.allocator.counters;
+        if let Some((near, _)) = self.preferred().next().filter(|_| self.is_dir) {
+            let room = self.tx.room_for_directory(near)?;
+            self.elsewhere = room.filter(|group| group.0 < self.open_groups);
+        }
         let counted = |ino, counter: &AtomicU64| {
             counter.fetch_add(1, Relaxed);
             Ok(ino)
@@ -163,19 +173,21 @@ impl<'t, S: Store> Choice<'t, '_, S> {
     fn preferred(&self) -> impl Iterator<Item = (Group, u32)> + 't {
         let (geometry, open_groups) = (self.tx.geometry(), self.open_groups);
         let last = self.hint.last.map(|(ino, _)| ino);
-        [last, Some(self.parent), self.neighbour]
+        let elsewhere = self.elsewhere;
+        let near = [last, Some(self.parent), self.neighbour]
             .into_iter()
             .flatten()
             .filter(|&ino| geometry.is_valid_ino(ino))
             .map(|ino| geometry.ino_position(ino))
-            .filter(move |(group, _)| group.0 < open_groups)
+            .filter(move |(group, _)| group.0 < open_groups && elsewhere.is_none());
+        elsewhere.map(|group| (group, 0)).into_iter().chain(near)
     }
 
-    /// Every open group, from the one after `group` onward and then around.
-    fn groups_after(&self, group: Group) -> impl Iterator<Item = Group> {
-        let count = self.open_groups;
-        let next = group.0.saturating_add(1).min(count);
-        (next..count).chain(0..next).map(Group)
+    /// The next open group after `group`, and then around, whose inodes are at least at `level`.
+    fn group_after(&self, group: Group, level: u32) -> Option<Group> {
+        let (groups, next) = (self.tx.index().by(Key::Inodes), group.0.saturating_add(1));
+        let onward = groups.first_in(next..self.open_groups, level);
+        (onward.or_else(|| groups.first_in(0..self.open_groups, level))).map(Group)
     }
 
     fn open_area(&self, locked: InodeGroup<'_, S>, position: u32) -> Result<Option<Ino>> {
@@ -197,7 +209,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
 
     fn in_free_area(&self) -> Result<Option<Ino>> {
         let allocator = &self.tx.allocator;
-        if allocator.supply.is_exhausted() {
+        if self.tx.index().by(Key::Inodes).upper_bound() < level::MAYBE_AREA {
             return Ok(None);
         }
         let own = allocator.slots.get(usize::from(self.slot));
@@ -230,28 +242,42 @@ impl<'t, S: Store> Choice<'t, '_, S> {
             }
         }
         let (nearest, _) = self.preferred().next().unwrap_or_default();
-        let start = match crowded {
+        let mut last = match crowded {
             true => nearest.max(Group(allocator.last_opened.load(Relaxed))),
             false => nearest,
         };
-        allocator.supply.begin_search();
-        for group in self.groups_after(start) {
-            let taken = self.open_area_in(group, 0);
-            if !matches!(taken, Ok(None)) {
-                allocator.supply.may_have_some();
+        for tries in 0..4 * PATIENCE {
+            let least = if tries < PATIENCE {
+                level::MAYBE_AREA
+            } else {
+                level::AREA
+            };
+            let Some(group) = self.group_after(last, least) else {
+                break;
+            };
+            if let Some(ino) = self.open_area_in(group, 0)? {
                 allocator.last_opened.store(group.0, Relaxed);
                 own.store(group.0, Relaxed);
-                return taken;
+                return Ok(Some(ino));
             }
+            last = group;
         }
-        allocator.supply.found_none();
         Ok(None)
     }
 
     fn anywhere(&self) -> Result<Ino> {
         let count = self.tx.geometry().inodes_per_group();
         let (nearest, _) = self.preferred().next().unwrap_or_default();
-        let others = self.groups_after(nearest).map(|group| (group, 0));
+        let indexed =
+            core::iter::successors(Some(nearest), |&at| self.group_after(at, level::SOME));
+        // A search through the index may have raced with a free, so a refusal looks at every group.
+        let is_full = self.tx.space.free_inodes() == 0;
+        let all = (0..self.open_groups).map(Group).take_while(|_| !is_full);
+        let others = indexed
+            .skip(1)
+            .take(PATIENCE as usize)
+            .chain(all)
+            .map(|group| (group, 0));
         for (group, position) in self.preferred().chain(others) {
             let Some(locked) = self.lock(group, 1)? else {
                 continue;
@@ -277,7 +303,7 @@ impl<S: Store> Volume<S> {
             for info in self.groups.iter() {
                 info.first_free_area.store(0, Relaxed);
             }
-            self.allocator.supply.may_have_some();
+            self.index().enter(Group(0));
         }
     }
 
@@ -322,6 +348,7 @@ impl<S: Store> Transaction<'_, S> {
             tx: self,
             parent: parent.ino,
             neighbour,
+            elsewhere: None,
             hint: parent.children,
             slot: (self.store().cpu() as usize % SLOTS) as u8,
             open_groups: self.allocator.open_groups.load(Acquire),
@@ -347,9 +374,8 @@ impl<S: Store> Transaction<'_, S> {
         let Some(mut locked) = InodeGroup::lock_if_sound(self, group)? else {
             return self.note_leak();
         };
-        if locked.give_back(self, index, area_size, is_dir)? {
-            self.allocator.supply.may_have_some();
-        }
+        locked.give_back(self, index, area_size, is_dir)?;
+        self.index().raise(group, &[Key::Inodes]);
         Ok(())
     }
 }

@@ -8,21 +8,25 @@ pub mod blocks;
 pub mod busy;
 pub mod discard;
 pub mod fences;
+mod finder;
 pub mod flex_groups;
+pub mod group_lock;
+pub mod index;
 mod inode_group;
 pub mod inodes;
 pub mod lazy_init;
 pub mod offer;
+mod place;
 pub mod placement;
 pub mod rules;
 pub mod search;
+pub mod tree;
 
-use super::error::Result;
 use super::volume::groups::Groups;
+use super::{Result, Store, Volume};
 use crate::ondisk::{BlockRange, Geometry, Group};
 use crate::runtime::atomic::{AtomicU32, AtomicU64, Ordering};
 use crate::runtime::{mutex, Mutex};
-use areas::Supply;
 use flex_groups::{FlexGroup, FlexGroups};
 
 /// How many CPUs can each have an inode group of their own.
@@ -31,6 +35,11 @@ const SLOTS: usize = 64;
 /// What the allocators remember across the volume.
 pub struct Allocator {
     flex_groups: FlexGroups,
+    index: index::Nodes,
+    guesses: finder::Guesses,
+    awaited: busy::Awaited,
+    /// The blocks in a RAID stripe, or 0.
+    stripe: AtomicU32,
     rules: rules::RuleList,
     /// Counts the times that free blocks became unusable for a while: freed, or being discarded.
     made_busy: AtomicU64,
@@ -40,8 +49,6 @@ pub struct Allocator {
     area_size: AtomicU32,
     /// How many groups take new inodes: all but those that a shrink is emptying.
     open_groups: AtomicU32,
-    /// Whether any group has a wholly free area.
-    supply: Supply,
     /// The group that the search for inodes last moved on to.
     last_opened: AtomicU32,
     /// For each CPU, the group that it goes to when another is in its way.
@@ -64,15 +71,18 @@ pub struct Counters {
 }
 
 impl Allocator {
-    pub(super) fn new(geometry: &Geometry, groups: &Groups) -> Result<Self> {
+    pub(super) fn new(geometry: &Geometry, groups: &Groups, stripe: u32) -> Result<Self> {
         Ok(Self {
             flex_groups: FlexGroups::new(geometry, groups)?,
+            index: index::Nodes::new(geometry.group_count())?,
+            guesses: finder::Guesses::new(),
+            awaited: busy::Awaited::default(),
+            stripe: AtomicU32::new(stripe),
             rules: rules::RuleList::new()?,
             made_busy: AtomicU64::new(0),
             erasing: mutex!(())?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
             open_groups: AtomicU32::new(geometry.group_count()),
-            supply: Supply::default(),
             last_opened: AtomicU32::new(0),
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
             counters: Counters::default(),
@@ -97,25 +107,51 @@ impl Allocator {
         self.flex_groups.avoid(fixed)
     }
 
-    /// Takes the memory that [`Allocator::refit`] needs for a volume of the shape `resized`.
+    /// Takes the memory that [`Volume::refit_allocator`] needs for a volume of the shape `resized`.
     pub(super) fn make_room(&self, resized: &Geometry) -> Result {
+        self.index.make_room(resized.group_count())?;
         self.flex_groups.make_room(resized)
-    }
-
-    /// Adapts to a resize that has changed the groups from `from` on.
-    pub(super) fn refit(&self, geometry: &Geometry, groups: &Groups, from: Group) {
-        self.flex_groups.lay_out(geometry, groups, from);
-        self.set_open_groups(geometry.group_count());
     }
 
     /// Keeps new inodes in the first `count` groups. Transactions that have begun may not see it.
     pub(super) fn set_open_groups(&self, count: u32) {
         self.open_groups.store(count, Ordering::Release);
-        self.supply.may_have_some();
     }
 
     /// The flex group that `group` is in.
     pub fn flex_group_of(&self, group: Group) -> Option<&FlexGroup> {
         self.flex_groups.of(group)
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// The index of free space.
+    pub fn index(&self) -> index::Index<'_, S> {
+        index::Index(self)
+    }
+
+    /// Aligns large files to RAID stripes of so many `blocks`.
+    ///
+    /// As under ext4, 0 and a stripe that no group holds mean the superblock's, and 1 means none.
+    pub fn set_stripe(&self, blocks: u32) {
+        let most = self.geometry().blocks_per_group();
+        let stripe = match (1..=most).contains(&blocks) {
+            true => blocks,
+            false => self.superblock(|it| it.stripe(most)).unwrap_or(0),
+        };
+        self.allocator.stripe.store(stripe, Ordering::Relaxed);
+    }
+
+    /// Adapts the allocators to a resize that has changed the groups from `from` on.
+    pub(super) fn refit_allocator(&self, from: Group) -> Result {
+        let (allocator, geometry) = (&self.allocator, self.geometry());
+        allocator.flex_groups.lay_out(geometry, &self.groups, from);
+        allocator.set_open_groups(geometry.group_count());
+        let first = allocator.flex_groups.first_group(from);
+        for group in (first.0..geometry.group_count()).map(Group) {
+            group_lock::GroupLock::new(self, group)?.set_survey(None);
+        }
+        self.index().enter(first);
+        Ok(())
     }
 }

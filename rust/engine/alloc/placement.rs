@@ -29,6 +29,8 @@ const GROWTH_FACTOR: u64 = 4;
 pub struct AllocationContext {
     /// How many it needs now.
     pub need: u32,
+    /// Where in the file they go.
+    pub start: FileBlock,
     /// The first block past all that it is known to need.
     pub end: FileBlock,
     /// Where the block before them is, if it has a place.
@@ -87,6 +89,7 @@ pub fn plan(geometry: &Geometry, context: &AllocationContext) -> Plan {
             want: want.min(geometry.blocks_per_group().into()) as u32,
             goal: context.follows.map(|block| block.plus(1)),
             prealloc,
+            logical: locality.is_none().then_some(context.start),
         },
         with_locality_group: locality.is_some(),
     }

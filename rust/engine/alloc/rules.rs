@@ -10,6 +10,7 @@
 
 use super::block_group::BlockGroup;
 use super::fences::{Fence, Fences};
+use super::group_lock::GroupLock;
 use crate::engine::{Error, Result, Store, Volume};
 use crate::ondisk::{Block, BlockRange, Group};
 use crate::runtime::atomic::{AtomicBool, Ordering::Relaxed};
@@ -232,13 +233,13 @@ impl<'v, S: Store> Rules<'v, S> {
             true => BlockGroup::lock_if_sound(self.volume, group, drop),
             false => Ok(None),
         };
-        let (mut state, counted) = match locked {
+        let (mut locked, counted) = match locked {
             Ok(Some(locked)) => {
                 let free = locked.count_free(&fences.mandatory);
-                (locked.into_state(), Some(free))
+                (locked.into_lock(), Some(free))
             }
             Err(error) if floor.is_some() => return Err(error),
-            Ok(None) | Err(_) => (info.block_lock.lock(), None),
+            Ok(None) | Err(_) => (GroupLock::new(self.volume, group)?, None),
         };
         let is_closed = covered == own.len || info.bad_block_bitmap.load(Relaxed);
         let before = info.withheld.load(Relaxed);
@@ -256,9 +257,8 @@ impl<'v, S: Store> Rules<'v, S> {
         }
         info.withheld.store(withheld, Relaxed);
         let closed = fences.all.count(own);
-        let longest = if closed == own.len { 0 } else { u32::MAX };
-        info.longest_run.store(longest, Relaxed);
-        state.fences = (closed > 0).then(|| fences.clone());
+        locked.state.fences = (closed > 0).then(|| fences.clone());
+        locked.set_survey((closed == own.len).then_some([0; 3]));
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 
 use core::ops::Range;
 
-use crate::ondisk::bitmap::{next_one, next_zero, Bits};
+use crate::ondisk::bitmap::{last_one, next_one, next_zero, Bits};
 
 /// The outcome of a search in one bitmap.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,4 +44,32 @@ pub fn first_fit(bits: &(impl Bits + ?Sized), within: Range<u32>, fit: u32, want
         }
     }
     Found::Longest(longest)
+}
+
+/// Runs `search` on the parts of `within` between the runs that are `skipped`, which are in order.
+pub fn around(
+    within: Range<u32>,
+    skipped: impl IntoIterator<Item = Range<u32>>,
+    search: impl Fn(Range<u32>) -> Found,
+) -> Found {
+    let (mut found, mut from) = (Found::Longest(0..0), within.start);
+    for run in skipped.into_iter().take_while(|run| run.start < within.end) {
+        if from < run.start {
+            found = found.or_else(|| search(from..run.start));
+        }
+        from = from.max(run.end);
+    }
+    found.or_else(|| search(from.min(within.end)..within.end))
+}
+
+/// An upper bound of the run of clear bits that clearing `run` makes. It is exact if that is short.
+pub fn joined_len(bits: &[u8], run: Range<u32>) -> u32 {
+    const REACH: u32 = 1024;
+    let floor = run.start.saturating_sub(REACH);
+    let start = last_one(bits, floor, run.start).map(|bit| bit + 1);
+    let end = next_one(bits, run.end, run.end.saturating_add(REACH));
+    match (start.or((floor == 0).then_some(0)), end) {
+        (Some(start), Some(end)) => end - start,
+        _ => u32::MAX,
+    }
 }

@@ -165,6 +165,16 @@ impl<'a, S: Store> Reader<'a, S> {
         })
     }
 
+    /// A reader of the same directory that pins nothing, for a scan.
+    pub(super) fn unpinned(&self) -> Self {
+        Self {
+            pins: None,
+            purpose: Purpose::Scan,
+            extent: Cell::new(None),
+            ..*self
+        }
+    }
+
     fn kept(&self, at: FileBlock, block: DirBlock<S>) -> Result<DirBlock<S>> {
         (self.pins).map_or(Ok(()), |pins| pins.keep(self.dir, at, &block))?;
         Ok(block)

@@ -6,7 +6,7 @@ use super::blocks::{append, change, damaged, is_hashed, DirBlock, Kind, Purpose,
 use super::inline::{self, Inline};
 use super::path::Path;
 use super::search::{parent, Found};
-use super::{check_name, grow, shrink};
+use super::{check_name, grow, name_cache, shrink};
 use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::dirent::{capacity, record_len, Leaf, Probe};
 use crate::ondisk::htree::MAX_LEVELS;
@@ -41,7 +41,7 @@ enum Room {
 
 /// What the search for a new entry's place came to.
 enum Place<S: Store> {
-    In(DirBlock<S>, Room),
+    In(FileBlock, DirBlock<S>, Room),
     FullLeaf(Path),
     FullLinear,
 }
@@ -71,12 +71,25 @@ impl<S: Store> Reader<'_, S> {
             }
             let block = path.leaf(self)?;
             let room = self.room_in(path.last().child, &block, name)?;
-            return Ok(room.map_or(Place::FullLeaf(path), |room| Place::In(block, room)));
+            return Ok(room.map_or(Place::FullLeaf(path), |room| {
+                Place::In(path.last().child, block, room)
+            }));
+        }
+        if let Some(table) = self.name_table() {
+            if self.find(name)?.is_some() {
+                return Err(Error::Exists);
+            }
+            let found = self.scan_from(table.first_room(name), |at, block| {
+                table.note_full_before(name, at);
+                Ok((self.room_in(at, &block, name)?).map(|room| Place::In(at, block, room)))
+            })?;
+            return Ok(found.unwrap_or(Place::FullLinear));
         }
         let mut place = Place::FullLinear;
         self.scan_linear(|at, block| {
+            self.count_block_read();
             if let (Some(room), Place::FullLinear) = (self.room_in(at, &block, name)?, &place) {
-                place = Place::In(block, room);
+                place = Place::In(at, block, room);
             }
             Ok(None::<()>)
         })?;
@@ -139,12 +152,16 @@ fn add_or_grow<S: Store>(
 ) -> Result<bool> {
     let geometry = tx.geometry();
     let place = Reader::new(tx, dir, Purpose::Search)?.place(name)?;
+    if !matches!(place, Place::In(..)) && is_hashed(geometry, dir) {
+        name_cache::forget(dir);
+    }
     match place {
-        Place::In(block, room) => {
+        Place::In(at, block, room) => {
             if !is_hashed(geometry, dir) {
                 // An index from before `dir_index` was turned off is about to be wrong.
                 dir.record.flags &= !flags::INDEX;
             }
+            name_cache::added(dir, name, at);
             return change(tx, &block, |bytes| {
                 let mut leaf = Leaf::new(geometry, bytes);
                 let offset = match room {
@@ -201,9 +218,13 @@ pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], i
         Ok(leaf.is_empty())
     })?;
     drop(found.block);
+    name_cache::removed(dir, found.at);
     match found.path {
         _ if !emptied || !dir.has_extents() => Ok(()),
-        Some(path) => shrink::prune(tx, dir, &path),
+        Some(path) => {
+            name_cache::forget(dir);
+            shrink::prune(tx, dir, &path)
+        }
         None => shrink::trim_linear(tx, dir),
     }
 }

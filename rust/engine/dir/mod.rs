@@ -13,6 +13,7 @@ mod change;
 mod grow;
 mod inline;
 mod listing;
+mod name_cache;
 mod path;
 mod readahead;
 mod relocate;
@@ -21,6 +22,7 @@ mod shrink;
 
 pub use change::{add, check_entry, init, pin_parent, remove, retarget, set_parent, Child};
 pub use listing::{end, Cookies, Listed, Listing};
+pub(super) use name_cache::{drop_full_table, NameCache};
 pub use readahead::read_ahead;
 pub use relocate::set_own_number;
 pub use search::{is_empty, lookup, neighbour, parent};

@@ -126,6 +126,41 @@ impl Path {
         Ok(true)
     }
 
+    /// Moves to the first leaf of the next of the lowest nodes, and says whether there is one.
+    pub(super) fn advance_node<S: Store>(&mut self, reader: &Reader<'_, S>) -> Result<bool> {
+        if let Some(last) = self.steps.get_mut(self.levels - 1) {
+            last.next = None;
+        }
+        self.advance(reader)
+    }
+
+    /// The entry that points to `child` in any node of the path, and the kind of that block.
+    pub(super) fn find_child<S: Store>(
+        &self,
+        reader: &Reader<'_, S>,
+        child: FileBlock,
+    ) -> Result<Option<(Step, Kind)>> {
+        for (level, step) in self.steps().iter().enumerate().rev() {
+            let kind = if level + 1 == self.levels {
+                Kind::Leaf
+            } else {
+                Kind::Interior
+            };
+            if step.child == child {
+                return Ok(Some((*step, kind)));
+            }
+            let block = reader.read(step.node, Kind::of_node(step.node))?;
+            let bytes = block.bytes();
+            let found = Node::at(step.node, &*bytes)
+                .entries()
+                .position(|it| it.child == child);
+            if let Some(position) = found {
+                return Ok(Some((Step::new(step.node, &bytes, |_| position), kind)));
+            }
+        }
+        Ok(None)
+    }
+
     fn descend<S: Store>(
         &mut self,
         reader: &Reader<'_, S>,

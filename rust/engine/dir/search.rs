@@ -13,6 +13,7 @@ use crate::ondisk::{FileBlock, Flaw, Ino};
 
 /// Where a name is.
 pub(super) struct Found<S: Store> {
+    pub(super) at: FileBlock,
     pub(super) block: DirBlock<S>,
     pub(super) offset: usize,
     pub(super) ino: Ino,
@@ -26,13 +27,26 @@ impl<S: Store> Reader<'_, S> {
         if self.is_indexed() {
             return self.find_from(Path::to_name(self, name)?, name);
         }
-        self.scan_linear(|_, block| self.find_in(block, name, None))
+        let Some(table) = self.name_table() else {
+            return self.scan_linear(|at, block| {
+                self.count_block_read();
+                self.find_in((at, block), name, None)
+            });
+        };
+        for at in table.candidates(name) {
+            // The block may have been freed since.
+            let leaf = self.next_leaf(at)?;
+            if let Some(found) = leaf.map_or(Ok(None), |leaf| self.find_in(leaf, name, None))? {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
     }
 
     /// Looks in the leaf of `path`, and in those that its hash runs on into.
     pub(super) fn find_from(&self, mut path: Path, name: &[u8]) -> Result<Option<Found<S>>> {
         loop {
-            let found = self.find_in(path.leaf(self)?, name, Some(&path))?;
+            let found = self.find_in((path.last().child, path.leaf(self)?), name, Some(&path))?;
             if found.is_some() || !path.continues() || !path.advance(self)? {
                 return Ok(found);
             }
@@ -41,7 +55,7 @@ impl<S: Store> Reader<'_, S> {
 
     fn find_in(
         &self,
-        block: DirBlock<S>,
+        (at, block): (FileBlock, DirBlock<S>),
         name: &[u8],
         path: Option<&Path>,
     ) -> Result<Option<Found<S>>> {
@@ -52,6 +66,7 @@ impl<S: Store> Reader<'_, S> {
             }
         })?;
         Ok(entry.map(|(offset, ino)| Found {
+            at,
             block,
             offset,
             ino,
@@ -62,9 +77,17 @@ impl<S: Store> Reader<'_, S> {
     /// Shows `visit` each block of a linear directory until it has an answer.
     pub(super) fn scan_linear<T>(
         &self,
+        visit: impl FnMut(FileBlock, DirBlock<S>) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
+        self.scan_from(FIRST, visit)
+    }
+
+    /// Like [`Reader::scan_linear`], from the block `from` on.
+    pub(super) fn scan_from<T>(
+        &self,
+        mut from: FileBlock,
         mut visit: impl FnMut(FileBlock, DirBlock<S>) -> Result<Option<T>>,
     ) -> Result<Option<T>> {
-        let mut from = FIRST;
         while let Some((at, block)) = self.next_leaf(from)? {
             if let Some(answer) = visit(at, block)? {
                 return Ok(Some(answer));

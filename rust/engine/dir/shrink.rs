@@ -62,12 +62,13 @@ pub(super) fn prune<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &P
         tx,
         scratch: Vec::new(),
         unused: Vec::new(),
+        near: path.major,
     };
     match pruning.prepare(dir, path) {
         // An empty leaf is valid, so the removal need not fail for these.
-        Err(Error::NoMemory | Error::Io) => return Ok(()),
+        Ok(false) | Err(Error::NoMemory | Error::Io) => return Ok(()),
         prepared => prepared?,
-    }
+    };
     pruning.cut_branch(dir, path)?;
     for _ in path.steps() {
         if !pruning.drop_level(dir)? {
@@ -82,11 +83,15 @@ struct Pruning<'t, 'v, S: Store> {
     scratch: Vec<u8>,
     /// The blocks that have left the index.
     unused: Vec<FileBlock>,
+    /// A hash of the leaf that has been emptied.
+    near: u32,
 }
 
 impl<S: Store> Pruning<'_, '_, S> {
     /// Takes the memory, and pins every block that the steps after it read.
-    fn prepare(&mut self, dir: &Inode, path: &Path) -> Result {
+    ///
+    /// It returns false if a last block's index entry would take a search of the whole index.
+    fn prepare(&mut self, dir: &Inode, path: &Path) -> Result<bool> {
         self.scratch.reserve(self.tx.geometry().block_size())?;
         self.unused.reserve(2 * MAX_LEVELS)?;
         let (reader, steps) = (Reader::pinning(self.tx, dir)?, path.steps());
@@ -106,9 +111,11 @@ impl<S: Store> Pruning<'_, '_, S> {
             freed += steps.len();
         }
         for last in (1..reader.len).rev().take(freed) {
-            self.find_referrer(&reader, FileBlock(last))?;
+            if self.find_referrer(&reader, FileBlock(last))?.is_none() && steps.len() > 1 {
+                return Ok(false);
+            }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Unlinks the leaf and the nodes that lead only to it, unless it is the only leaf.
@@ -194,8 +201,12 @@ impl<S: Store> Pruning<'_, '_, S> {
 
     /// Moves the contents of `from`, and the index entry that points to it, to `to`.
     fn relocate(&mut self, reader: &Reader<'_, S>, from: FileBlock, to: FileBlock) -> Result {
-        let (step, kind) = (self.find_referrer(reader, from)?)
-            .ok_or_else(|| self.tx.damaged_inode(reader.dir.ino, Flaw::NoSuchEntry))?;
+        let found = match self.find_referrer(reader, from)? {
+            None => referrer(reader, from, 0, u32::MAX)?,
+            found => found,
+        };
+        let (step, kind) =
+            found.ok_or_else(|| self.tx.damaged_inode(reader.dir.ino, Flaw::NoSuchEntry))?;
         copy_out(&reader.read(from, kind)?, &mut self.scratch)?;
         change(self.tx, &reader.unverified(to, kind)?, |bytes| {
             let same_size = bytes.len() == self.scratch.len();
@@ -211,52 +222,65 @@ impl<S: Store> Pruning<'_, '_, S> {
         })
     }
 
-    /// The index entry that points to `child`, and the child's kind.
+    /// The index entry that points to `child`, and the child's kind, if they are quick to find.
+    ///
+    /// A name in the block leads there. ext4 leaves empty leaves in the index, and those are sought
+    /// only in the node of the leaf that has just been emptied.
     fn find_referrer(
         &self,
         reader: &Reader<'_, S>,
         child: FileBlock,
     ) -> Result<Option<(Step, Kind)>> {
-        match referrer(reader, child, self.hash_within(reader, child)?)? {
-            None => referrer(reader, child, 0),
-            found => Ok(found),
+        if let Some(hash) = self.hash_within(reader, child)? {
+            if let Some(found) = referrer(reader, child, hash, 2)? {
+                return Ok(Some(found));
+            }
         }
+        referrer(reader, child, self.near, 1)
     }
 
-    /// A hash that leads to the block `at` or to shortly before it; 0 if the block shows none.
-    fn hash_within(&self, reader: &Reader<'_, S>, at: FileBlock) -> Result<u32> {
+    /// A hash that leads to the block `at` or to shortly before it, if the block shows one.
+    fn hash_within(&self, reader: &Reader<'_, S>, mut at: FileBlock) -> Result<Option<u32>> {
         let geometry = reader.geometry();
         let root = reader.read(FIRST, Kind::Root)?;
         let algorithm = inspect(self.tx, &root, |bytes| Node::root(bytes).algorithm())?;
-        inspect(self.tx, &reader.unverified(at, Kind::Leaf)?, |bytes| {
-            let hash = if looks_interior(bytes) {
-                Node::interior(bytes).get(1).map(|entry| entry.hash & !1)
-            } else {
-                let leaf = Leaf::new(geometry, bytes);
+        for _ in 0..MAX_LEVELS {
+            let block = reader.unverified(at, Kind::Leaf)?;
+            let bytes = block.bytes();
+            if !looks_interior(&bytes) {
+                let leaf = Leaf::new(geometry, &*bytes);
                 let entry = leaf.entries().next();
-                entry.map(|entry| Hasher::new(geometry, algorithm).hash(entry.name).major)
-            };
-            Ok(hash.unwrap_or(0))
-        })
+                return Ok(entry.map(|it| Hasher::new(geometry, algorithm).hash(it.name).major));
+            }
+            // A node's first entry has no hash, so a node with no other needs its child's.
+            let node = Node::interior(&*bytes);
+            match (node.get(0), node.get(1)) {
+                (_, Some(second)) => return Ok(Some(second.hash & !1)),
+                (Some(only), None) if only.child.0 < reader.len => at = only.child,
+                _ => break,
+            }
+        }
+        Ok(None)
     }
 }
 
-/// The index entry that points to `child`, searched for from the hash `from` on, and its kind.
+/// The index entry that points to `child`, and its kind.
+///
+/// It is sought in so many of the lowest `nodes`, from that of the hash `from` on, and above them.
 fn referrer<S: Store>(
     reader: &Reader<'_, S>,
     child: FileBlock,
     from: u32,
+    nodes: u32,
 ) -> Result<Option<(Step, Kind)>> {
     let mut path = Path::to_hash(reader, from)?;
-    loop {
-        if path.last().child == child {
-            return Ok(Some((path.last(), Kind::Leaf)));
+    for _ in 0..nodes {
+        if let Some(found) = path.find_child(reader, child)? {
+            return Ok(Some(found));
         }
-        if let Some(&step) = path.steps().iter().find(|step| step.child == child) {
-            return Ok(Some((step, Kind::Interior)));
-        }
-        if !path.advance(reader)? {
-            return Ok(None);
+        if !path.advance_node(reader)? {
+            break;
         }
     }
+    Ok(None)
 }

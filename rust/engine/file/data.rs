@@ -226,6 +226,7 @@ fn place<S: Store>(
         geometry,
         &AllocationContext {
             need: range.end.since(range.start).min(Extent::MAX_UNWRITTEN_LEN),
+            start: range.start,
             end: range.end.max(inode.delayed.end()),
             follows: match previous {
                 Some(Mapping::Mapped(extent)) => Some(extent.start),

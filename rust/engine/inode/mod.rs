@@ -46,6 +46,8 @@ pub struct Inode {
     pub(super) in_flight: InFlight,
     /// What it has reserved of the volume's free blocks.
     pub(super) reservation: Reservation,
+    /// Where the names of a directory without an index are.
+    pub(super) names: super::dir::NameCache,
     /// Where a directory's next children go.
     pub(super) children: InodeHint,
     /// Free blocks that other files have been steered past, for this one to grow into.

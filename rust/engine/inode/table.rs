@@ -205,7 +205,7 @@ impl<S: Store> Transaction<'_, S> {
         let (geometry, ino) = (self.geometry(), inode.ino);
         let block = self.slot_to_store(ino)?;
         let mut slot = self.edit(&block)?;
-        if inode.orphan == Some(Place::List) {
+        if matches!(inode.orphan, Some(Place::List(_))) {
             // The list's other members change this link in the slot alone.
             inode.record.dtime = inode::stored_dtime(&slot);
         }

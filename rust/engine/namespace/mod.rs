@@ -57,6 +57,7 @@ pub fn rename_credits<S: Store>(vol: &Volume<S>) -> Credits {
 /// Stores a directory whose entries have changed.
 fn store_modified<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, now: Timestamp) -> Result {
     dir.record.mtime = now;
+    dir::drop_full_table(dir);
     store_changed(tx, dir, now)
 }
 

@@ -19,7 +19,7 @@ pub const CREDITS: Credits = Credits::blocks(2);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
     File(file::Slot),
-    List,
+    List(list::Member),
 }
 
 /// What a volume remembers about its orphans.
@@ -49,7 +49,7 @@ pub fn add<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     if inode.orphan.is_none() {
         inode.orphan = Some(match file::add(tx, inode.ino)? {
             Some(slot) => Place::File(slot),
-            None => list::add(tx, inode.ino).map(|()| Place::List)?,
+            None => Place::List(list::add(tx, inode.ino)?),
         });
     }
     Ok(())
@@ -59,7 +59,7 @@ pub fn add<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
 pub fn pin<S: Store>(tx: &Transaction<'_, S>, inode: &Inode) -> Result {
     match inode.orphan {
         Some(Place::File(slot)) => file::pin(tx, slot),
-        Some(Place::List) => list::pin(tx, inode.ino),
+        Some(Place::List(member)) => list::pin(tx, member),
         None => Ok(()),
     }
 }
@@ -68,7 +68,7 @@ pub fn pin<S: Store>(tx: &Transaction<'_, S>, inode: &Inode) -> Result {
 pub fn remove<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     match inode.orphan {
         Some(Place::File(slot)) => file::remove(tx, slot)?,
-        Some(Place::List) => list::remove(tx, inode.ino)?,
+        Some(Place::List(member)) => list::remove(tx, inode.ino, member)?,
         None => return Ok(()),
     }
     inode.orphan = None;

@@ -302,6 +302,7 @@ impl<H: Host> Pass<'_, H> {
             want: old.len,
             goal,
             prealloc: inode.prealloc,
+            logical: None,
         };
         let allocation = tx.allocate_data(inode, request);
         let used = allocation.map_or(0, |allocation| allocation.blocks.len);

@@ -121,7 +121,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
         tx.system_zones.adopt(zones);
         tx.space
             .change_inodes(-i64::from(inodes - geometry.inode_count()));
-        tx.allocator.refit(geometry, &tx.groups, last);
+        tx.refit_allocator(last)?;
         cut.shape.record(tx, share, overhead)
     })
 }

@@ -90,7 +90,7 @@ fn extend<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let last = Group(shape.geometry.group_count() - 1);
     Ok(volume.transact(shape.credits() + GROUP_CREDITS, |tx| {
         BlockGroup::lock(tx, last)?.resize(tx, &shape.geometry)?;
-        tx.allocator.refit(tx.geometry(), &tx.groups, last);
+        tx.refit_allocator(last)?;
         shape.record(tx, share, tx.system_zones.blocks())
     })?)
 }
@@ -128,7 +128,7 @@ fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
         };
         tx.space
             .change_inodes(total(|desc| desc.free_inodes) as i64);
-        tx.allocator.refit(geometry, &tx.groups, first);
+        tx.refit_allocator(first)?;
         tx.space.release(total(|desc| desc.free_blocks));
         shape.record(tx, share, overhead)
     })

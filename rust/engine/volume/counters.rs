@@ -175,6 +175,11 @@ impl Space {
         self.free().saturating_sub(self.emergency())
     }
 
+    /// The inodes that are free.
+    pub(in crate::engine) fn free_inodes(&self) -> u64 {
+        self.free_inodes.load(Relaxed)
+    }
+
     /// Counts `change` more inodes as free.
     pub(in crate::engine) fn change_inodes(&self, change: i64) {
         self.free_inodes.fetch_add(change as u64, Relaxed);

@@ -11,7 +11,8 @@ use core::ops::Range;
 use super::segmented::SegmentedArray;
 use super::transaction::Transaction;
 use super::{report, Volume};
-use crate::engine::alloc::block_group::State;
+use crate::engine::alloc::group_lock::State;
+use crate::engine::alloc::index::Part;
 use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::error::{Error, Result};
 use crate::engine::store::{Buffer, Store};
@@ -34,8 +35,12 @@ pub struct GroupInfo {
     pub(in crate::engine) directories: AtomicU32,
     /// The free blocks that do not count as available, because of a rule or of damage.
     pub(in crate::engine) withheld: AtomicU32,
-    /// No free run that is clear of the rules is longer than this.
-    pub(in crate::engine) longest_run: AtomicU32,
+    /// For each [`Part`], no free run that is clear of the rules is longer; 0 until the survey.
+    longest_runs: [AtomicU32; 3],
+    /// The allocator has searched the block bitmap, and so knows those.
+    pub(in crate::engine) is_surveyed: AtomicBool,
+    /// Some free blocks wait for their commit.
+    pub(in crate::engine) has_busy: AtomicBool,
     /// No inode area before this index is wholly free.
     pub(in crate::engine) first_free_area: AtomicU32,
     /// No inode from this index on is in use.
@@ -61,7 +66,9 @@ impl GroupInfo {
             free_inodes: AtomicU32::new(0),
             withheld: AtomicU32::new(0),
             directories: AtomicU32::new(0),
-            longest_run: AtomicU32::new(0),
+            longest_runs: Default::default(),
+            is_surveyed: AtomicBool::new(false),
+            has_busy: AtomicBool::new(false),
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(0),
             most_inodes_opened: AtomicU32::new(0),
@@ -81,7 +88,9 @@ impl GroupInfo {
         self.free_inodes.store(desc.free_inodes, Relaxed);
         self.withheld.store(0, Relaxed);
         self.directories.store(desc.used_dirs, Relaxed);
-        self.longest_run.store(u32::MAX, Relaxed);
+        (self.longest_runs.iter()).for_each(|longest| longest.store(0, Relaxed));
+        self.is_surveyed.store(false, Relaxed);
+        self.has_busy.store(false, Relaxed);
         self.first_free_area.store(0, Relaxed);
         for opened in [&self.inodes_opened, &self.most_inodes_opened] {
             opened.store(inodes_opened(geometry, desc), Relaxed);
@@ -89,6 +98,16 @@ impl GroupInfo {
         self.block_uninit.store(desc.block_uninit, Relaxed);
         self.bad_block_bitmap.store(false, Relaxed);
         self.bad_inode_bitmap.store(false, Relaxed);
+    }
+
+    /// The bound of the free runs in `part`.
+    pub(in crate::engine) fn longest(&self, part: Part) -> &AtomicU32 {
+        let [ahead, data, metadata] = &self.longest_runs;
+        match part {
+            Part::Ahead => ahead,
+            Part::Data => data,
+            Part::Metadata => metadata,
+        }
     }
 
     /// Whether either bitmap has been found damaged or unreadable.

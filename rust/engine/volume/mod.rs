@@ -60,9 +60,10 @@ impl<S: Store> OpenVolume<S> {
         let system_zones = SystemZones::of_groups(&geometry, &groups)?.map_err(|block| {
             report(&store, Structure::GroupDescriptor, block, Flaw::GroupLayout)
         })?;
-        Ok(Self(Volume {
+        let stripe = superblock.stripe(geometry.blocks_per_group());
+        let volume = Volume {
             space: Space::new(&geometry, superblock, &groups),
-            allocator: Allocator::new(&geometry, &groups)?,
+            allocator: Allocator::new(&geometry, &groups, stripe)?,
             readahead: readahead::State::new(&geometry),
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
@@ -72,7 +73,9 @@ impl<S: Store> OpenVolume<S> {
             geometry,
             groups,
             system_zones,
-        }))
+        };
+        volume.index().enter(Group(0));
+        Ok(Self(volume))
     }
 
     /// Closes the volume and returns what it ran on.
@@ -182,6 +185,10 @@ impl<S: Store> Volume<S> {
         self.check_owned(range)
             .map_err(|flaw| self.damaged(Structure::Journal, range.start, flaw))?;
         self.allocator.avoid(range)?;
+        // The metadata area that moves leaves its old groups more room for data.
+        for group in self.groups_of(range) {
+            self.index().raise_unsurveyed(group);
+        }
         self.system_zones.insert(range)
     }
 

@@ -13,15 +13,22 @@ use crate::runtime::{boxed, sort_by, Boxed, Rcu, Vec};
 /// The blocks that no file may own, as sorted ranges that do not overlap.
 ///
 /// One task at a time changes them.
-pub struct SystemZones(Rcu<Vec<BlockRange>>);
+pub struct SystemZones(Rcu<List>);
+
+struct List {
+    ranges: Vec<BlockRange>,
+    /// Their sum, which each `statfs` needs.
+    blocks: u64,
+}
 
 /// A new list for [`SystemZones::adopt`], which then needs no memory.
-pub(in crate::engine) struct Draft(Boxed<Vec<BlockRange>>);
+pub(in crate::engine) struct Draft(Boxed<List>);
 
 impl Draft {
     /// `ranges` are sorted, and do not overlap.
     pub(in crate::engine) fn new(ranges: Vec<BlockRange>) -> Result<Self> {
-        Ok(Self(boxed(ranges)?))
+        let blocks = ranges.iter().map(|range| range.len).sum();
+        Ok(Self(boxed(List { ranges, blocks })?))
     }
 }
 
@@ -51,12 +58,13 @@ impl SystemZones {
             append(&mut ranges, range)?;
         }
         ranges.shrink_to_fit();
-        Ok(Ok(Self(Rcu::new(boxed(ranges)?))))
+        Ok(Ok(Self(Rcu::new(Draft::new(ranges)?.0))))
     }
 
     /// Adds a range that overlaps none of the others.
     pub(in crate::engine) fn insert(&mut self, range: BlockRange) -> Result {
-        let ranges = self.0.get_mut();
+        let List { ranges, blocks } = self.0.get_mut();
+        *blocks += range.len;
         let index = ranges.partition_point(|zone| zone.start < range.start);
         Ok(ranges.insert(index, range)?)
     }
@@ -75,7 +83,7 @@ impl SystemZones {
     }
 
     fn first_within(&self, range: BlockRange) -> Option<BlockRange> {
-        self.0.read(|zones| {
+        self.0.read(|List { ranges: zones, .. }| {
             let first = zones.partition_point(|zone| zone.end() <= range.start);
             zones.get(first)?.intersect(range)
         })
@@ -102,7 +110,7 @@ impl SystemZones {
 
     /// The number of blocks in all zones.
     pub fn blocks(&self) -> u64 {
-        self.0.read(|zones| zones.iter().map(|zone| zone.len).sum())
+        self.0.read(|list| list.blocks)
     }
 }
 

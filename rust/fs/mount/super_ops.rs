@@ -37,7 +37,9 @@ impl SuperOps for Kinfs {
     fn sync(sb: &SuperBlock, wait: bool) -> Result {
         let disk = sb.mount().volume.store();
         if wait {
-            return disk.make_durable(None);
+            let synced = disk.make_durable(None);
+            sb.mount().volume.release_committed();
+            return synced;
         }
         disk.journal.start_commit();
         Ok(())

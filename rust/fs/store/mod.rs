@@ -5,6 +5,7 @@
 pub(super) mod discard;
 pub(super) mod journal;
 pub(super) mod lazy_init;
+mod survey;
 mod traits;
 pub(super) mod work;
 

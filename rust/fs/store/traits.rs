@@ -163,6 +163,10 @@ impl Store for Disk {
         self.warn(format_args!("directory {dir} has a full index; {cure}"));
     }
 
+    fn request_background_work(&self) {
+        self.pending.resume();
+    }
+
     fn may_use_reserve(&self) -> bool {
         let [uid, gid] = self.reserve_owners.each_ref().map(|id| id.load(Relaxed));
         // Group 0 is the field's default, and grants nothing.

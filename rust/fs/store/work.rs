@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Work that is put off to the volume's delayed work item: recording damage in the superblock,
-//! discarding freed blocks, zeroing inode tables, and the timed commits of a volume without a
-//! journal.
+//! releasing and discarding freed blocks, zeroing inode tables, surveying block bitmaps, and the
+//! timed commits of a volume without a journal.
 //!
 //! The work runs under [`PendingWork::mutex`], which comes before a transaction in the
 //! [lock order](crate::fs). A volume stops being writable only under it. The mutexes `damage` and
 //! `freed` are taken under any lock.
 
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
+use kernel::time::Delta;
 
 use super::discard::discard_committed;
 use super::lazy_init::LazyInit;
+use super::survey::Survey;
 use crate::engine::store::Commit;
 use crate::engine::{Credits, Damage, Store};
 use crate::fs::error::failure;
@@ -29,7 +31,8 @@ const MAX_FREED: usize = 1 << 18;
 /// What the delayed work has to do.
 pub(crate) struct PendingWork {
     delayed_work: Arc<DelayedWork>,
-    pub(crate) mutex: Mutex<LazyInit>,
+    pub(crate) mutex: Mutex<(LazyInit, Survey)>,
+    pub(crate) surveys: AtomicFlag,
     /// The first damage that the superblock has not been told of.
     damage: Mutex<Option<Damage>>,
     pub(crate) discards: AtomicFlag,
@@ -40,7 +43,8 @@ impl PendingWork {
     pub(crate) fn new(delayed_work: Arc<DelayedWork>) -> Result<Self> {
         Ok(Self {
             delayed_work,
-            mutex: mutex!(LazyInit::new())?,
+            mutex: mutex!((LazyInit::new(), Survey::new()))?,
+            surveys: AtomicFlag::new(false),
             damage: mutex!(None)?,
             discards: AtomicFlag::new(false),
             freed: mutex!(Vec::new())?,
@@ -60,6 +64,7 @@ impl PendingWork {
     }
 
     pub(crate) fn note_freed(&self, commit: Commit, blocks: BlockRange) {
+        self.delayed_work.request();
         if !self.discards.load(Relaxed) {
             return;
         }
@@ -72,7 +77,6 @@ impl PendingWork {
             _ if has_room => drop(freed.push((commit, blocks))),
             _ => {}
         }
-        self.delayed_work.request();
     }
 
     /// Schedules the work that had to wait while the volume was not writable.
@@ -82,7 +86,7 @@ impl PendingWork {
 
     /// Changes what the zeroing of inode tables has to do.
     pub(crate) fn change_lazy_init(&self, change: impl FnOnce(&mut LazyInit)) {
-        change(&mut self.mutex.lock());
+        change(&mut self.mutex.lock().0);
         self.delayed_work.request();
     }
 
@@ -125,7 +129,7 @@ impl PendingWork {
 /// Does the work that is due.
 pub(crate) fn run(volume: &Volume) {
     let disk = volume.store();
-    let mut lazy_init = disk.pending.mutex.lock();
+    let (lazy_init, survey) = &mut *disk.pending.mutex.lock();
     if disk.check_writable().is_err() {
         return;
     }
@@ -141,7 +145,14 @@ pub(crate) fn run(volume: &Volume) {
         Err(error) => disk.abort(failure(error)),
     }
     discard_committed(volume);
-    if let Some(rest) = lazy_init.work(volume) {
+    let is_busy = volume.release_committed();
+    let surveys = disk.pending.surveys.load(Relaxed);
+    let rests = [
+        lazy_init.work(volume),
+        surveys.then(|| survey.work(volume)).flatten(),
+        is_busy.then_some(Delta::from_secs(1)),
+    ];
+    if let Some(rest) = rests.into_iter().flatten().min() {
         disk.pending.delayed_work.request_within(rest);
     }
 }

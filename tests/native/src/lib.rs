@@ -7,6 +7,7 @@ mod manifest;
 pub mod mutate;
 mod rng;
 pub mod tree;
+pub mod worn;
 
 pub use disk::{hog, Disk};
 pub use manifest::Manifest;

@@ -4,7 +4,7 @@
 
 use std::ops::ControlFlow;
 
-use kinfs_core::engine::file::{data, delete};
+use kinfs_core::engine::file::data;
 use kinfs_core::engine::inode::Record;
 use kinfs_core::engine::map::{self, Item};
 use kinfs_core::engine::xattr::namespace::USER;
@@ -52,15 +52,7 @@ pub fn find(fs: &Fs, path: &str) -> Ino {
 
 pub fn remove(fs: &Fs, name: &str) {
     let [mut dir, mut inode] = [Ino::ROOT, find(fs, name)].map(|ino| fs.load_inode(ino).unwrap());
-    let removed = fs.transact(namespace::unlink_credits(fs), |tx| {
-        namespace::unlink(tx, &mut dir, name.as_bytes(), &mut inode, NOW)
-    });
-    removed.unwrap();
-    while !(fs.transact(delete::credits(fs), |tx| {
-        delete::step(tx, &mut inode, NOW.seconds)
-    }))
-    .unwrap()
-    {}
+    crate::worn::remove(fs, &mut dir, name, &mut inode);
 }
 
 /// Gives `blocks` of a file a place, and contents that no other block has unless `is_unwritten`.

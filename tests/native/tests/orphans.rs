@@ -29,6 +29,7 @@ fn fill(volume: &OpenVolume<Image>, inode: &mut Inode, extents: u32) {
         volume.reserve(inode, 1, Claim::Ordinary).unwrap();
         let request = AllocationRequest {
             need: 1,
+            logical: None,
             want: 1,
             goal: None,
             prealloc: BlockRange::default(),

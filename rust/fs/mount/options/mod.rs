@@ -177,6 +177,8 @@ impl Settings {
         let [uid, gid] = &disk.reserve_owners;
         uid.store(self.get(Opt::Resuid), Relaxed);
         gid.store(self.get(Opt::Resgid), Relaxed);
+        (disk.pending.surveys).store(!self.is_on(Opt::NoPrefetch), Relaxed);
+        volume.set_stripe(self.get(Opt::Stripe));
         volume.set_dir_reserve(self.get(Opt::DirReserve));
         (volume.readahead())
             .set_windows(self.get(Opt::MetaReadahead), self.get(Opt::DataReadahead));

@@ -50,6 +50,9 @@ table! {
         Errors: Row::words(c"errors", &["continue", "remount-ro"]),
         NoInitItable: Row::flag(c"noinit_itable").cancels(Opt::InitItable),
         NoRecovery: Row::flag(c"norecovery").aliases(&[(c"noload", 1)]),
+        Stripe: Row::number(c"stripe", u32::MAX),
+        NoPrefetch: Row::flag(c"no_prefetch_block_bitmaps")
+            .aliases(&[(c"prefetch_block_bitmaps", 0)]),
     }
 
     without_effect {
@@ -68,7 +71,6 @@ table! {
         Row::flag(c"journal_async_commit"),
         Row::flag(c"journal_checksum"),
         Row::flag(c"no_mbcache"),
-        Row::flag(c"no_prefetch_block_bitmaps"),
         Row::flag(c"noauto_da_alloc"),
         Row::flag(c"noblock_validity"),
         Row::flag(c"nodioread_nolock"),
@@ -76,7 +78,6 @@ table! {
         Row::flag(c"nombcache"),
         Row::flag(c"noquota"),
         Row::flag(c"nowarn_on_error"),
-        Row::flag(c"prefetch_block_bitmaps"),
         Row::flag(c"user_xattr"),
 
         // These only tune ext4's speed.
@@ -85,7 +86,6 @@ table! {
         Row::number(c"max_batch_time", u32::MAX),
         Row::number(c"mb_optimize_scan", u32::MAX),
         Row::number(c"min_batch_time", u32::MAX),
-        Row::number(c"stripe", u32::MAX),
 
         Row::unsupported(c"abort"),
         Row::unsupported(c"dax"),

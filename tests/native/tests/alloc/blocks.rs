@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use kinfs_core::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
-use kinfs_core::engine::alloc::busy::Busy;
+use kinfs_core::engine::alloc::busy::{Busy, Freed};
 use kinfs_core::engine::buffer::{Editable, Verifier};
 use kinfs_core::engine::map::Item;
 use kinfs_core::engine::store::Commit;
@@ -14,7 +14,7 @@ use kinfs_core::engine::xattr::namespace::USER;
 use kinfs_core::engine::xattr::{self, Expect};
 use kinfs_core::engine::{orphans, Credits, Error, Inode, Store};
 use kinfs_core::image::set_cpu;
-use kinfs_core::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
+use kinfs_core::ondisk::{bitmap, Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
 use kinfs_tests::{Disk, Rng};
 
 use crate::support::{request, Fs, Node, DIR, FILE, SMALL_GROUPS};
@@ -168,6 +168,7 @@ fn every_block_is_handed_out_once_and_none_before_its_commit() {
                     let most = [4, 60, 1500][rng.below(3)];
                     let (need, want) = (1 + rng.below(most) as u32, rng.below(400) as u32);
                     let request = AllocationRequest {
+                        logical: None,
                         need,
                         want,
                         goal,
@@ -390,16 +391,37 @@ fn threads_create_fill_and_delete_while_commits_pass() {
 
 #[test]
 fn with_two_commits_in_flight_each_releases_its_own_blocks() {
-    let mut busy = Busy::default();
-    busy.add(Commit(u32::MAX), 0..2, 1).unwrap();
-    busy.add(Commit(0), 4..6, 1).unwrap();
-    assert!(!busy.expire(|_| false));
-    assert_eq!(busy.bits(), Some(&[0b11_0011][..]));
-    assert!(busy.expire(|commit| commit == Commit(u32::MAX)));
-    busy.add(Commit(1), 7..8, 1).unwrap();
-    assert_eq!(busy.bits(), Some(&[0b1011_0000][..]));
-    assert!(busy.expire(|commit| commit != Commit(1)));
-    assert_eq!(busy.bits(), Some(&[0b1000_0000][..]));
-    assert!(busy.expire(|_| true));
-    assert_eq!(busy.bits(), None);
+    // With 100 runs in each commit, most of them are in the bitmap.
+    for runs in [1, 100] {
+        let mut busy = Busy::default();
+        let of = |commit: u32| (0..runs).map(move |run| 8 * run + 2 * (commit % 4));
+        let add = |busy: &mut Busy, commit: u32| {
+            of(commit).for_each(|bit| busy.add(Commit(commit), bit..bit + 1, 5, 100).unwrap());
+        };
+        let expect = |busy: &Busy, commits: &[u32]| {
+            let in_bitmap = |&bit: &u32| busy.bits().is_some_and(|bits| bitmap::test(bits, bit));
+            let found: BTreeSet<_> = busy
+                .runs()
+                .flatten()
+                .chain((0..800).filter(in_bitmap))
+                .collect();
+            assert_eq!(found, commits.iter().copied().flat_map(of).collect());
+            assert_eq!(busy.oldest(), commits.first().copied().map(Commit));
+        };
+        let freed = Some(Freed {
+            blocks: runs,
+            longest: 5,
+        });
+        add(&mut busy, u32::MAX);
+        add(&mut busy, 0);
+        assert_eq!(busy.expire(|_| false), None);
+        expect(&busy, &[u32::MAX, 0]);
+        assert_eq!(busy.expire(|commit| commit == Commit(u32::MAX)), freed);
+        add(&mut busy, 1);
+        expect(&busy, &[0, 1]);
+        assert_eq!(busy.expire(|commit| commit != Commit(1)), freed);
+        expect(&busy, &[1]);
+        assert_eq!(busy.expire(|_| true), freed);
+        expect(&busy, &[]);
+    }
 }

@@ -4,6 +4,7 @@
 
 mod blocks;
 mod groups;
+mod index;
 mod inodes;
 mod reservation;
 mod rules;

@@ -5,7 +5,6 @@
 use std::ops::Deref;
 
 use kinfs_core::engine::alloc::blocks::{Allocation, AllocationRequest, Contents, GROUP_CREDITS};
-use kinfs_core::engine::file::delete;
 use kinfs_core::engine::inode::{Record, STORE_CREDITS};
 use kinfs_core::engine::map::{self, Extent};
 use kinfs_core::engine::volume::counters::Claim;
@@ -13,7 +12,7 @@ use kinfs_core::engine::{namespace, Inode, OpenVolume, Result};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::inode::Timestamp;
 use kinfs_core::ondisk::{BlockRange, FileBlock, Group, Ino};
-use kinfs_tests::Disk;
+use kinfs_tests::{worn, Disk};
 
 pub const FILE: u16 = 0o100644;
 pub const DIR: u16 = 0o040755;
@@ -49,6 +48,7 @@ impl Deref for Fs {
 
 pub fn request(need: u32) -> AllocationRequest {
     AllocationRequest {
+        logical: None,
         need,
         want: need,
         goal: None,
@@ -98,17 +98,7 @@ impl Fs {
     }
 
     pub fn remove(&self, dir: &mut Node, Node { mut inode, name }: Node) {
-        let remove = if inode.record.is_dir() {
-            namespace::rmdir
-        } else {
-            namespace::unlink
-        };
-        let removed = self.transact(namespace::unlink_credits(self), |tx| {
-            remove(tx, &mut dir.inode, name.as_bytes(), &mut inode, NOW)
-        });
-        removed.unwrap();
-        let credits = delete::credits(self);
-        while !(self.transact(credits, |tx| delete::step(tx, &mut inode, NOW.seconds))).unwrap() {}
+        worn::remove(self, &mut dir.inode, &name, &mut inode);
     }
 
     /// Reserves and allocates up to `demand.need` blocks, and maps them `gap` past the file's end.

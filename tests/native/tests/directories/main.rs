@@ -6,4 +6,5 @@ mod damage;
 mod entries;
 mod listing;
 mod namespace;
+mod scale;
 mod support;

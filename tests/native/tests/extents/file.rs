@@ -92,6 +92,7 @@ impl File {
             .reserve(&mut self.inode, need, Claim::Essential)?;
         let request = AllocationRequest {
             need,
+            logical: None,
             want: need,
             goal,
             prealloc: BlockRange::default(),
