@@ -22,7 +22,7 @@ use crate::ondisk::units::Block;
 /// Proof that a change to a buffer goes through this file.
 ///
 /// ```compile_fail
-/// let _ = kinfs_core::engine::metadata::WriteAccess(());
+/// let _ = kinfs_core::engine::buffer::WriteAccess(());
 /// ```
 pub struct WriteAccess(());
 

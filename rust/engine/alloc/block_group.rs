@@ -292,7 +292,10 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         let free = self.descriptor.fields.free_blocks;
         if new > old {
             self.change(tx, free + (new - old), old..new, false, Some(resized))?;
-            tx.space().release((new - old).into());
+            match self.lock.info.bad_block_bitmap.load(Relaxed) {
+                true => _ = self.lock.info.withheld.fetch_add(new - old, Relaxed),
+                false => tx.space().release((new - old).into()),
+            }
         } else {
             let lost = self.with_bitmap(|used| bitmap::count_zeros(used, new, old));
             if u64::from(old - new - lost) != tx.system_zones.count(self.lock.blocks_of(new..old)) {

@@ -95,8 +95,10 @@ impl<'v, S: Store> Index<'v, S> {
         let Some(info) = self.0.groups.get(group) else {
             return 0;
         };
-        let usable =
-            || (info.free_blocks.load(Relaxed)).saturating_sub(info.withheld.load(Relaxed));
+        let usable = || match info.bad_block_bitmap.load(Relaxed) {
+            true => 0,
+            false => (info.free_blocks.load(Relaxed)).saturating_sub(info.withheld.load(Relaxed)),
+        };
         match key {
             Key::Run(part) => match info.longest(part).load(Relaxed) {
                 0 => 0,

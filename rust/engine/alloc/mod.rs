@@ -147,6 +147,7 @@ impl<S: Store> Volume<S> {
         let (allocator, geometry) = (&self.allocator, self.geometry());
         allocator.flex_groups.lay_out(geometry, &self.groups, from);
         allocator.set_open_groups(geometry.group_count());
+        allocator.index.truncate(geometry.group_count());
         let first = allocator.flex_groups.first_group(from);
         for group in (first.0..geometry.group_count()).map(Group) {
             group_lock::GroupLock::new(self, group)?.set_survey(None);

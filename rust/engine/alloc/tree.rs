@@ -70,6 +70,14 @@ impl<const N: usize> MaxTrees<N> {
             })
     }
 
+    /// Zeroes the nodes that are over none of the first `groups`, after a shrink.
+    pub fn truncate(&self, groups: u32) {
+        for (level, nodes) in (1..).zip(self.levels.iter()) {
+            let spare = (nodes_for(groups, level) as usize..).map_while(|index| nodes.slot(index));
+            spare.flatten().for_each(|node| node.store(0, Relaxed));
+        }
+    }
+
     fn node(&self, which: usize, level: u32, index: u32) -> Option<&AtomicU32> {
         let nodes = self.levels.get(level.checked_sub(1)? as usize)?;
         nodes.slot(index as usize)?.get(which)
@@ -96,6 +104,8 @@ impl<const N: usize> MaxTrees<N> {
     }
 
     /// The tree `which`, over the first `groups`, each of which has the `value` of its number.
+    ///
+    /// `value` is also asked for later groups, which a growth may have added meanwhile.
     pub fn tree<F: Fn(u32) -> u32>(&self, which: usize, groups: u32, value: F) -> Tree<'_, N, F> {
         Tree {
             trees: self,
@@ -110,7 +120,7 @@ impl<const N: usize, F: Fn(u32) -> u32> Tree<'_, N, F> {
     fn bound(&self, level: u32, index: u32) -> u32 {
         match self.trees.node(self.which, level, index) {
             Some(node) => node.load(Relaxed),
-            None if level == 0 && index < self.groups => (self.value)(index),
+            None if level == 0 => (self.value)(index),
             None => 0,
         }
     }

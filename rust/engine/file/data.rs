@@ -3,7 +3,8 @@
 //! The life of a file's data blocks: reserved, allocated as unwritten, written, freed.
 //!
 //! Blocks count as written, and `i_disksize` grows over them, only once the device has the
-//! data. No crash can therefore show what they held before. Each function that takes a transaction
+//! data. No crash can therefore show what they held before. (Without a free block, that data may be
+//! [zeros](super::in_flight) at first.) Each function that takes a transaction
 //! is one bounded step, and stores the inode.
 
 use core::ops::Range;

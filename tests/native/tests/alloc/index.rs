@@ -53,7 +53,7 @@ fn a_tree_finds_what_a_walk_finds() {
         let (mut rng, trees) = (Rng(groups.into()), MaxTrees::<1>::new(groups / 2).unwrap());
         trees.make_room(groups).unwrap();
         let values: Vec<_> = (0..groups).map(|_| AtomicU32::new(0)).collect();
-        let value = |group: u32| values[group as usize].load(Relaxed);
+        let value = |group: u32| values.get(group as usize).map_or(0, |it| it.load(Relaxed));
         let tree = trees.tree(0, groups, value);
         for _ in 0..500 {
             let [group, start] = [0; 2].map(|_| rng.below(groups as usize) as u32);
@@ -76,7 +76,9 @@ fn no_raise_is_lost_to_a_search_that_lowers() {
     const GROUPS: u32 = 40;
     let trees = MaxTrees::<1>::new(GROUPS).unwrap();
     let values: Vec<_> = (0..GROUPS).map(|_| AtomicU32::new(0)).collect();
-    let tree = trees.tree(0, GROUPS, |group| values[group as usize].load(Relaxed));
+    let tree = trees.tree(0, GROUPS, |group| {
+        values.get(group as usize).map_or(0, |it| it.load(Relaxed))
+    });
     for group in (0..GROUPS).cycle().take(4000) {
         std::thread::scope(|scope| {
             scope.spawn(|| (0..20).for_each(|_| _ = tree.first_from(0, 1)));
@@ -86,6 +88,15 @@ fn no_raise_is_lost_to_a_search_that_lowers() {
         assert_eq!(tree.first_from(0, 1), Some(group));
         values[group as usize].store(0, Relaxed);
     }
+}
+
+#[test]
+fn a_search_that_began_before_a_growth_keeps_the_new_groups_in_the_tree() {
+    let trees = MaxTrees::<1>::new(40).unwrap();
+    let value = |group| u32::from(group == 25);
+    trees.raise(25, [(0, 1)]);
+    assert_eq!(trees.tree(0, 20, value).first_from(0, 1), None);
+    assert_eq!(trees.tree(0, 40, value).first_from(0, 1), Some(25));
 }
 
 #[test]

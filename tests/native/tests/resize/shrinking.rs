@@ -273,3 +273,51 @@ fn rules_end_where_the_volume_does() {
     fs.rules().clear(rule(700).range).unwrap();
     check(&disk, &fs);
 }
+
+/// Fills the volume under an advisory rule, and counts the other free blocks when that is first broken.
+fn free_when_advice_is_broken(fs: &Fs) -> u64 {
+    use kinfs_core::engine::alloc::block_group::BlockGroup;
+    use kinfs_core::engine::alloc::fences::Reach;
+    use kinfs_core::engine::alloc::rules::{Rule, Writers};
+    use kinfs_core::engine::Store;
+    use kinfs_core::ondisk::{Block, BlockRange};
+
+    let file = make(fs, Ino::ROOT, "filler", FILE, None);
+    let rule = Rule {
+        range: BlockRange::new(Block(0), 4097),
+        is_mandatory: false,
+        holder: None,
+    };
+    fs.rules().add(rule, Writers::Drained).unwrap();
+    let free_in = |range, reach| -> u64 {
+        let groups = fs.geometry().groups();
+        let locked = groups.map(|group| BlockGroup::lock(fs, group).unwrap());
+        locked
+            .map(|it| it.runs(range, reach).map(|run| run.len).sum::<u64>())
+            .sum()
+    };
+    fs.store().commit_all().unwrap();
+    let (before, mut at) = (free_in(rule.range, Reach::Everywhere), 0);
+    while free_in(rule.range, Reach::Everywhere) == before {
+        fill(fs, file, at..at + 16, true);
+        fs.store().commit_all().unwrap();
+        at += 16;
+    }
+    let whole = BlockRange::new(Block(0), fs.geometry().block_count());
+    free_in(whole, Reach::Open)
+}
+
+#[test]
+fn the_index_forgets_the_groups_that_are_cut_off() {
+    let disk = format(SMALL, 16, 16);
+    assert_eq!(free_when_advice_is_broken(&disk.open()), 0);
+
+    let disk = format(SMALL, 64, 64);
+    let fs = disk.open();
+    let mut next = kinfs_core::ondisk::Group(0);
+    while let Some(group) = fs.survey_next(next).unwrap() {
+        next = group;
+    }
+    resize(&disk, &fs, (16 << 10) + 1);
+    assert_eq!(free_when_advice_is_broken(&fs), 0);
+}
