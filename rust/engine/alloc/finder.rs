@@ -64,9 +64,9 @@ pub(super) type Run<'t, S> = (BlockGroup<'t, S>, BlockRange);
 pub(super) struct Finder<'t, 'v, S: Store> {
     pub(super) tx: &'t Transaction<'v, S>,
     /// The first group of the flex group that is best.
-    home: Group,
+    pub(super) home: Group,
     /// A run is cut to this length.
-    want: u32,
+    pub(super) want: u32,
 }
 
 impl<'t, 'v, S: Store> Finder<'t, 'v, S> {
@@ -90,7 +90,13 @@ impl<'t, 'v, S: Store> Finder<'t, 'v, S> {
         let Some(mut locked) = self.tx.lock_group(group)? else {
             return Ok(None);
         };
-        let run = locked.find_in(part, len, self.want);
+        // A metadata area fills from its start, so it lends the end of a run.
+        let want = if part == Part::Metadata {
+            u32::MAX
+        } else {
+            self.want
+        };
+        let run = locked.find_in(part, len, want);
         Ok(run.map(|run| (locked, run)))
     }
 
@@ -147,6 +153,7 @@ impl<'t, 'v, S: Store> Finder<'t, 'v, S> {
             if guess.is_none() {
                 stale += 1;
             } else if points < TOKEN {
+                self.leave_to_background();
                 return Ok(None);
             } else {
                 near += 1;

@@ -7,7 +7,7 @@
 //! 1. the blocks that continue the file, or the rest of its preallocation;
 //! 2. the nearest run that holds a new preallocation too, from the inode's flex group onward;
 //! 3. a shorter run that holds the data;
-//! 4. such a run in another file's preallocation, or else in a metadata area;
+//! 4. such a run in another file's preallocation, or else at the end of a metadata area;
 //! 5. nearly the longest run that is known, so that the file has few extents;
 //! 6. a block under an advisory rule.
 
@@ -50,17 +50,29 @@ impl<'t, S: Store> Finder<'t, '_, S> {
         }
         let mut len = fit;
         loop {
-            for part in Part::ALL {
-                // A metadata area is worth more than half of the extents of a file.
-                let is_spared = part == Part::Metadata && len / 2 < self.longest_known(Part::Data);
-                if !is_spared {
-                    if let Some(run) = self.known(part, len)? {
-                        return Ok(Some(run));
-                    }
+            for part in [Part::Ahead, Part::Data] {
+                if let Some(run) = self.known(part, len)? {
+                    return Ok(Some(run));
                 }
             }
+            // Half of a metadata area is worth more than half of the extents of a file.
             let in_data = self.longest_known(Part::Data);
-            let longest = match self.longest_known(Part::Metadata) {
+            let flex_group = self
+                .tx
+                .allocator
+                .flex_group_of(self.home)
+                .filter(|_| in_data > 0);
+            let kept = flex_group.map_or(0, |it| it.metadata_area().len as u32 / 2);
+            if len / 2 >= in_data {
+                if let Some((locked, run)) = self.known(Part::Metadata, len.saturating_add(kept))? {
+                    let lent = (run.len - u64::from(kept)).min(self.want.into());
+                    return Ok(Some((
+                        locked,
+                        BlockRange::new(run.start.plus(run.len - lent), lent),
+                    )));
+                }
+            }
+            let longest = match self.longest_known(Part::Metadata).saturating_sub(kept) {
                 in_areas if most_of(in_areas.min(len - 1)) / 2 >= in_data => in_areas,
                 _ => in_data,
             };
