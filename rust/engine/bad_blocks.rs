@@ -12,7 +12,7 @@ use super::inode::{slot, Record};
 use super::map::{self, Item};
 use super::{Inode, Result, Store, Volume};
 use crate::ondisk::inode::{stored_i_block, FileType};
-use crate::ondisk::{FileBlock, Ino};
+use crate::ondisk::{Block, BlockRange, FileBlock, Ino};
 use crate::runtime::{sort_by, Vec};
 
 impl<S: Store> Volume<S> {
@@ -26,6 +26,20 @@ impl<S: Store> Volume<S> {
             ..Record::default()
         };
         Inode::new(geometry, ino, record)
+    }
+
+    /// Keeps readahead off the blocks on the list. One that cannot be read is left to e2fsck.
+    pub fn spare_bad_blocks(&mut self) {
+        const PAGE_BITS: u32 = 12;
+        let per_page = 1 << PAGE_BITS.saturating_sub(self.geometry().block_bits());
+        let in_pages = |run: BlockRange| {
+            let start = Block(run.start.0 - run.start.0 % per_page);
+            BlockRange::between(start, Block(run.end().0.next_multiple_of(per_page)))
+        };
+        let whole = BlockRange::new(Block(0), self.geometry().block_count());
+        let pages =
+            (self.bad_blocks()).and_then(|bad| Fence::around(bad.inside(whole).map(in_pages)));
+        self.readahead.bad_blocks = pages.unwrap_or_default();
     }
 
     /// The blocks on the list.

@@ -65,6 +65,8 @@ pub(crate) struct Mount {
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.
     inherits_group: AtomicFlag,
+    /// A copy of the option `auto_da_alloc`: a file that replaces another is written out first.
+    auto_da_alloc: AtomicFlag,
     /// Counts the inodes that shrinks have given new numbers.
     renumbered: Atomic<u32>,
     ioctls: ioctl::IoctlState,

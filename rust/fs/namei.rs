@@ -5,6 +5,8 @@
 //! The [lock order](crate::fs) is the VFS's `i_rwsem`s, `rename_mutex`, a transaction, the
 //! directories' `InodeInfo`s, and then those of the inodes that they name.
 
+use kernel::sync::atomic::Relaxed;
+
 use super::file::iomap;
 use super::inode::new::NewInode;
 use super::inode::{self, iget, Locked};
@@ -85,7 +87,7 @@ impl NameiOps for Kinfs {
             Rename::Move { target, whiteout } => (target, false, whiteout),
             Rename::Exchange(target) => (Some(target), true, None),
         };
-        if target.is_some() && inode.is_regular() {
+        if target.is_some() && inode.is_regular() && inode.mount().auto_da_alloc.load(Relaxed) {
             // Programs replace a file this way without fsync. The new data must not come later.
             inode.forget_write_errors();
             inode.write_and_wait(0..u64::MAX)?;

@@ -11,6 +11,7 @@
 #include <linux/file.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
+#include <linux/folio_batch.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
@@ -30,6 +31,8 @@
 #define CONSTANT(type, name) const type RUST_CONST_HELPER_##name = name
 CONSTANT(gfp_t, GFP_KERNEL);
 CONSTANT(gfp_t, GFP_NOFS);
+CONSTANT(gfp_t, __GFP_DIRECT_RECLAIM);
+CONSTANT(gfp_t, __GFP_KSWAPD_RECLAIM);
 CONSTANT(gfp_t, __GFP_MOVABLE);
 CONSTANT(gfp_t, __GFP_NOFAIL);
 CONSTANT(gfp_t, __GFP_NORETRY);

@@ -171,7 +171,8 @@ impl<P: Piece> Read<P> {
             let bio = bindings::bio_alloc(device, read.len() as u16, flags, bindings::GFP_NOFS);
             for piece in read.pieces.iter() {
                 let (folio, offset, len) = piece.memory();
-                bindings::bio_add_folio_nofail(bio, folio, len, offset);
+                // Unlike its `nofail` variant, this joins pieces that are neighbours in memory.
+                bindings::bio_add_folio(bio, folio, len, offset);
             }
             (*bio).bi_iter.bi_sector = position >> bindings::SECTOR_SHIFT;
             (*bio).bi_end_io = Some(Self::end);

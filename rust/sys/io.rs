@@ -120,6 +120,11 @@ impl<'a, T: FileSystem> Io<'a, T> {
         }
     }
 
+    /// Whether the caller, such as io_uring, leaves a callback instead of waiting for a page.
+    pub fn waits_on_a_queue(&self) -> bool {
+        self.has(bindings::IOCB_WAITQ as c_int)
+    }
+
     /// Takes the inode's `i_rwsem`, waiting only if the caller would.
     pub fn lock(&self, access: Access) -> Result<Held<'a>> {
         let inode = self.file().inode();

@@ -4,6 +4,7 @@
 #include <linux/bio.h>
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
+#include <linux/cgroup.h>
 #include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/fs.h>
@@ -41,6 +42,7 @@ void rust_helper_delayed_work_init(struct delayed_work *work, work_func_t run) {
 bool rust_helper_queue_long_work(struct delayed_work *work, unsigned long delay) { return queue_delayed_work(system_dfl_long_wq, work, delay); }
 struct workqueue_struct *rust_helper_reclaim_workqueue(const char *name) { return alloc_workqueue("%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, name); }
 void rust_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
+void *rust_helper_current_io_cgroup(void) { guard(rcu)(); return task_css(current, io_cgrp_id); }
 
 /* Memory */
 void rust_helper_full_barrier(void) { smp_mb(); }
@@ -49,6 +51,12 @@ void *rust_helper_inode_slab_alloc(struct super_block *sb, struct kmem_cache *ca
 struct folio *rust_helper_folio_alloc_page(gfp_t gfp) { return filemap_alloc_folio(gfp, 0, NULL); }
 struct folio *rust_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index) { return filemap_get_folio(mapping, index); }
 struct folio *rust_helper_filemap_lock_folio(struct address_space *mapping, pgoff_t index) { return filemap_lock_folio(mapping, index); }
+struct page *rust_helper_alloc_pages(gfp_t gfp, unsigned int order) { return alloc_pages(gfp, order); }
+struct folio *rust_helper_nth_folio(struct page *first, size_t n) { return page_folio(first + n); }
+void **rust_helper_folio_private(struct folio *folio) { return &folio->private; }
+bool rust_helper_folio_test_checked(struct folio *folio) { return folio_test_checked(folio); }
+void rust_helper_folio_set_checked(struct folio *folio) { folio_set_checked(folio); }
+bool rust_helper_folio_trylock(struct folio *folio) { return folio_trylock(folio); }
 void rust_helper_folio_put(struct folio *folio) { folio_put(folio); }
 void rust_helper_folio_wait_locked(struct folio *folio) { folio_wait_locked(folio); }
 bool rust_helper_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }

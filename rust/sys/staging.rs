@@ -6,13 +6,18 @@
 //! It is the page cache of a hidden inode, so the kernel reclaims it like any other. It is kept
 //! apart from the buffer cache, where a block can be pinned and so could not be dropped on a write.
 //!
+//! A read may be held up for minutes by the `io.max` of the cgroup that started it. So only that
+//! cgroup ever waits for a page. Others read the device themselves, and a writer marks the page as
+//! stale instead of waiting to remove it.
+//!
 //! Its folios are locked after those of any file, and nothing else is locked under them.
 
 use core::ops::Range;
+use core::ptr::null_mut;
 
 use kernel::error::from_err_ptr;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::sync::atomic::{atomic_load, Relaxed};
+use kernel::sync::atomic::{atomic_load, atomic_store, Relaxed};
 
 use super::bindings;
 use super::bio::{plugged, InFlight, Piece, Read, GFP_SPECULATIVE};
@@ -24,7 +29,8 @@ use super::prelude::*;
 ///
 /// `inode` is a counted reference, and its superblock has its device open. Each folio in its
 /// mapping is one page, is locked while it is being read, and afterwards is up to date unless the
-/// read failed.
+/// read failed. While it is being read, its `private` is the reader's cgroup, and otherwise null.
+/// `PG_checked` means that it is stale.
 pub struct Staging {
     inode: *mut bindings::inode,
     in_flight: InFlight,
@@ -55,7 +61,63 @@ unsafe impl Piece for Page {
 
     fn finish(self, success: bool) {
         // SAFETY: By the invariants the folio is locked and not up to date.
-        unsafe { bindings::folio_end_read(self.0, success) }
+        unsafe {
+            atomic_store(bindings::folio_private(self.0), null_mut(), Relaxed);
+            bindings::folio_end_read(self.0, success);
+        }
+    }
+}
+
+/// New folios of one page each, which follow one another in memory if that is to be had at no cost.
+///
+/// A device takes only so many separate pieces of memory in one request.
+///
+/// # Invariants
+///
+/// It owns a reference to each page from `first` whose number is in `left`.
+struct Supply {
+    first: *mut bindings::page,
+    left: Range<usize>,
+}
+
+impl Supply {
+    const ORDER: u32 = 3;
+
+    fn new() -> Self {
+        Self {
+            first: null_mut(),
+            left: 0..0,
+        }
+    }
+
+    /// A folio that the caller owns, of so many that it still `wants`.
+    fn take(&mut self, wants: usize) -> Option<*mut bindings::folio> {
+        let reclaim = bindings::__GFP_DIRECT_RECLAIM | bindings::__GFP_KSWAPD_RECLAIM;
+        // SAFETY: Splitting a new allocation gives each of its pages a reference.
+        let folio = unsafe {
+            if self.left.is_empty() && wants >= 1 << Self::ORDER {
+                self.first = bindings::alloc_pages(GFP_SPECULATIVE & !reclaim, Self::ORDER);
+                if !self.first.is_null() {
+                    bindings::split_page(self.first, Self::ORDER);
+                    // INVARIANT: The split has made the references.
+                    self.left = 0..1 << Self::ORDER;
+                }
+            }
+            match self.left.next() {
+                Some(number) => bindings::nth_folio(self.first, number),
+                None => bindings::folio_alloc_page(GFP_SPECULATIVE),
+            }
+        };
+        (!folio.is_null()).then_some(folio)
+    }
+}
+
+impl Drop for Supply {
+    fn drop(&mut self) {
+        for number in self.left.clone() {
+            // SAFETY: By the invariants the reference is ours.
+            unsafe { bindings::folio_put(bindings::nth_folio(self.first, number)) };
+        }
     }
 }
 
@@ -82,7 +144,10 @@ impl Staging {
             return Err(ENOMEM);
         }
         // SAFETY: Nobody uses the new inode's mapping yet.
-        unsafe { (*inode).i_data.a_ops = &Self::OPERATIONS };
+        unsafe {
+            (*inode).i_mode = bindings::S_IFREG as u16;
+            (*inode).i_data.a_ops = &Self::OPERATIONS;
+        }
         // INVARIANT: A new inode is counted and has no folios. The caller vouches for the device.
         Ok(Self { inode, in_flight })
     }
@@ -119,6 +184,13 @@ impl Staging {
         !self.is_empty() && self.with_page(index, |_| ()).is_some()
     }
 
+    /// Whether all of `bytes` have arrived, so that copying them needs no wait.
+    pub fn has_ready(&self, bytes: Range<u64>) -> bool {
+        // SAFETY: The folio is referenced.
+        let is_ready = |folio| unsafe { bindings::folio_test_uptodate(folio) };
+        !self.is_empty() && pages(&bytes).all(|index| self.with_page(index, is_ready) == Some(true))
+    }
+
     /// Starts reading the pages of `bytes` that are not cached, and returns how many bytes that is.
     ///
     /// Returns `None` if memory is short.
@@ -131,7 +203,7 @@ impl Staging {
         let Range { mut start, end } = pages(&bytes);
         let end = end.min(size >> PAGE_SHIFT);
         plugged(|| {
-            let mut started = 0;
+            let (mut started, mut supply) = (0, Supply::new());
             while start < end {
                 let position = (start as u64) << PAGE_SHIFT;
                 if self.holds(position) {
@@ -141,7 +213,10 @@ impl Staging {
                 let mut read = Read::new(end - start)?;
                 let mut stop = Ok(());
                 while start < end && !read.is_full() && stop.is_ok() {
-                    stop = self.add_page(start).map(|page| read.push(page));
+                    let folio = supply.take(end - start).ok_or(ENOMEM);
+                    // SAFETY: The folio is new.
+                    let page = folio.and_then(|folio| unsafe { self.add_page(start, folio) });
+                    stop = page.map(|page| read.push(page));
                     start += 1;
                 }
                 started += (read.len() as u64) << PAGE_SHIFT;
@@ -155,42 +230,75 @@ impl Staging {
         })
     }
 
-    fn add_page(&self, index: usize) -> Result<Page> {
+    /// # Safety
+    ///
+    /// `folio` is a new one of one page, and the caller hands over its reference.
+    unsafe fn add_page(&self, index: usize, folio: *mut bindings::folio) -> Result<Page> {
         // SAFETY: Adding a new folio locks it and gives the mapping a reference, which is enough
         // for as long as it stays locked.
         unsafe {
-            let folio = bindings::folio_alloc_page(GFP_SPECULATIVE);
-            if folio.is_null() {
-                return Err(ENOMEM);
-            }
+            let reader = bindings::folio_private(folio);
+            *reader = bindings::current_io_cgroup();
             let added = bindings::filemap_add_folio(self.mapping(), folio, index, GFP_SPECULATIVE);
+            if added != 0 {
+                *reader = null_mut();
+            }
             bindings::folio_put(folio);
             // INVARIANT: A folio that has just been added is locked and not up to date.
             kernel::error::to_result(added).map(|()| Page(folio))
         }
     }
 
-    /// Drops the pages that `bytes` touch, after waiting for those on their way.
+    /// Takes `folio` out of the cache, unless somebody has it locked.
+    ///
+    /// # Safety
+    ///
+    /// The caller has a reference to `folio`, which it has found in this cache.
+    unsafe fn try_remove(&self, folio: *mut bindings::folio) {
+        // SAFETY: The folio is alive, and the removal checks under its lock that it is still here.
+        unsafe {
+            if bindings::folio_trylock(folio) {
+                bindings::generic_error_remove_folio(self.mapping(), folio);
+                bindings::folio_unlock(folio);
+            }
+        }
+    }
+
+    /// Makes sure that no read uses the pages that `bytes` touch. It never waits for the device.
     pub fn forget(&self, bytes: Range<u64>) {
         if self.is_empty() || bytes.is_empty() {
             return;
         }
-        let pages = pages(&bytes);
-        let byte = |page: usize| ((page as u64) << PAGE_SHIFT).min(i64::MAX as u64);
-        // SAFETY: The mapping is alive.
-        unsafe {
-            let last = byte(pages.end) - 1;
-            bindings::truncate_inode_pages_range(self.mapping(), byte(pages.start) as i64, last);
+        let Range { mut start, end } = pages(&bytes);
+        loop {
+            let mut batch = bindings::folio_batch::default();
+            // SAFETY: The mapping is alive, and a batch of zeros is empty.
+            let found = unsafe {
+                bindings::filemap_get_folios(self.mapping(), &mut start, end - 1, &mut batch)
+            };
+            if found == 0 {
+                return;
+            }
+            for &folio in batch.folios.iter().take(found as usize) {
+                // SAFETY: The lookup counted a reference.
+                unsafe {
+                    bindings::folio_set_checked(folio);
+                    self.try_remove(folio);
+                    bindings::folio_put(folio);
+                }
+            }
+            super::task::cond_resched();
         }
     }
 
-    /// Drops every page.
+    /// Forgets every page.
     pub fn clear(&self) {
-        // SAFETY: The mapping is alive.
-        unsafe { bindings::truncate_inode_pages(self.mapping(), 0) }
+        self.forget(0..i64::MAX as u64);
     }
 
     /// Copies the device's `bytes` to `folio` from `offset` on, and says whether all were at hand.
+    ///
+    /// A page that is copied whole leaves this cache, since the file's has it from then on.
     ///
     /// # Safety
     ///
@@ -211,10 +319,17 @@ impl Staging {
             // SAFETY: The page is referenced, never changes once it is up to date, and holds
             // `from..to`. The caller vouches for the destination.
             let copy = |page| unsafe {
-                bindings::folio_wait_locked(page);
-                let good = bindings::folio_test_uptodate(page);
+                let reader = atomic_load(bindings::folio_private(page), Relaxed);
+                if reader == bindings::current_io_cgroup() {
+                    bindings::folio_wait_locked(page);
+                }
+                let good =
+                    bindings::folio_test_uptodate(page) && !bindings::folio_test_checked(page);
                 if good {
                     bindings::memcpy_folio(folio, at, page, (from - base) as usize, len);
+                }
+                if !good || len == PAGE_SIZE {
+                    self.try_remove(page);
                 }
                 good
             };

@@ -11,6 +11,9 @@ use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 /// How many of the widest windows can be saved up, which bounds the waste when a scan ends.
 const SAVED_WINDOWS: u64 = 8;
 
+/// How many of the widest windows can be had on trust, however much speaks for them.
+const MOST_TRUST: u64 = 1024;
+
 /// After so many windows that a scan has not made use of, the next ones are half as wide.
 const TRUSTED_WINDOWS: u64 = 16;
 
@@ -19,6 +22,8 @@ const TRUSTED_WINDOWS: u64 = 16;
 pub struct Budget {
     widest: AtomicU64,
     balance: AtomicU64,
+    /// How far windows on trust may overdraw the balance.
+    trust: AtomicU64,
     /// The windows given on trust, less one for each hit since.
     doubt: AtomicU64,
     read: AtomicU64,
@@ -48,18 +53,29 @@ impl Budget {
 
     /// The widest window that the balance covers: the widest of all, halved as often as needed.
     pub fn window(&self) -> u64 {
-        let balance = self.balance.load(Relaxed);
+        self.halved_to(self.balance.load(Relaxed))
+    }
+
+    fn halved_to(&self, most: u64) -> u64 {
         let mut window = self.widest();
-        while window > balance {
+        while window > most {
             window /= 2;
         }
         window
     }
 
+    /// Notes a sign that about so many `blocks` will be read.
+    pub fn expect(&self, blocks: u64) {
+        let most = MOST_TRUST * self.widest();
+        let more = |trust: u64| (trust < most).then(|| most.min(trust.saturating_add(blocks)));
+        let _ = self.trust.fetch_update(Relaxed, Relaxed, more);
+    }
+
     /// A window for a reader who looks like using it, which is wide before any budget is earned.
     pub fn window_on_trust(&self) -> u64 {
         let halvings = self.add_doubt(1) / TRUSTED_WINDOWS;
-        (self.widest() >> halvings).max(self.window())
+        let covered = self.halved_to(self.balance.load(Relaxed) + self.trust.load(Relaxed));
+        (self.widest() >> halvings).min(covered).max(self.window())
     }
 
     /// Returns the doubt that there was. It stays small enough for hits to dispel.
@@ -87,6 +103,10 @@ impl Budget {
     pub fn hit(&self, blocks: u64) {
         self.used.fetch_add(blocks, Relaxed);
         let _ = (self.doubt).fetch_update(Relaxed, Relaxed, |doubt| doubt.checked_sub(1));
+        // What the balance cannot hold still speaks for a scan.
+        if self.balance.load(Relaxed) >= SAVED_WINDOWS * self.widest() {
+            self.expect(2 * blocks);
+        }
         self.grant(2 * blocks);
     }
 
@@ -96,6 +116,11 @@ impl Budget {
             Some(blocks) => self.read.fetch_add(blocks, Relaxed),
             None => self.add_doubt(TRUSTED_WINDOWS),
         };
+        let overdraft = blocks
+            .unwrap_or(0)
+            .saturating_sub(self.balance.load(Relaxed));
+        let less = |trust: u64| (overdraft > 0).then(|| trust.saturating_sub(overdraft));
+        let _ = self.trust.fetch_update(Relaxed, Relaxed, less);
         let _ = self.balance.fetch_update(Relaxed, Relaxed, |balance| {
             Some(match blocks {
                 Some(blocks) => balance.saturating_sub(blocks),

@@ -69,19 +69,24 @@ impl<S: Store> Readahead<'_, S> {
     pub fn plan_neighbours(&self, needed: BlockRange, pattern: Pattern) -> Result<Vec<BlockRange>> {
         let budget = &self.state.data;
         budget.grant(needed.len / 2);
+        budget.expect(needed.len);
         let width = match pattern {
             Pattern::Scan => budget.window_on_trust(),
             Pattern::Isolated => budget.window(),
         };
-        // A narrow window would cost a bitmap and save next to nothing.
-        if width
-            < (2 * needed.len)
-                .max(2 * self.state.bridge())
-                .min(budget.widest().max(1))
-        {
+        // Outside a scan, a narrow window would cost a bitmap and save next to nothing.
+        let least = match pattern {
+            Pattern::Scan => 2 * needed.len,
+            Pattern::Isolated => 2 * needed.len.max(self.state.bridge()),
+        };
+        if width < least.min(budget.widest().max(1)) {
             return Ok(Vec::new());
         }
-        let mut requests = self.owned_runs(window_around(needed.start, width))?;
+        if self.state.taken.has(needed.start) {
+            // The file has lost its pages since, and so have its neighbours, most likely.
+            (self.state.taken).set(window_around(needed.start, budget.widest()), false);
+        }
+        let mut requests = self.plan_window(window_around(needed.start, width))?;
         if let Some(last) = requests.last_mut().filter(|last| last.overlaps(needed)) {
             *last = BlockRange::between(last.start, last.end().max(needed.end()));
         }
@@ -93,11 +98,22 @@ impl<S: Store> Readahead<'_, S> {
         let budget = &self.state.data;
         let next = window_around(hit.plus(budget.widest()), budget.widest());
         let due = next.start.since(hit) <= next.len / 2 && budget.can_run_ahead();
-        (due && self.volume.geometry().is_valid_block(next.start)).then_some(next)
+        (due && !self.state.taken.has(next.start)
+            && self.volume.geometry().is_valid_block(next.start))
+        .then_some(next)
     }
 
-    /// The requests that bring in the data in `window`.
+    /// Notes that a file takes `blocks` from what was read ahead.
+    pub fn note_taken(&self, blocks: BlockRange) {
+        self.state.taken.set(blocks, true);
+    }
+
+    /// The requests that bring in the data in `window`, but for what files have taken.
     pub fn plan_window(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
-        self.owned_runs(window)
+        let mut requests = Vec::new();
+        for &run in self.owned_runs(window)?.iter() {
+            (self.state.taken.others(run)).try_for_each(|part| requests.push(part))?;
+        }
+        Ok(requests)
     }
 }

@@ -69,7 +69,7 @@ impl<S: Store> Readahead<'_, S> {
     }
 
     fn start_reading(&self, requests: impl Iterator<Item = BlockRange>) {
-        for request in requests {
+        for request in requests.flat_map(|request| self.state.bad_blocks.outside(request)) {
             let started = self.volume.store().prefetch(request);
             self.state.metadata.spend(started);
             if started.is_none() {
@@ -115,7 +115,8 @@ impl<S: Store> Readahead<'_, S> {
         }
         sort_by(&mut bitmaps, Ord::cmp);
         // They are few and sure to be needed by a writer, so they are not charged as guesses.
-        for request in bridged(bitmaps.iter().copied(), self.state.bridge()) {
+        let requests = bridged(bitmaps.iter().copied(), self.state.bridge());
+        for request in requests.flat_map(|request| self.state.bad_blocks.outside(request)) {
             let started = self.volume.store().prefetch(request);
             self.state.metadata.spend(started);
             self.state.metadata.grant(started.unwrap_or(0));
@@ -161,6 +162,7 @@ impl<S: Store> Readahead<'_, S> {
         let bitmap = (info.block_bitmap(), Structure::BlockBitmap);
         for &run in self.used_runs(bitmap, own.start, 1, window)?.iter() {
             without(run, self.volume.system_zones.within(run))
+                .flat_map(|part| self.state.bad_blocks.outside(part))
                 .try_for_each(|part| requests.push(part))?;
         }
         Ok(requests)
@@ -302,6 +304,12 @@ impl<S: Store> Readahead<'_, S> {
             );
         }
         self.state.metadata.grant(blocks);
+        // If the files are read too, there may well be this much of them.
+        let entries = dir.locality.as_ref().map_or(0, |it| it.entries());
+        let subdirectories = u64::from(dir.record.links.saturating_sub(2));
+        let data =
+            u64::from(entries) * self.state.blocks(8) + subdirectories * self.state.blocks(512);
+        self.state.data.expect(data);
     }
 
     /// Starts reading the inode table around each of these `children` of `dir` that is not cached.

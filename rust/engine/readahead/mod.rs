@@ -9,8 +9,10 @@ pub mod budget;
 pub mod data;
 mod metadata;
 pub mod plan;
+mod taken;
 
-use super::{Store, Volume};
+use super::alloc::fences::Fence;
+use super::{Result, Store, Volume};
 use crate::ondisk::Geometry;
 use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use budget::Budget;
@@ -27,6 +29,9 @@ pub(super) struct State {
     metadata: Budget,
     data: Budget,
     readers: Readers,
+    taken: taken::Taken,
+    /// The pages that have a block of the bad-block list. A disk can take seconds to fail one.
+    pub(super) bad_blocks: Fence,
     /// For inode tables and for other metadata, the end of the last full window that was read.
     fronts: [AtomicU64; 2],
     /// For a few windows that may hold file data, the number of each and its misses, in one word.
@@ -62,17 +67,19 @@ impl<'v, S: Store> Readahead<'v, S> {
 }
 
 impl State {
-    pub(super) fn new(geometry: &Geometry) -> Self {
+    pub(super) fn new(geometry: &Geometry) -> Result<Self> {
         let readahead = Self {
             metadata: Budget::default(),
             data: Budget::default(),
             readers: Readers::default(),
+            taken: taken::Taken::new()?,
+            bad_blocks: Fence::default(),
             fronts: Default::default(),
             doubtful: Default::default(),
             block_bits: geometry.block_bits(),
         };
         readahead.set_windows(DEFAULT_KIB, DEFAULT_KIB);
-        readahead
+        Ok(readahead)
     }
 
     fn set_windows(&self, metadata_kib: u32, data_kib: u32) {

@@ -41,7 +41,7 @@ pub struct Volume<S: Store> {
     pub(super) system_zones: SystemZones,
     pub(super) space: Space,
     pub(super) allocator: Allocator,
-    readahead: readahead::State,
+    pub(super) readahead: readahead::State,
     pub(super) orphans: Orphans,
     pub(super) xattr_sharing: Sharing,
     // Fields drop in order, and the buffers go before their store.
@@ -64,7 +64,7 @@ impl<S: Store> OpenVolume<S> {
         let volume = Volume {
             space: Space::new(&geometry, superblock, &groups),
             allocator: Allocator::new(&geometry, &groups, stripe)?,
-            readahead: readahead::State::new(&geometry),
+            readahead: readahead::State::new(&geometry)?,
             orphans: Orphans::new(superblock)?,
             xattr_sharing: Sharing::new()?,
             primary: store.read(geometry.superblock_location().0)?,

@@ -15,6 +15,8 @@ mod writeback;
 
 use core::ops::Range;
 
+use kernel::sync::atomic::Relaxed;
+
 use super::inode::{self, attr, State};
 use super::{ioctl, File, Kinfs};
 use crate::ondisk::inode::flags;
@@ -83,7 +85,10 @@ impl FileOps for Kinfs {
             return;
         }
         inline::try_move_in(inode);
-        if inode.info().clear_state(State::Replaced) && inode.links() > 0 {
+        if inode.info().clear_state(State::Replaced)
+            && inode.links() > 0
+            && inode.mount().auto_da_alloc.load(Relaxed)
+        {
             // Programs rewrite a file without fsync. No later commit may show it empty. An error
             // stays with the file, for the next fsync.
             inode.write_and_wait_quietly();
@@ -104,6 +109,12 @@ impl FileOps for Kinfs {
     }
 
     fn read(io: &mut Io<'_>) -> Result<usize> {
+        if io.may_wait().is_err() || io.waits_on_a_queue() {
+            io.file()
+                .inode()
+                .info()
+                .set_state(State::ReadsWithoutWaiting);
+        }
         match io.is_direct() {
             true => direct::read(io),
             false => io.read_cached(),

@@ -62,6 +62,9 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         extent.start,
         extent.len.min(blocks.end.since(blocks.start)).into(),
     );
+    if inode.info().has_state(State::ReadsWithoutWaiting) {
+        return sb.staging().has_ready(volume.store().bytes_of(needed));
+    }
     let is_small = volume.readahead().has_neighbours(inode.size());
     let pattern = match &inode.info().read().locality {
         Some(locality) if is_small && blocks.start == FileBlock(0) => {
@@ -71,6 +74,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
     };
     if is_staged(sb, needed.start) {
         budget.hit(needed.len);
+        volume.readahead().note_taken(needed);
         if is_small {
             run_ahead(sb, needed.start);
         }
@@ -86,6 +90,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         .unwrap_or_default();
     if !requests.is_empty() {
         prefetch(sb, &requests, needed.len);
+        volume.readahead().note_taken(needed);
     }
     !requests.is_empty()
 }

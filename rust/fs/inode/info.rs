@@ -27,6 +27,8 @@ pub(crate) enum State {
     Unconverted = 32,
     /// The write that holds `i_rwsem` is appending into preallocated blocks.
     Appending = 64,
+    /// A read has asked not to wait, so none waits for the staging area.
+    ReadsWithoutWaiting = 128,
     /// An open file of the inode has held a global rule or a preferred range.
     HasHeldRule = 1 << 15,
 }

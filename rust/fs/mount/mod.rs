@@ -85,7 +85,8 @@ impl MountOps for Kinfs {
 
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
         let disk = Disk::new(setup.device()?, setup.delayed_work())?;
-        let (volume, primary) = open(setup, disk, options.has(Opt::NoRecovery))?;
+        let (mut volume, primary) = open(setup, disk, options.has(Opt::NoRecovery))?;
+        volume.spare_bad_blocks();
         setup.describe(&primary.limits()?);
         let mut settings = Settings::of_volume(volume.store(), primary.superblock()?);
         settings.update(options);
@@ -106,6 +107,7 @@ impl MountOps for Kinfs {
             rename_mutex: mutex!(())?,
             settings: mutex!(settings)?,
             inherits_group: AtomicFlag::new(false),
+            auto_da_alloc: AtomicFlag::new(true),
             renumbered: Atomic::new(0),
             ioctls: ioctl::IoctlState::new()?,
             volume,

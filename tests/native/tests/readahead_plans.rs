@@ -7,6 +7,8 @@ use std::collections::BTreeSet;
 use kinfs_core::engine::inode::locality::LocalityGroup;
 use kinfs_core::engine::readahead::data::Pattern;
 use kinfs_core::engine::readahead::plan::{bridged, in_use, window_around, without};
+use kinfs_core::engine::OpenVolume;
+use kinfs_core::image::Image;
 use kinfs_core::ondisk::{Block, BlockRange, Ino};
 use kinfs_tests::{Disk, Rng};
 
@@ -132,6 +134,7 @@ fn trust_in_a_scan_fades_without_hits_or_memory_and_returns_with_hits() {
     let volume = disk.open();
     let budget = volume.readahead().data();
     let widest = budget.widest();
+    budget.expect(100 * widest);
     assert_eq!(budget.window_on_trust(), widest);
     budget.spend(None);
     assert_eq!(budget.window_on_trust(), widest / 2);
@@ -139,6 +142,36 @@ fn trust_in_a_scan_fades_without_hits_or_memory_and_returns_with_hits() {
     assert!(unused < 20 * widest, "{unused}");
     (0..128).for_each(|_| budget.hit(0));
     assert_eq!(budget.window_on_trust(), widest);
+}
+
+#[test]
+fn trust_goes_no_further_than_the_signs_of_a_scan() {
+    let disk = Disk::new("", 16);
+    let volume = disk.open();
+    let budget = volume.readahead().data();
+    assert_eq!(budget.window_on_trust(), 0);
+    budget.expect(700);
+    let windows = [0; 4].map(|_| {
+        let window = budget.window_on_trust();
+        budget.spend(Some(window));
+        window
+    });
+    assert_eq!(windows, [256, 256, 128, 32]);
+}
+
+#[test]
+fn no_plan_has_a_block_of_the_bad_block_list() {
+    let disk = Disk::blank(64);
+    std::fs::write(disk.folder().join("bad"), "9001\n9002\n9100\n").unwrap();
+    disk.mkfs("-l bad");
+    let mut volume = disk.open();
+    let planned = |volume: &OpenVolume<Image>| {
+        let plan = volume.readahead().plan_window(range(8960, 256)).unwrap();
+        plan.iter().map(|run| run.len).sum::<u64>()
+    };
+    assert_eq!(planned(&volume), 3);
+    volume.spare_bad_blocks();
+    assert_eq!(planned(&volume), 0);
 }
 
 #[test]
@@ -180,6 +213,7 @@ fn a_scan_is_a_streak_in_one_directory_and_reads_what_files_own() {
         .plan_neighbours(needed, Pattern::Isolated)
         .unwrap()
         .is_empty());
+    volume.readahead().data().expect(256);
     let plan = volume
         .readahead()
         .plan_neighbours(needed, Pattern::Scan)

@@ -174,6 +174,7 @@ impl Settings {
         let rest_factor = (!self.is_on(Opt::NoInitItable)).then(|| self.get(Opt::InitItable));
         (disk.pending).change_lazy_init(|it| it.configure(rest_factor));
         mount.inherits_group.store(self.is_on(Opt::Grpid), Relaxed);
+        (mount.auto_da_alloc).store(self.is_on(Opt::AutoDaAlloc), Relaxed);
         let [uid, gid] = &disk.reserve_owners;
         uid.store(self.get(Opt::Resuid), Relaxed);
         gid.store(self.get(Opt::Resgid), Relaxed);

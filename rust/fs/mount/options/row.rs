@@ -121,6 +121,14 @@ impl Row {
         }
     }
 
+    /// A switch may also be written `name=N`, which is on unless that is 0.
+    pub(super) const fn or_any_number(self) -> Self {
+        Self {
+            syntax: Syntax::Number(u32::MAX),
+            ..self
+        }
+    }
+
     pub(super) const fn aliases(self, aliases: &'static [(&'static CStr, Value)]) -> Self {
         Self { aliases, ..self }
     }
@@ -188,6 +196,8 @@ impl Row {
         };
         Some(if value == 0 && self.zero_is_default {
             self.default
+        } else if self.is_switch {
+            value.min(1)
         } else {
             value
         })

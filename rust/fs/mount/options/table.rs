@@ -50,6 +50,7 @@ table! {
         Errors: Row::words(c"errors", &["continue", "remount-ro"]),
         NoInitItable: Row::flag(c"noinit_itable").cancels(Opt::InitItable),
         NoRecovery: Row::flag(c"norecovery").aliases(&[(c"noload", 1)]),
+        AutoDaAlloc: Row::switch(c"auto_da_alloc").or_any_number().default(1),
         Stripe: Row::number(c"stripe", u32::MAX),
         NoPrefetch: Row::flag(c"no_prefetch_block_bitmaps")
             .aliases(&[(c"prefetch_block_bitmaps", 0)]),
@@ -60,7 +61,6 @@ table! {
         // file show data that was not written to it.
         Row::words(c"data", &["ordered", "writeback"]),
         Row::words(c"data_err", &["ignore"]),
-        Row::number(c"auto_da_alloc", u32::MAX).bare(1),
         Row::flag(c"acl"),
         Row::flag(c"block_validity"),
         Row::flag(c"bsddf"),
@@ -71,7 +71,6 @@ table! {
         Row::flag(c"journal_async_commit"),
         Row::flag(c"journal_checksum"),
         Row::flag(c"no_mbcache"),
-        Row::flag(c"noauto_da_alloc"),
         Row::flag(c"noblock_validity"),
         Row::flag(c"nodioread_nolock"),
         Row::flag(c"nojournal_checksum"),
