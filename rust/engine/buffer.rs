@@ -177,7 +177,8 @@ impl<'v, S: Store> Transaction<'v, S> {
     }
 }
 
-/// The [part](Editable::part) of a block that is open for change, under the rule of [`Buffer::bytes`].
+/// The [part](Editable::part) of a block that is open for change, under the rule of
+/// [`Buffer::bytes`].
 ///
 /// Dropping the guard sets the checksum and journals the block.
 pub struct Edit<'a, 'v, S: Store, L: Editable> {

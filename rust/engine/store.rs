@@ -95,7 +95,7 @@ pub trait Buffer: Clone + Send + Sync {
     fn verified_tag(&self) -> u32;
 
     /// Notes which verifier the contents have passed. ext4 has one bit for this, `BH_Verified`.
-    fn set_verified_tag(&self, stamp: u32);
+    fn set_verified_tag(&self, tag: u32);
 
     /// Whether the block was read ahead and this is its first use.
     fn claim_prefetched(&self) -> bool;

@@ -139,7 +139,8 @@ impl GroupDesc {
 
         let most_inodes = self.free_inodes.max(self.used_dirs).max(self.itable_unused);
         require(most_inodes <= geometry.inodes_per_group(), Flaw::FreeCount)?;
-        // Until the journal is replayed, a resize may have left the last group's count ahead of its size.
+        // Until the journal is replayed, a resize may have left the last group's count ahead of its
+        // size.
         require(
             self.free_blocks <= geometry.blocks_per_group(),
             Flaw::FreeCount,

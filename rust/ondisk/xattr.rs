@@ -148,7 +148,8 @@ impl<'a> Table<'a> {
         self.bounds(geometry).map(drop)
     }
 
-    /// Verifies the table, and returns where its entries and their terminator end, and its values start.
+    /// Verifies the table, and returns where its entries and their terminator end, and its values
+    /// start.
     fn bounds(self, geometry: &Geometry) -> Result<(usize, usize), Flaw> {
         let (mut offset, mut lowest_value) = (self.first, self.bytes.len());
         while let Some((raw, name, next)) = self.raw(offset)? {
@@ -308,7 +309,8 @@ pub fn fits_in_block<'a>(geometry: &Geometry, entries: impl Iterator<Item = Entr
     table_size(entries).saturating_add(HEADER) <= geometry.block_size()
 }
 
-/// Makes room in `slot` for `size` bytes of extra fields, zeroes the new ones, and says whether it did.
+/// Makes room in `slot` for `size` bytes of extra fields, zeroes the new ones, and says whether it
+/// did.
 ///
 /// The entries move up, and their values stay. The caller then stores the size.
 pub fn widen_fields(geometry: &Geometry, slot: &mut [u8], size: u16) -> bool {

@@ -180,7 +180,8 @@ impl<T: FileSystem> Inode<T> {
         unsafe { bindings::filemap_range_has_page(self.mapping(), first, last) }
     }
 
-    /// Keeps the next [`Inode::write_and_wait`] from reporting an earlier failure. `fsync` still will.
+    /// Keeps the next [`Inode::write_and_wait`] from reporting an earlier failure. `fsync` still
+    /// will.
     pub fn forget_write_errors(&self) {
         // SAFETY: The mapping is alive.
         unsafe { bindings::filemap_check_errors(self.mapping()) };

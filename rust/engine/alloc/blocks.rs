@@ -79,7 +79,8 @@ impl<S: Store> Transaction<'_, S> {
 
     /// Allocates a directory block, extent node or xattr block for `inode`, and charges it.
     ///
-    /// It goes in the metadata area of the inode's flex group: at `goal` or after it, if that is in a metadata area.
+    /// It goes in the metadata area of the inode's flex group: at `goal` or after it, if that is in
+    /// a metadata area.
     pub fn allocate_metadata(
         &self,
         inode: &mut Inode,

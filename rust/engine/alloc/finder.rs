@@ -5,8 +5,8 @@
 //! A surveyed group that has a long enough run takes a few steps in a tree to find. Any other group
 //! has to be read first, and on an old volume nearly all of them disappoint. So such guesses are
 //! rationed: a wrong one costs a token, and allocations earn tokens slowly. When they run out, a
-//! request settles for the longest run that is known, and the [rest of the survey](Volume::survey_next)
-//! is left to the background.
+//! request settles for the longest run that is known, and the [rest of the
+//! survey](Volume::survey_next) is left to the background.
 
 use super::block_group::BlockGroup;
 use super::index::{Key, Part};

@@ -42,7 +42,8 @@ impl FlexGroup {
         self.data_start.store(area.end().0, Relaxed);
     }
 
-    /// mke2fs puts the journal right after one flex group's inode tables, where the metadata area would be.
+    /// mke2fs puts the journal right after one flex group's inode tables, where the metadata area
+    /// would be.
     fn avoid(&self, fixed: BlockRange) {
         let lost = self
             .metadata_area()
@@ -100,7 +101,8 @@ impl FlexGroups {
                 geometry.group_range(Group(members.end - 1)).end(),
             );
             let tables = members.filter_map(|group| groups.get(Group(group)));
-            // Growing a volume leaves tables in odd places. The metadata area follows the leading ones.
+            // Growing a volume leaves tables in odd places. The metadata area follows the leading
+            // ones.
             let leading = BlockRange::new(whole.start, whole.len / 2);
             let after_tables = tables
                 .map(|info| info.inode_table(geometry).end())

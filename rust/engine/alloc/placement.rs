@@ -2,9 +2,10 @@
 
 //! Which preallocation a file's data goes in, and how long a new one is.
 //!
-//! A directory's small files share one preallocation, sized for all that they have waiting in the cache,
-//! so they lie together in whatever order they are written out. Any other file has its own, which
-//! grows with the file, so files that are appended to in turn do not cut each other into pieces.
+//! A directory's small files share one preallocation, sized for all that they have waiting in the
+//! cache, so they lie together in whatever order they are written out. Any other file has its own,
+//! which grows with the file, so files that are appended to in turn do not cut each other into
+//! pieces.
 
 use super::blocks::AllocationRequest;
 use crate::ondisk::{Block, BlockRange, FileBlock, Geometry};
@@ -41,7 +42,8 @@ pub struct AllocationContext {
     pub owned: u64,
     /// What is left of its own preallocation.
     pub own_prealloc: BlockRange,
-    /// What is left of its directory's preallocation, and the blocks that the directory's files await.
+    /// What is left of its directory's preallocation, and the blocks that the directory's files
+    /// await.
     pub locality: Option<(BlockRange, u64)>,
 }
 

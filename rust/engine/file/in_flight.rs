@@ -2,8 +2,8 @@
 
 //! Writes to unwritten blocks, from just before the device gets them until they are marked written.
 //!
-//! Marking part of an extent cuts it, and the tree may need a node for that. So a write [begins](begin)
-//! by reserving nodes for a cut before and after each of its blocks.
+//! Marking part of an extent cuts it, and the tree may need a node for that. So a write
+//! [begins](begin) by reserving nodes for a cut before and after each of its blocks.
 //!
 //! If the volume has none to give, the unwritten extent is zeroed and marked written whole, and the
 //! write becomes an overwrite. The blocks of writes that are in flight are spared: the zeroing stops

@@ -92,6 +92,6 @@ impl LocalityGroup {
 
 impl fmt::Debug for LocalityGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "locality of {}", self.dir)
+        write!(f, "locality group of {}", self.dir)
     }
 }

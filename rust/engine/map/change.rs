@@ -61,7 +61,7 @@ pub fn replace_with<S: Store>(
 /// Takes one step towards having no unwritten blocks in `range`, and returns how far it got.
 ///
 /// That is past the start of any range that is not empty, and at most its end. The range is that of
-/// a write [in flight](crate::engine::in_flight), whose reservation pays for the cuts.
+/// a write [in flight](crate::engine::file::in_flight), whose reservation pays for the cuts.
 pub fn mark_written<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,

@@ -16,9 +16,9 @@ use crate::ondisk::FileBlock;
 
 /// Takes one step towards freeing all of `range`, from its end, and says whether that is done.
 ///
-/// A refusal leaves a valid mapping, which may have lost some of the blocks. [`Error::NoSpace`] is for
-/// a hole in the middle of an extent, or for a file with writes to come on a volume without a free
-/// block. A block map can only be cut off: the range must run to [`FileBlock::END`].
+/// A refusal leaves a valid mapping, which may have lost some of the blocks. [`Error::NoSpace`] is
+/// for a hole in the middle of an extent, or for a file with writes to come on a volume without a
+/// free block. A block map can only be cut off: the range must run to [`FileBlock::END`].
 pub fn remove<S: Store>(
     tx: &Transaction<'_, S>,
     inode: &mut Inode,

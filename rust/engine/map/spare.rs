@@ -35,7 +35,8 @@ pub(super) fn needs_spare_entry<S: Store>(
     leaf.is_full() && ends_in_preallocation(volume, inode, leaf)
 }
 
-/// After a step that has added an entry at `block`, gets its leaf's spare entry back if there is room.
+/// After a step that has added an entry at `block`, gets its leaf's spare entry back if there is
+/// room.
 ///
 /// That step has not split the leaf if it is full now, so its credits are enough. A leaf that ends
 /// in `block` is left alone: that extent is unwritten only until the data for it has arrived.

@@ -28,7 +28,7 @@ pub fn credits<S: Store>(vol: &Volume<S>) -> Credits {
     }
 }
 
-/// Journal credits for [`create`]: an inode, the first block of a directory or a link, and a name.
+/// Journal credits for [`create()`]: an inode, the first block of a directory or a link, and a name.
 /// Undoing it changes the same blocks again, and revokes that first block.
 pub fn create_credits<S: Store>(vol: &Volume<S>) -> Credits {
     vol.inode_credits() + dir::INIT_CREDITS + Credits::revokes(1) + link_credits(vol)
@@ -46,7 +46,7 @@ pub fn unlink_credits<S: Store>(vol: &Volume<S>) -> Credits {
     dir::remove_credits(vol) + orphans::CREDITS + STORE_CREDITS.times(2)
 }
 
-/// Journal credits for [`rename`]: the new name as for a link; the old name, which is removed or
+/// Journal credits for [`rename()`]: the new name as for a link; the old name, which is removed or
 /// given to a whiteout's new inode; the `..` entry; and the other two inodes.
 pub fn rename_credits<S: Store>(vol: &Volume<S>) -> Credits {
     let mut old_name = dir::remove_credits(vol);

@@ -2,9 +2,9 @@
 
 //! How much may be read on a guess.
 //!
-//! Every block read ahead takes one from the balance and every one that is then used earns two. Windows
-//! therefore double while guesses are right and close when they are wrong, and what is wasted never
-//! exceeds what was used, plus what was granted on other evidence.
+//! Every block read ahead takes one from the balance and every one that is then used earns two.
+//! Windows therefore double while guesses are right and close when they are wrong, and what is
+//! wasted never exceeds what was used, plus what was granted on other evidence.
 
 use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 

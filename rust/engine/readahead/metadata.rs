@@ -2,8 +2,9 @@
 
 //! Reading metadata ahead, into the block cache.
 //!
-//! This runs inside [`Volume::read`](crate::engine::Volume::read), under any lock but that of a block's contents. It therefore
-//! takes no lock itself, and looks at bitmaps unverified: a wrong one costs only a wasted read.
+//! This runs inside [`Volume::read`](crate::engine::Volume::read), under any lock but that of a
+//! block's contents. It therefore takes no lock itself, and looks at bitmaps unverified: a wrong
+//! one costs only a wasted read.
 
 use super::plan::{bridged, in_use, window_around, without};
 use super::Readahead;
@@ -168,7 +169,8 @@ impl<S: Store> Readahead<'_, S> {
         Ok(requests)
     }
 
-    /// Whether `block` is in the part of its metadata area that the flex group's directories alone would fill.
+    /// Whether `block` is in the part of its metadata area that the flex group's directories alone
+    /// would fill.
     ///
     /// Beyond it, on a volume that ext4 has aged, a directory block lies alone among file data.
     fn is_dense(&self, block: Block) -> bool {

@@ -2,8 +2,8 @@
 
 //! What a growth and a cut both record of a new shape: the superblock and the resize inode.
 //!
-//! That inode owns the reserved descriptor blocks. Its one doubly indirect block points to the primary
-//! ones, and each of those lists its copies.
+//! That inode owns the reserved descriptor blocks. Its one doubly indirect block points to the
+//! primary ones, and each of those lists its copies.
 
 use super::{Host, Step};
 use crate::engine::alloc::blocks::{Contents, GROUP_CREDITS};

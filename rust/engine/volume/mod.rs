@@ -195,11 +195,11 @@ impl<S: Store> Volume<S> {
     /// Returns `block`, verified as `verifier`. A miss may start readahead.
     pub fn read<L: Verifier>(&self, block: Block, verifier: L) -> Result<Metadata<S, L>> {
         let buffer = self.readahead().fetch(block, verifier.structure())?;
-        let stamp = verifier.verified_tag();
-        if buffer.verified_tag() != stamp {
+        let tag = verifier.verified_tag();
+        if buffer.verified_tag() != tag {
             let verdict = verifier.verify(&self.geometry, &buffer.bytes());
             verdict.map_err(|flaw| self.damaged(verifier.structure(), block, flaw))?;
-            buffer.set_verified_tag(stamp);
+            buffer.set_verified_tag(tag);
         }
         Ok(Metadata { buffer, verifier })
     }

@@ -80,8 +80,9 @@ pub(super) fn extends(inode: &Inode, core: &engine::Inode, blocks: &Range<FileBl
     u64::from(blocks.end.0) > size.div_ceil(1 << inode.block_bits())
 }
 
-/// Puts a write of `bytes` to the cache in flight if `extent`, which is unwritten and has their start,
-/// takes them past the file's end. If it returns false, the caller looks the extent up again.
+/// Puts a write of `bytes` to the cache in flight if `extent`, which is unwritten and has their
+/// start, takes them past the file's end. If it returns false, the caller looks the extent up
+/// again.
 ///
 /// The caller holds `i_rwsem` exclusively, and calls [`end_append`] before it lets go.
 pub(super) fn begin_append(

@@ -18,7 +18,7 @@ pub struct Cached(Arc<Inner>);
 struct Inner {
     block: Block,
     bytes: RwLock<Box<[u8]>>,
-    stamp: AtomicU32,
+    tag: AtomicU32,
     prefetched: AtomicBool,
 }
 
@@ -37,7 +37,7 @@ impl Cached {
         Self(Arc::new(Inner {
             block,
             bytes: RwLock::new(bytes),
-            stamp: AtomicU32::new(0),
+            tag: AtomicU32::new(0),
             prefetched: AtomicBool::new(prefetched),
         }))
     }
@@ -80,11 +80,11 @@ impl Buffer for Cached {
     }
 
     fn verified_tag(&self) -> u32 {
-        self.0.stamp.load(SeqCst)
+        self.0.tag.load(SeqCst)
     }
 
-    fn set_verified_tag(&self, stamp: u32) {
-        self.0.stamp.store(stamp, SeqCst);
+    fn set_verified_tag(&self, tag: u32) {
+        self.0.tag.store(tag, SeqCst);
     }
 
     fn claim_prefetched(&self) -> bool {

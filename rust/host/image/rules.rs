@@ -19,7 +19,7 @@ struct Thread {
 
 struct Account {
     credits: Credits,
-    declared: BTreeSet<Block>,
+    writable: BTreeSet<Block>,
     revokes: u32,
 }
 
@@ -61,10 +61,10 @@ pub(super) fn store_called() {
 
 pub(super) fn changed(block: Block) {
     THREAD.with_borrow_mut(|thread| {
-        let declared = |account: &Account| account.declared.contains(&block);
+        let writable = |account: &Account| account.writable.contains(&block);
         rule!(
-            thread.handle.as_ref().is_none_or(declared),
-            "block {block} is changed without being declared"
+            thread.handle.as_ref().is_none_or(writable),
+            "block {block} is changed without write access"
         );
         thread.unsaved.insert(block);
     });
@@ -92,7 +92,7 @@ pub(super) fn outside_transaction() {
 pub(super) fn begin(credits: Credits) {
     let account = Account {
         credits,
-        declared: BTreeSet::new(),
+        writable: BTreeSet::new(),
         revokes: 0,
     };
     THREAD.with_borrow_mut(|thread| thread.handle = Some(account));
@@ -108,12 +108,12 @@ fn account(act: impl FnOnce(&mut Account)) {
 /// jbd2 charges nothing for a block that the commit has already, but nobody can count on that.
 pub(super) fn get_write_access(block: Block) {
     account(|account| {
-        account.declared.insert(block);
+        account.writable.insert(block);
         rule!(
-            account.declared.len() <= account.credits.blocks as usize,
+            account.writable.len() <= account.credits.blocks as usize,
             "{} block credits are too few for {:?}",
             account.credits.blocks,
-            account.declared
+            account.writable
         );
     });
 }
@@ -121,8 +121,8 @@ pub(super) fn get_write_access(block: Block) {
 pub(super) fn dirty(block: Block) {
     account(|account| {
         rule!(
-            account.declared.contains(&block),
-            "block {block} is journaled without being declared"
+            account.writable.contains(&block),
+            "block {block} is journaled without write access"
         );
     });
     written(block);

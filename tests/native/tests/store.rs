@@ -60,7 +60,7 @@ fn each_broken_rule_panics() {
         ("revoked twice", |_, handle| {
             (0..2).for_each(|_| handle.revoke(FREE).unwrap());
         }),
-        ("without being declared", |image, _| {
+        ("without write access", |image, _| {
             image.read(FREE).unwrap().overwrite().fill(1);
         }),
         ("not journaled", |_, handle| {

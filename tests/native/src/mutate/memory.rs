@@ -31,7 +31,7 @@ pub struct Page(Arc<PageState>);
 struct PageState {
     block: Block,
     bytes: Mutex<Vec<u8>>,
-    stamp: AtomicU32,
+    tag: AtomicU32,
     prefetched: AtomicBool,
 }
 
@@ -55,11 +55,11 @@ impl Buffer for Page {
     }
 
     fn verified_tag(&self) -> u32 {
-        self.0.stamp.load(Relaxed)
+        self.0.tag.load(Relaxed)
     }
 
-    fn set_verified_tag(&self, stamp: u32) {
-        self.0.stamp.store(stamp, Relaxed);
+    fn set_verified_tag(&self, tag: u32) {
+        self.0.tag.store(tag, Relaxed);
     }
 
     fn claim_prefetched(&self) -> bool {
@@ -172,7 +172,7 @@ impl Store for Memory<'_> {
         let page = Page(Arc::new(PageState {
             block,
             bytes: self.mutant.read(start..start + self.block_size).into(),
-            stamp: 0.into(),
+            tag: 0.into(),
             prefetched: matches!(slot, Slot::Coming).into(),
         }));
         *slot = Slot::Cached(page.clone());

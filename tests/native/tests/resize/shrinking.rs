@@ -274,7 +274,8 @@ fn rules_end_where_the_volume_does() {
     check(&disk, &fs);
 }
 
-/// Fills the volume under an advisory rule, and counts the other free blocks when that is first broken.
+/// Fills the volume under an advisory rule, and counts the other free blocks when that is first
+/// broken.
 fn free_when_advice_is_broken(fs: &Fs) -> u64 {
     use kinfs_core::engine::alloc::block_group::BlockGroup;
     use kinfs_core::engine::alloc::fences::Reach;
