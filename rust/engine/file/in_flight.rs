@@ -57,7 +57,9 @@ impl Write {
 /// One inode's writes in flight.
 #[derive(Debug, Default)]
 pub struct InFlight {
-    writes: Vec<Write>,
+    /// A hash table by writer: scattered writeback can have tens of thousands in flight.
+    buckets: Vec<Vec<Write>>,
+    len: usize,
     cuts: u64,
 }
 
@@ -67,17 +69,51 @@ impl InFlight {
         self.cuts
     }
 
-    fn add(&mut self, write: Write) -> Result {
+    fn writes(&self) -> impl Iterator<Item = &Write> {
+        self.buckets.iter().flat_map(|bucket| bucket.iter())
+    }
+
+    fn bucket_of(&self, writer: Writer) -> usize {
+        const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
+        ((writer.0 as u64).wrapping_mul(MIX) >> u32::BITS) as usize % self.buckets.len().max(1)
+    }
+
+    /// The bucket that has the writes of `writer`, in the order that they began.
+    fn bucket(&mut self, writer: Writer) -> Option<&mut Vec<Write>> {
+        let index = self.bucket_of(writer);
+        self.buckets.get_mut(index)
+    }
+
+    fn push(&mut self, write: Write) -> Result {
         let cuts = write.cuts();
-        self.writes.push(write)?;
-        self.cuts += cuts;
+        (self.bucket(write.writer).ok_or(Error::NoMemory)?).push(write)?;
+        (self.len, self.cuts) = (self.len + 1, self.cuts + cuts);
         Ok(())
+    }
+
+    fn add(&mut self, write: Write) -> Result {
+        const LOAD: usize = 32;
+        if self.len == LOAD * self.buckets.len() {
+            // Without memory for a larger table, the buckets only get longer.
+            if let Ok(larger) = self.with_buckets((4 * self.buckets.len()).max(1)) {
+                *self = larger;
+            }
+        }
+        self.push(write)
+    }
+
+    fn with_buckets(&self, count: usize) -> Result<Self> {
+        let mut copy = Self::default();
+        (0..count).try_for_each(|_| copy.buckets.push(Vec::new()))?;
+        self.writes()
+            .try_for_each(|write| copy.push(write.clone()))?;
+        Ok(copy)
     }
 
     /// The widest range around `block` that no write touches, or else where one that holds it ends.
     fn gap_around(&self, block: FileBlock) -> core::result::Result<Range<FileBlock>, FileBlock> {
         let mut gap = FileBlock(0)..FileBlock::END;
-        for Write { blocks, .. } in self.writes.iter() {
+        for Write { blocks, .. } in self.writes() {
             if blocks.end <= block {
                 gap.start = gap.start.max(blocks.end);
             } else if blocks.start > block {
@@ -182,7 +218,7 @@ pub fn mark_zeroed<S: Store>(
         ..part
     };
     let is_extended =
-        (inode.in_flight.writes.iter()).any(|other| other.blocks.end > part.end() && other.extends);
+        (inode.in_flight.writes()).any(|other| other.blocks.end > part.end() && other.extends);
     let marked = match beyond.filter(|_| !is_extended) {
         None => map::replace_with(tx, inode, written, Funds::Reserved).map(|()| true),
         Some(beyond) => cut_at_end(tx, inode, written, beyond),
@@ -218,7 +254,7 @@ fn cut_at_end<S: Store>(
 
 /// Takes the last range of blocks that were allocated for `writer`, and are still to be freed.
 pub fn take_new(inode: &mut Inode, writer: Writer) -> Option<Range<FileBlock>> {
-    let mut writes = inode.in_flight.writes.iter_mut();
+    let mut writes = inode.in_flight.bucket(writer)?.iter_mut();
     let write = writes.rfind(|write| write.writer == writer && write.is_new)?;
     write.is_new = false;
     Some(write.blocks.clone())
@@ -226,25 +262,30 @@ pub fn take_new(inode: &mut Inode, writer: Writer) -> Option<Range<FileBlock>> {
 
 /// Whether `writer` has a write in flight.
 pub fn has(inode: &Inode, writer: Writer) -> bool {
-    (inode.in_flight.writes.iter()).any(|write| write.writer == writer)
+    let bucket = (inode.in_flight.buckets).get(inode.in_flight.bucket_of(writer));
+    bucket.is_some_and(|bucket| bucket.iter().any(|write| write.writer == writer))
 }
 
 /// Whether anybody but `writer` has a write to `blocks` in flight.
 pub fn is_shared(inode: &Inode, writer: Writer, blocks: &Range<FileBlock>) -> bool {
-    let mut writes = inode.in_flight.writes.iter();
+    let mut writes = inode.in_flight.writes();
     writes.any(|write| write.writer != writer && write.overlaps(blocks))
 }
 
 /// Notes that the writes of `writer` have been marked written, or have failed.
 pub fn end<S: Store>(volume: &Volume<S>, inode: &mut Inode, writer: Writer) {
-    let InFlight { writes, cuts } = &mut inode.in_flight;
-    writes.retain(|write| {
-        let has_ended = write.writer == writer;
-        *cuts -= if has_ended { write.cuts() } else { 0 };
-        !has_ended
-    });
-    if writes.is_empty() {
-        *writes = Vec::new();
+    let (in_flight, mut ended, mut cuts) = (&mut inode.in_flight, 0, 0);
+    if let Some(bucket) = in_flight.bucket(writer) {
+        bucket.retain(|write| {
+            if write.writer == writer {
+                (ended, cuts) = (ended + 1, cuts + write.cuts());
+            }
+            write.writer != writer
+        });
+    }
+    (in_flight.len, in_flight.cuts) = (in_flight.len - ended, in_flight.cuts - cuts);
+    if in_flight.len == 0 {
+        *in_flight = InFlight::default();
     }
     map::trim_reservation(volume, inode);
 }
