@@ -9,7 +9,7 @@ use crate::fs::store::lazy_init::DEFAULT_REST;
 
 const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;
 
-/// The highest user or group id. The next one means "none".
+/// The highest user or group id. The next one means that there is none.
 const MAX_ID: u32 = u32::MAX - 1;
 
 /// The value of [`Opt::Errors`] for `remount-ro`: its index among that row's words.
