@@ -69,7 +69,6 @@ impl<S: Store> Readahead<'_, S> {
     pub fn plan_neighbours(&self, needed: BlockRange, pattern: Pattern) -> Result<Vec<BlockRange>> {
         let budget = &self.state.data;
         budget.grant(needed.len / 2);
-        budget.expect(needed.len);
         let width = match pattern {
             Pattern::Scan => budget.window_on_trust(),
             Pattern::Isolated => budget.window(),

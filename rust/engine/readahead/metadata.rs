@@ -310,7 +310,7 @@ impl<S: Store> Readahead<'_, S> {
         let entries = dir.locality.as_ref().map_or(0, |it| it.entries());
         let subdirectories = u64::from(dir.record.links.saturating_sub(2));
         let data =
-            u64::from(entries) * self.state.blocks(8) + subdirectories * self.state.blocks(512);
+            u64::from(entries) * self.state.blocks(16) + subdirectories * self.state.blocks(512);
         self.state.data.expect(data);
     }
 
