@@ -74,8 +74,15 @@ pub fn keep_spare_entry<S: Store>(
     }
     // The nodes of a split before its time are no more than one entry could take.
     admit_spare(tx, inode, 1)?;
-    let last = leaf.extent(inode, len - 1);
-    path.split(tx, inode, len - 1..len, last.into_iter())
+    // e2fsck misjudges a deep tree with a leaf that starts past the end of the file, so the new one
+    // takes half of the extents if that has it start sooner. Otherwise it takes only the last.
+    let size = (inode.record.size).div_ceil(tx.geometry().block_size() as u64);
+    let is_inside = |extent: Extent| u64::from(extent.logical.0) < size;
+    let at = match leaf.extent(inode, len / 2).is_some_and(is_inside) {
+        true => 0,
+        false => len - 1,
+    };
+    path.split(tx, inode, at..at + 1, leaf.extent(inode, at).into_iter())
 }
 
 /// If the leaf of `block` is full, its unwritten extents that would join a neighbour once written.

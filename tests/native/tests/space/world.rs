@@ -3,10 +3,13 @@
 //! One seed: random writes to many files, and what must hold during and after them.
 
 use std::fs;
+use std::ops::ControlFlow;
 
 use kinfs_core::engine::alloc::rules::{Rule, Writers};
 use kinfs_core::engine::file::data::{self, Part};
+use kinfs_core::engine::map::{self, Item};
 use kinfs_core::engine::{Error, Store};
+use kinfs_core::ondisk::extent::Node;
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
 use kinfs_tests::tree::{fill, make, Fs, FILE};
 use kinfs_tests::{hog, Disk, Rng};
@@ -53,6 +56,20 @@ impl Layout {
         disk.check_loosely(&fs);
         Self { disk, files }
     }
+}
+
+/// Whether the tree has two levels of index, and a leaf that starts past the end of the file.
+///
+/// e2fsck 1.47.2 takes the file's size for the end of the last index, also in a tree that ext4 wrote.
+fn e2fsck_would_misjudge(fs: &Fs, file: &File) -> bool {
+    let (mut starts_a_leaf, mut is_past_the_end) = (false, false);
+    let walked = map::for_each(fs, &file.inode, FileBlock(0)..FileBlock::END, |item| {
+        let was_node = std::mem::replace(&mut starts_a_leaf, matches!(item, Item::Node(_)));
+        is_past_the_end |= was_node && matches!(item, Item::Extent(it) if it.logical.0 > file.size);
+        Ok(ControlFlow::Continue(()))
+    });
+    walked.unwrap();
+    is_past_the_end && Node::new(&file.inode.record.i_block).depth() >= 2
 }
 
 pub struct World {
@@ -153,6 +170,9 @@ impl World {
             file.write_out(fs, 0..u32::MAX);
             assert_eq!(file.inode.reservation().blocks(), 0);
             fs.unreserve(&mut others, u64::MAX);
+            if e2fsck_would_misjudge(fs, file) {
+                file.truncate(fs, file.size);
+            }
         }
         assert_eq!(fs.reserved_blocks(), 0);
         let whole = BlockRange::new(Block(0), fs.geometry().block_count());
