@@ -1,6 +1,7 @@
 """Run numbered tests: by default, all but the group "long"."""
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -100,12 +101,18 @@ def main():
         return 0
 
     RESULTS.mkdir(parents=True, exist_ok=True)
-    verdicts = Counter()
-    for case, result in run_in_guests(case for case in cases if not case.on_host):
+    guests = run_in_guests(case for case in cases if not case.on_host)
+    hosts = ((case, case.run()) for case in cases if case.on_host)
+    verdicts, failures = Counter(), []
+    for case, result in itertools.chain(guests, hosts):
         verdicts[report(case, result)] += 1
-    for case in cases:
-        if case.on_host:
-            verdicts[report(case, case.run())] += 1
+        if result.problems:
+            failures.append((case, result))
+    # Whoever sees only the end of a long log still learns what failed.
+    if failures and len(cases) > len(failures):
+        print()
+        for failure in failures:
+            report(*failure)
 
     skipped = f", {verdicts['skip']} skipped" if verdicts["skip"] else ""
     print(f"{verdicts['ok']} passed, {verdicts['FAIL']} failed{skipped}")
