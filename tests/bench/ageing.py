@@ -30,11 +30,11 @@ class History:
         self._blocks_left = budget
         self._folders: dict[str, dict[str, int]] = {}
 
-    def steps(self) -> Iterator[Step]:
+    def steps(self, rounds: int = ROUNDS) -> Iterator[Step]:
         for folder in (TOP, *_BRANCHES):
             yield MKDIR, 0, folder
         yield from self._fill()
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             for folder in self._some(list(self._folders)):
                 for path in list(self._folders[folder]):
                     yield self._unlink(folder, path)
@@ -48,6 +48,12 @@ class History:
             for folder, _ in victims:
                 yield self._write(folder)
             yield from self._fill()
+
+    def halve(self) -> Iterator[Step]:
+        """Remove half of the files, which leaves the free space in holes of their sizes."""
+        files = [(folder, path) for folder, paths in self._folders.items() for path in paths]
+        for folder, path in self._random.sample(files, len(files) // 2):
+            yield self._unlink(folder, path)
 
     def _some[T](self, items: list[T]) -> list[T]:
         return self._random.sample(items, math.ceil(len(items) * TURNOVER))

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from testlib.files import MIB
 
-from . import ageing, scaling, scans, sizes, speed, tool, worn
+from . import ageing, jobs, scaling, scans, sizes, speed, tool, worn
+from .disks import MODELS
 from .plan import ON_EXT4, Plan
 from .targets import Target
 
@@ -34,6 +35,8 @@ class Case(NamedTuple):
     targets: list[Target]
     # It mostly waits, so it runs in a second guest while the first cases go on.
     aside: bool = False
+    # The tree whose archive it finds in the shared folder.
+    tree: str | None = None
 
 
 EXT4 = ("ext4",)
@@ -90,7 +93,55 @@ def _worn() -> list[Target]:
     ]
 
 
+# The most requests of a job, as a share of ext4's.
+_SHARES = {
+    **dict.fromkeys(("tar", "grep"), Fraction(1, 50)),
+    **dict.fromkeys(("cp", "restore"), Fraction(1, 20)),
+    **dict.fromkeys(("du", "lstat", "chown", "prune", "rm", "tar-mail"), Fraction(1, 10)),
+    **dict.fromkeys(jobs.NIGHTS, FIFTH),
+    "quarter": Fraction(1, 4),
+    "replace": Fraction(1, 2),
+    "deliver": Fraction(3, 4),
+    "unpack": Fraction(1),
+}
+
+# The requests of these jobs on the first tree under the first release.
+_RELEASED = {"du": 51, "lstat": 52, "chown": 52, "prune": 212, "rm": 99, "tar-mail": 82}
+
+
+def _modelled(case: str, subject: str, names: tuple[str, ...]) -> list[Target]:
+    return [
+        Target(f"{case}.{name}", figure, 1.1, EXT4, subject=subject)
+        for name in names
+        for figure in MODELS
+    ]
+
+
+def _job_cases(tree: str, summary: str) -> dict[str, Case]:
+    released = _RELEASED if tree == jobs.TREES[0] else {}
+    targets = [
+        *(Target(f"{tree}.{name}", "requests", _SHARES[name], EXT4) for name in jobs.NAMES),
+        *(Target(f"{tree}.{name}", "requests", most) for name, most in released.items()),
+        *(Target(f"{tree}.{name}", "write_bytes", 1.1, EXT4, slack=MIB) for name in jobs.NAMES),
+        *_modelled(tree, "kinfs", jobs.NAMES),
+    ]
+    aged = f"{tree}-aged"
+    return {
+        tree: Case(
+            f"whole jobs on {summary}", [Stage(jobs.on_new_volumes(tree))], targets, tree=tree
+        ),
+        aged: Case(
+            "the same jobs on a 1 GiB volume that ext4 has filled, and half emptied at random",
+            [Stage(jobs.on_aged_volumes(tree))],
+            [*_modelled(aged, "kinfs", jobs.NAMES), *_modelled(aged, ON_EXT4.name, jobs.NAMES[1:])],
+            tree=tree,
+        ),
+    }
+
+
 CASES = {
+    **_job_cases("linux", "the kernel's tools folder"),
+    **_job_cases("rustc", "Rust's compiler, library and books, or on the folder of --tree"),
     "bigdir": Case(
         "50,000 empty files with random names in one directory",
         [Stage(scans.bigdir)],

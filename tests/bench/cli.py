@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=_positive(int), default=5, help="of files and fio (5)")
     add("--long-repeats", type=_positive(int), default=1, help="of slow-disk and tenfold (1)")
     add("--options", default="", help="more mount options for kinfs")
+    add("--tree", type=os.path.abspath, metavar="FOLDER", help="for the jobs, in place of rustc")
     add("--merge", type=Path, metavar="JSON", help="take what is not measured from these results")
     add("--output", type=Path, default=TOP / "build/bench", help="the folder for the results")
 
@@ -65,13 +66,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _measure(arguments: argparse.Namespace) -> int:
-    """A missed target is a result. Only a case that broke makes the run fail."""
+    """It fails if a case broke, or if a target was missed at the scale that it is for."""
     plan = Plan(
         arguments.fs or _FILESYSTEMS,
         arguments.scale,
         arguments.repeats,
         arguments.long_repeats,
         arguments.options,
+        arguments.tree,
     )
     earlier = Results.load(arguments.merge) if arguments.merge else None
     if earlier and earlier.runs[0]["scale"] != plan.scale:
@@ -96,7 +98,8 @@ def _measure(arguments: argparse.Namespace) -> int:
         results.save(arguments.output / f"{stem}.json", verdicts)
         (arguments.output / f"{stem}.txt").write_text(text)
     print(f"\n{text}Results: {arguments.output / 'latest.json'}")
-    return int(broke)
+    missed = plan.scale == 1 and any(verdict["holds"] is False for verdict in verdicts)
+    return int(broke or missed)
 
 
 def _render(arguments: argparse.Namespace) -> int:

@@ -22,6 +22,7 @@ from testlib.files import GIB
 from testlib.report import run
 from testlib.vm import RUNNER, TOP, make_disk
 
+from . import jobs
 from .cases import CASES, Machine
 from .plan import Plan
 from .results import Results
@@ -41,6 +42,8 @@ def measure(plan: Plan, cases: list[str], module: str) -> Results:
         for package in ("testlib", "bench"):
             shutil.copytree(TOP / "tests" / package, folder / package)
         run("gcc", "-O2", "-Wall", "-Werror", "-o", folder / "replay", folder / "bench/replay.c")
+        for tree in filter(None, {CASES[case].tree for case in cases}):
+            jobs.pack(plan, tree, folder)
         if module != "none":
             module = str(shutil.copy(module, folder / "kinfs.ko"))
             results.runs[0]["module"] = hashlib.sha256(Path(module).read_bytes()).hexdigest()[:12]

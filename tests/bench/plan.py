@@ -12,18 +12,26 @@ class Contender(NamedTuple):
     fstype: str
     options: str = ""
     written_by: str | None = None
+    # More arguments for mkfs.ext4.
+    features: tuple[str, ...] = ()
 
 
 # Left alone, both drivers zero inode tables and read bitmaps during whatever is being measured.
 _QUIET = "noinit_itable,no_prefetch_block_bitmaps"
 KINFS = Contender("kinfs", "kinfs", _QUIET)
 NO_RESERVE = Contender("kinfs-noreserve", "kinfs", f"{_QUIET},dir_reserve=0")
+NO_READAHEAD = Contender(
+    "kinfs-noreadahead", "kinfs", f"{_QUIET},meta_readahead=0,data_readahead=0"
+)
 ON_EXT4 = Contender("kinfs-on-ext4", "kinfs", _QUIET, written_by="ext4")
 EXT4 = Contender("ext4", "ext4", _QUIET)
+TUNED = Contender(
+    "ext4-tuned", "ext4", f"{_QUIET},inode_readahead_blks=256", features=("-O", "fast_commit")
+)
 XFS = Contender("xfs", "xfs")
 BTRFS = Contender("btrfs", "btrfs")
 
-CONTENDERS = (KINFS, NO_RESERVE, ON_EXT4, EXT4, XFS, BTRFS)
+CONTENDERS = (KINFS, NO_RESERVE, NO_READAHEAD, ON_EXT4, EXT4, TUNED, XFS, BTRFS)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class Plan:
     repeats: int
     long_repeats: int
     kinfs_options: str
+    # A folder for the jobs, in place of the second tree.
+    tree: str | None
 
     def scaled(self, count: int) -> int:
         return max(round(count * self.scale), 1)

@@ -9,6 +9,7 @@
 #include <dirent.h>
 #include <err.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -38,6 +39,33 @@ static void write_file(const char *path, size_t size, bool durable)
 	if (durable)
 		must(fsync(fd), path);
 	must(close(fd), path);
+}
+
+/* As editors and package managers do it, without fsync. */
+static void replace_file(const char *path, size_t size)
+{
+	char new[PATH_MAX];
+
+	snprintf(new, sizeof(new), "%s.new", path);
+	write_file(new, size, false);
+	must(rename(new, path), path);
+}
+
+static void deliver(const char *maildir, size_t size)
+{
+	static unsigned int serial;
+	char from[PATH_MAX], to[PATH_MAX];
+	int fd;
+
+	serial++;
+	snprintf(from, sizeof(from), "%s/tmp/%u", maildir, serial);
+	snprintf(to, sizeof(to), "%s/new/%u", maildir, serial);
+	write_file(from, size, true);
+	must(rename(from, to), to);
+	*strrchr(to, '/') = 0;
+	fd = must(open(to, O_RDONLY), to);
+	must(fsync(fd), to);
+	close(fd);
 }
 
 static void read_file(const char *path)
@@ -111,6 +139,8 @@ static void step(char verb, long number, const char *path)
 	case 'D': must(rmdir(path), path); break;
 	case 'w': write_file(path, number, false); break;
 	case 'f': write_file(path, number, true); break;
+	case 'R': replace_file(path, number); break;
+	case 'm': deliver(path, number); break;
 	case 'r': read_file(path); break;
 	case 'u': must(unlink(path), path); break;
 	case 's': must(lstat(path, &status), path); break;

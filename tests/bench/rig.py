@@ -13,9 +13,11 @@ from pathlib import Path
 from testlib import syscalls
 from testlib.files import opened
 from testlib.report import run
+from testlib.requests import traced
 from testlib.volume import Volume
 
 from . import layout
+from .disks import MODELS
 from .plan import Contender, Plan
 
 type Figures = dict[str, float]
@@ -59,7 +61,7 @@ class Disk(Volume):
         if size:
             self.mkfs(size=size)
         elif who.fstype in ("kinfs", "ext4"):
-            run("mkfs.ext4", "-qF", self.device)
+            run("mkfs.ext4", "-qF", *who.features, self.device)
         else:
             run(f"mkfs.{who.fstype}", "-qf", self.device)
 
@@ -94,6 +96,21 @@ class Disk(Volume):
         figures = self._since(before) | {"seconds": seconds}
         figures["bytes_with_mount"] = figures["read_bytes"] + mount["read_bytes"]
         record(name, who, figures | derive(figures), mount=mount, counters=counters)
+
+    def job(self, name: str, who: Contender, work: Work) -> None:
+        """Like cold(), but from a trace, which also gives the time on each modelled disk."""
+        self._drop_cache()
+        with contextlib.ExitStack() as tracing, self.used_by(who):
+            self._traffic()
+            requests = tracing.enter_context(traced(self.device))
+            seconds = _timed(work)
+            counters = self._counters()
+        figures = {"seconds": seconds, "requests": len(requests)}
+        for kind, word in (("R", "read"), ("W", "write")):
+            sizes = [request.size for request in requests if request.kind == kind]
+            figures |= {f"{word}_requests": len(sizes), f"{word}_bytes": sum(sizes)}
+        figures |= {figure: model(requests) for figure, model in MODELS.items()}
+        record(name, who, figures, counters=counters)
 
     def warm(self, name: str, who: Contender, work: Work) -> None:
         """Measure work on the volume as it is mounted. Its counters run from the mount."""

@@ -10,11 +10,13 @@ from typing import NamedTuple
 from testlib.files import MIB
 
 from .cases import CASES
+from .disks import MODELS
 from .plan import CONTENDERS
 from .results import Results, case_of
 from .targets import Target
 
 _TRAFFIC = ("read_requests", "read_bytes", "write_requests", "write_bytes", "seconds")
+_JOB = ("requests", "read_bytes", "write_bytes", *MODELS)
 _LAYOUT = (
     "files",
     "extents",
@@ -93,8 +95,9 @@ def _method(results: Results) -> Iterator[str]:
         f"Run at {run['started']} with Linux {run.get('kernel', '?')}, in QEMU on {run['host']}."
         " Times are an emulated machine's; each is the median of n alternating repeats."
         " The mount is counted separately. The floor is one request for each MiB read."
-        " A ratio in brackets is to ext4. kinfs-noreserve is kinfs with dir_reserve=0, and"
-        " kinfs-on-ext4 is kinfs on the volume that ext4 wrote."
+        " A ratio in brackets is to ext4. kinfs-noreserve is kinfs with dir_reserve=0,"
+        " kinfs-noreadahead has readahead off, and kinfs-on-ext4 is kinfs on the volume that ext4"
+        " wrote. ext4-tuned has fast_commit and inode_readahead_blks=256."
     )
 
 
@@ -134,12 +137,16 @@ def _case_tables(results: Results, case: str) -> list[Table]:
     tables = [
         Table(f"{case}: {CASES[case].summary}", traffic, []),
         Table(f"{case}: layout", layout, []),
+        Table(f"{case}: jobs", ["job", "filesystem", *map(_label, _JOB)], []),
     ]
     for name in names:
         samples = results.samples[name]
         for who in (each.name for each in CONTENDERS if each.name in samples):
             read_bytes = results.median(name, who, "read_bytes")
-            if read_bytes is None:
+            if results.median(name, who, "requests") is not None:
+                cells = [_against_ext4(results, name, who, figure) for figure in _JOB]
+                tables[2].rows.append([name, who, *cells])
+            elif read_bytes is None:
                 cells = [_number(results.median(name, who, each), each) for each in shown]
                 tables[1].rows.append([name, who, *cells])
             else:

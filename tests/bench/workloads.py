@@ -17,7 +17,7 @@ from .rig import Work, command
 type Step = tuple[str, int, str]
 
 MKDIR, RMDIR, WRITE, WRITE_AND_FSYNC, READ, UNLINK = "dDwfru"
-STAT, STAT_UNSORTED, WRITE_COMB, READ_COMB = "sScC"
+STAT, STAT_UNSORTED, WRITE_COMB, READ_COMB, REPLACE, DELIVER = "sScCRm"
 SYNC: Step = ("y", 0, ".")
 
 TOP = "top"

@@ -1,24 +1,20 @@
 """Running the kinfs command, and making the volumes that need it."""
 
-import contextlib
 import functools
 import itertools
 import json
 import os
-import re
 import subprocess
 import zlib
 from pathlib import Path
 
 from . import ioctls, syscalls
 from .files import KIB, MIB, opened, pattern, read, touch, write
-from .report import skip
+from .requests import traced
 
 HOLE = 128 * KIB
 TARGET = "target"
 READAHEAD_OFF = "meta_readahead=0,data_readahead=0"
-
-_TRACING = Path("/sys/kernel/tracing")
 
 
 def kinfs(*words, status=(0,), **options):
@@ -115,31 +111,11 @@ def scatter(folder, count):
         os.rename(f"{nest}/{number}", f"{folder}/{number}")
 
 
-@contextlib.contextmanager
-def traced_reads(volume):
-    """Yield a list that gets the (offset, length) in bytes of each read request to the disk."""
-    if not _TRACING.exists():
-        skip("this kernel has no tracing")
-    if not os.path.ismount(_TRACING):
-        syscalls.mount("tracefs", str(_TRACING), "tracefs", 0, "")
-    event, requests = _TRACING / "events/block/block_rq_issue/enable", []
-    (_TRACING / "trace").write_text("")
-    event.write_text("1")
-    try:
-        yield requests
-    finally:
-        event.write_text("0")
-    device = os.stat(volume.device).st_rdev
-    line = rf"block_rq_issue: {os.major(device)},{os.minor(device)} R\w* (\d+) \(\) (\d+) "
-    found = re.findall(line, (_TRACING / "trace").read_text())
-    requests += [(int(sector) * 512, int(size)) for size, sector in found]
-
-
 def cold_reads(volume, folder):
-    """The requests of a cold read of the folder with readahead off."""
-    with volume.mounted("kinfs", syscalls.MS_NOATIME, READAHEAD_OFF), traced_reads(volume) as reads:
+    """The offset and length of each request of a cold read of the folder with readahead off."""
+    with volume.mounted("kinfs", syscalls.MS_NOATIME, READAHEAD_OFF), traced(volume.device) as sent:
         subprocess.run(["tar", "--numeric-owner", "-cf", "/dev/zero", folder], check=True)
-    return reads
+    return [(offset, size) for kind, offset, size in sent if kind == "R"]
 
 
 def seek_distance(reads):
