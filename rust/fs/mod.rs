@@ -41,7 +41,8 @@ use kernel::sync::atomic::{Atomic, AtomicFlag};
 use self::inode::InodeInfo;
 use self::mount::options::Settings;
 use self::store::Disk;
-use crate::runtime::Mutex;
+use crate::ondisk::Ino;
+use crate::runtime::{Mutex, Vec};
 use crate::sys::prelude::*;
 use crate::{engine, sys};
 
@@ -65,8 +66,10 @@ pub(crate) struct Mount {
     settings: Mutex<Settings>,
     /// A copy of the option `grpid`, which each creation reads.
     inherits_group: AtomicFlag,
-    /// A copy of the option `auto_da_alloc`: a file that replaces another is written out first.
+    /// A copy of the option `auto_da_alloc`: a file that replaces another is safe across a crash.
     auto_da_alloc: AtomicFlag,
+    /// The files whose blocks count as written though the device has failed to take their data.
+    unreadable: Mutex<Vec<Ino>>,
     /// Counts the inodes that shrinks have given new numbers.
     renumbered: Atomic<u32>,
     ioctls: ioctl::IoctlState,

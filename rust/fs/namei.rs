@@ -5,9 +5,7 @@
 //! The [lock order](crate::fs) is the VFS's `i_rwsem`s, `rename_mutex`, a transaction, the
 //! directories' `InodeInfo`s, and then those of the inodes that they name.
 
-use kernel::sync::atomic::Relaxed;
-
-use super::file::iomap;
+use super::file::{iomap, replace};
 use super::inode::new::NewInode;
 use super::inode::{self, iget, Locked};
 use super::{Inode, InodeRef, Kinfs, Transaction};
@@ -68,6 +66,7 @@ impl NameiOps for Kinfs {
     }
 
     fn remove(DirName { dir, name }: DirName<'_>, inode: &Inode) -> Result {
+        replace::hurry(inode);
         let credits = namespace::unlink_credits(&dir.mount().volume);
         let remove = match inode.is_dir() {
             true => namespace::rmdir,
@@ -87,10 +86,12 @@ impl NameiOps for Kinfs {
             Rename::Move { target, whiteout } => (target, false, whiteout),
             Rename::Exchange(target) => (Some(target), true, None),
         };
-        if target.is_some() && inode.is_regular() && inode.mount().auto_da_alloc.load(Relaxed) {
-            // Programs replace a file this way without fsync. The new data must not come later.
-            inode.forget_write_errors();
-            inode.write_and_wait(0..u64::MAX)?;
+        if let Some(target) = target {
+            // Evicting it waits for its writes.
+            replace::hurry(target);
+            if inode.is_regular() {
+                replace::secure(inode)?;
+            }
         }
         let whiteout = whiteout.map(|owner| NewInode::new(from.dir, owner, Contents::Device(0, 0)));
         let mut whiteout = whiteout.transpose()?;

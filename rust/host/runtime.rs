@@ -124,6 +124,11 @@ pub fn boxed<T>(value: T) -> Result<Boxed<T>, AllocError> {
     Ok(Box::new(value))
 }
 
+/// Takes `value` off the heap.
+pub fn unboxed<T>(value: Boxed<T>) -> T {
+    *value
+}
+
 /// A value that is read without a lock in the kernel, and replaced whole.
 pub struct Rcu<T>(std::sync::RwLock<Box<T>>);
 

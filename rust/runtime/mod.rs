@@ -125,6 +125,11 @@ pub fn boxed<T>(value: T) -> Result<Boxed<T>, AllocError> {
     allocating(size_of::<T>(), |flags| KBox::new(value, flags))
 }
 
+/// Takes `value` off the heap.
+pub fn unboxed<T>(value: Boxed<T>) -> T {
+    KBox::into_inner(value)
+}
+
 /// A cell that is filled at most once, and read without a lock.
 pub struct Once<T>(kernel::sync::SetOnce<T>);
 

@@ -10,6 +10,7 @@ use core::ops::Range;
 use core::ptr::null_mut;
 
 use super::inode::Inode;
+use super::ordered::{Failure, Unsent};
 use super::prelude::*;
 use super::sync::Access;
 use super::{bindings, to_errno, writeback, xattr, FileSystem, Types};
@@ -107,7 +108,19 @@ pub trait MapOps: Types {
     /// The caller may hold locked folios of the file. [`MapOps::end_writeback`] follows in any case.
     fn begin_writeback(inode: &Inode<Self>, id: WriteId, bytes: Range<u64>) -> Result;
 
-    /// Notes which of the cache's bytes are now on the device. `begun` is from the call above.
+    /// Takes a write of `bytes` that [`Inode::write_ordered`] has made ready. `begun` is from the
+    /// call above. The caller may hold locked folios of the file.
+    fn order_writeback(
+        inode: &Inode<Self>,
+        begun: Option<WriteId>,
+        bytes: Range<u64>,
+        write: Unsent,
+    );
+
+    /// Notes that an ordered write to unwritten blocks has failed, before [`MapOps::end_writeback`].
+    fn undo_writeback(inode: &Inode<Self>, bytes: Range<u64>, failure: Failure);
+
+    /// Notes which of the cache's bytes are now on the device. `begun` is as above.
     fn end_writeback(inode: &Inode<Self>, begun: Option<WriteId>, bytes: Range<u64>) -> Result;
 
     /// Notes which bytes a direct write has put on the device, unless it has failed.

@@ -13,6 +13,7 @@ use kernel::sync::atomic::{Atomic, Relaxed};
 use super::bindings;
 use super::buffer::{Buffer, Head};
 use super::device::{Claim, Device};
+use super::ordered::{Failure, Ordered, Unsent};
 use super::prelude::*;
 
 /// How many more credits are asked for when a handle has used up its own.
@@ -62,6 +63,7 @@ pub struct Format {
 pub struct Unloaded {
     raw: *mut bindings::journal_t,
     log: KBox<Log>,
+    ordered: Pin<KBox<Ordered>>,
     device: Claim,
 }
 
@@ -97,6 +99,8 @@ impl Unloaded {
             },
             GFP_KERNEL,
         )?;
+        // SAFETY: The claim keeps the device open, and is dropped last.
+        let ordered = unsafe { Ordered::new(bdev) }?;
         // SAFETY: The claim keeps the device open. Nothing maps a block before the hook is set.
         let raw = unsafe {
             let raw = from_err_ptr(bindings::jbd2_journal_init_dev(
@@ -105,11 +109,17 @@ impl Unloaded {
             (*raw).j_private = core::ptr::from_ref::<Log>(&log).cast_mut().cast();
             (*raw).j_bmap = Some(Self::map);
             (*raw).j_fc_replay_callback = Some(Self::refuse_fast_commits);
+            (*raw).j_finish_inode_data_buffers = Some(Ordered::wait);
             (*raw).j_flags |= (bindings::JBD2_BARRIER | bindings::JBD2_CYCLE_RECORD) as c_ulong;
             raw
         };
         // INVARIANT: The journal was made on this device and given this `log` above.
-        let journal = Self { raw, log, device };
+        let journal = Self {
+            raw,
+            log,
+            ordered,
+            device,
+        };
         // jbd2 takes a third of the whole length for a commit, and warns if it cannot get that.
         // SAFETY: By the invariants the journal is alive.
         let has_room = unsafe { (*raw).j_first <= (*raw).j_total_len as c_ulong / 2 };
@@ -178,7 +188,8 @@ impl Unloaded {
 
 impl Drop for Unloaded {
     fn drop(&mut self) {
-        // SAFETY: By the invariants the journal is ours. `log` and the claim are dropped after it.
+        self.ordered.settle();
+        // SAFETY: By the invariants the journal is ours. The other fields are dropped after it.
         unsafe { bindings::jbd2_journal_destroy(self.raw) };
     }
 }
@@ -283,6 +294,7 @@ impl Journal {
                 return raw.map(|raw| Handle {
                     raw,
                     device: &self.0.device,
+                    ordered: &self.0.ordered,
                 });
             }
             super::task::memalloc_retry_wait();
@@ -306,6 +318,16 @@ impl Journal {
             to_result(bindings::jbd2_complete_transaction(self.raw(), tid))?;
             self.check().map(|()| flushes)
         }
+    }
+
+    /// Sends the [ordered](super::ordered) writes that are being held back.
+    pub fn send_ordered(&self) {
+        self.0.ordered.send();
+    }
+
+    /// Waits for the ordered writes, so that one which fails can be undone before its commit starts.
+    pub fn settle_ordered(&self) {
+        self.0.ordered.settle();
     }
 
     /// Starts committing, and returns the newest commit if it is not on the disk yet.
@@ -359,10 +381,11 @@ impl Journal {
 ///
 /// # Invariants
 ///
-/// `raw` is this task's only handle, started on the journal that has claimed `device`.
+/// `raw` is this task's only handle, started on the journal that has `device` and `ordered`.
 pub struct Handle<'a> {
     raw: *mut bindings::handle_t,
     device: &'a Device,
+    ordered: &'a Ordered,
 }
 
 impl Handle<'_> {
@@ -422,6 +445,17 @@ impl Handle<'_> {
         // SAFETY: The handle has a credit. The head is null or on the journal's device, and the
         // call takes over its count.
         to_result(unsafe { bindings::jbd2_journal_revoke(self.raw, block, head) })
+    }
+
+    /// Sends `write` soon, and has this commit wait for it.
+    pub fn order(&self, write: Unsent) {
+        // SAFETY: By the invariants the handle is started, on the journal of `ordered`.
+        unsafe { self.ordered.add(self.raw, self.tid(), write) }
+    }
+
+    /// Notes that this transaction has undone what depended on a write that failed.
+    pub fn excuse(&self, failure: Failure) {
+        self.ordered.excuse(self.tid(), failure);
     }
 
     /// Leaves the commit, and fails if the journal has stopped.

@@ -29,6 +29,7 @@ pub mod jbd2;
 pub mod log;
 pub mod mount;
 pub mod namei;
+pub mod ordered;
 pub mod page_cache;
 pub mod rcu;
 pub mod staging;

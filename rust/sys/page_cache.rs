@@ -170,6 +170,12 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
+    /// Whether no folio is dirty or under writeback.
+    pub fn is_clean(&self) -> bool {
+        // SAFETY: The mapping is alive.
+        unsafe { !bindings::mapping_is_busy(self.mapping()) }
+    }
+
     /// Whether the cache has a folio that holds any of `bytes`.
     pub fn is_cached(&self, bytes: Range<u64>) -> bool {
         if bytes.is_empty() {

@@ -16,6 +16,7 @@
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/uio.h>
+#include <linux/writeback.h>
 
 /* Locks and the current task */
 bool rust_helper_module_is_live(struct module *module) { return module_is_live(module); }
@@ -26,6 +27,7 @@ void rust_helper_contents_lock_init(struct rw_semaphore *sem) { init_rwsem(sem);
 void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
 void rust_helper_unlock_for_writing(rwlock_t *lock) { write_unlock(lock); }
 void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_read(count)); }
+void rust_helper_wait_for_count(atomic_t *count, int least) { wait_var_event(count, atomic_read_acquire(count) - least >= 0); }
 unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void rust_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }
@@ -39,6 +41,8 @@ void rust_helper_set_transaction(void *transaction) { current->journal_info = tr
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
 void rust_helper_delayed_work_init(struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
+bool rust_helper_queue_delayed_work(struct workqueue_struct *queue, struct delayed_work *work, unsigned long delay) { return queue_delayed_work(queue, work, delay); }
+bool rust_helper_mod_delayed_work(struct workqueue_struct *queue, struct delayed_work *work, unsigned long delay) { return mod_delayed_work(queue, work, delay); }
 bool rust_helper_queue_long_work(struct delayed_work *work, unsigned long delay) { return queue_delayed_work(system_dfl_long_wq, work, delay); }
 struct workqueue_struct *rust_helper_reclaim_workqueue(const char *name) { return alloc_workqueue("%s", WQ_MEM_RECLAIM | WQ_PERCPU, 0, name); }
 void rust_helper_ratelimit_state_init(struct ratelimit_state *state, int interval, int burst) { ratelimit_state_init(state, interval, burst); }
@@ -96,6 +100,10 @@ void rust_helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 /* Inodes and files */
 bool rust_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool rust_helper_inode_is_ready(struct inode *inode) { bool is_new = inode_state_read_once(inode) & I_NEW; smp_rmb(); return !is_new && !is_bad_inode(inode); }
+void rust_helper_attach_writeback(struct writeback_control *control, struct inode *inode) { wbc_attach_fdatawrite_inode(control, inode); }
+void rust_helper_detach_writeback(struct writeback_control *control) { wbc_detach_inode(control); }
+bool rust_helper_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY); }
+bool rust_helper_mapping_is_busy(struct address_space *mapping) { return READ_ONCE(mapping->i_pages.xa_flags) & (XA_FLAGS_MARK(PAGECACHE_TAG_DIRTY) | XA_FLAGS_MARK(PAGECACHE_TAG_WRITEBACK)); }
 loff_t rust_helper_i_size_read(const struct inode *inode) { return i_size_read(inode); }
 void rust_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t rust_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }

@@ -14,6 +14,7 @@ use kernel::sync::atomic::{Atomic, Full, Relaxed};
 use super::bio::plugged;
 use super::inode::{Inode, Slot};
 use super::iomap::{self, Purpose, WriteId};
+use super::ordered::{Failure, Undo, Unsent};
 use super::prelude::*;
 use super::task::NoFsScope;
 use super::{bindings, compat, to_errno, FileSystem};
@@ -31,6 +32,10 @@ impl IoendQueue {
         let queue = unsafe { bindings::reclaim_workqueue(name.as_char_ptr()) };
         // INVARIANT: The queue is new.
         (!queue.is_null()).then(|| Self(queue)).ok_or(ENOMEM)
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::workqueue_struct {
+        self.0
     }
 }
 
@@ -76,7 +81,12 @@ pub(super) struct Table<T>(PhantomData<T>);
 impl<T: FileSystem> Table<T> {
     const OPERATIONS: bindings::iomap_writeback_ops = bindings::iomap_writeback_ops {
         writeback_range: Some(Self::add_range),
-        writeback_submit: Some(Self::submit),
+        writeback_submit: Some(Self::submit::<false>),
+    };
+
+    const ORDERED: bindings::iomap_writeback_ops = bindings::iomap_writeback_ops {
+        writeback_submit: Some(Self::submit::<true>),
+        ..Self::OPERATIONS
     };
 
     pub(super) unsafe extern "C" fn writepages(
@@ -137,7 +147,7 @@ impl<T: FileSystem> Table<T> {
         unsafe { bindings::iomap_add_to_ioend(context, folio, position as i64, end as i64, len) }
     }
 
-    unsafe extern "C" fn submit(
+    unsafe extern "C" fn submit<const IS_ORDERED: bool>(
         context: *mut bindings::iomap_writepage_ctx,
         error: c_int,
     ) -> c_int {
@@ -148,7 +158,7 @@ impl<T: FileSystem> Table<T> {
             let bytes = start..start + (*write).io_size as u64;
             let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
             let inode = Inode::from_raw((*write).io_inode);
-            let needs_task = unwritten || compat::drops_its_pages(&*write);
+            let needs_task = IS_ORDERED || unwritten || compat::drops_its_pages(&*write);
             if !needs_task && T::overwrites_quietly(inode, bytes.clone()) {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
@@ -158,14 +168,35 @@ impl<T: FileSystem> Table<T> {
             // `io_size` is cut to the file's size, and `bi_size` counts down, so the full length is
             // kept here.
             (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
-            if error != 0 || !unwritten || bytes.is_empty() {
+            if error != 0 || bytes.is_empty() {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
             // A failure ends this write alone, which reports it to the file.
-            let begun = T::begin_writeback(inode, WriteId(write.addr()), bytes);
-            bindings::iomap_ioend_writeback_submit(context, to_errno(begun));
+            let id = unwritten.then(|| WriteId(write.addr()));
+            let begun = id.map_or(Ok(()), |id| T::begin_writeback(inode, id, bytes.clone()));
+            let undo = unwritten.then_some(Self::undo as Undo);
+            match (IS_ORDERED && begun.is_ok()).then(|| Unsent::new(bio, undo)) {
+                Some(Some(unsent)) => T::order_writeback(inode, id, bytes, unsent),
+                _ => drop(bindings::iomap_ioend_writeback_submit(
+                    context,
+                    to_errno(begun),
+                )),
+            }
             0
         }
+    }
+
+    /// # Safety
+    ///
+    /// `bio` is that of a write which has failed, and whose pages are still under writeback.
+    unsafe fn undo(bio: *mut bindings::bio, failure: Failure) {
+        // SAFETY: The caller says so, and the pages keep the inode alive.
+        let (inode, write) = unsafe {
+            let write = &*kernel::container_of!(bio, bindings::iomap_ioend, io_bio);
+            (Inode::<T>::from_raw(write.io_inode), write)
+        };
+        let start = write.io_offset as u64;
+        T::undo_writeback(inode, start..start + write.io_size as u64, failure);
     }
 
     /// Runs in an interrupt.
@@ -236,5 +267,33 @@ impl<T: FileSystem> Table<T> {
         let error = if error == 0 { to_errno(noted) } else { error };
         // SAFETY: The caller says so.
         unsafe { bindings::iomap_finish_ioends(write, error) }
+    }
+}
+
+impl<T: FileSystem> Inode<T> {
+    /// Starts writing out all dirty data through [`MapOps::order_writeback`](iomap::MapOps).
+    pub fn write_ordered(&self) -> Result {
+        let mut control = bindings::writeback_control {
+            sync_mode: bindings::writeback_sync_modes_WB_SYNC_ALL,
+            nr_to_write: c_long::MAX,
+            range_end: i64::MAX,
+            ..Default::default()
+        };
+        // SAFETY: The inode and its mapping are alive. Only the operations of iomap dirty a folio,
+        // and `control` stays in place while it is attached.
+        unsafe {
+            if !bindings::mapping_is_dirty(self.mapping()) {
+                return Ok(());
+            }
+            bindings::attach_writeback(&mut control, self.as_raw());
+            let error = bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
+                inode: self.as_raw(),
+                wbc: &mut control,
+                ops: &Table::<T>::ORDERED,
+                ..Default::default()
+            });
+            bindings::detach_writeback(&mut control);
+            kernel::error::to_result(error)
+        }
     }
 }

@@ -2,9 +2,9 @@
 
 //! Inode areas, as an inode bitmap shows them.
 //!
-//! A group's inodes are cut into areas of equal size. One whose first inode is a directory is that
-//! directory's; one with any other inode in use is some directory's further run; the rest are free.
-//! Nothing else is stored, so areas outlast a remount and a mount by ext4.
+//! A group's inodes are cut into areas of equal size. Under `dir_reserve=N`, one whose first inode is
+//! a directory is that directory's; one with any other inode in use is some directory's further run;
+//! the rest are free. Nothing else is stored, so areas outlast a remount and a mount by ext4.
 
 use core::ops::Range;
 

@@ -96,6 +96,10 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         })
     }
 
+    pub(super) fn group(&self) -> Group {
+        self.group
+    }
+
     fn count(&self) -> u32 {
         self.volume.geometry().inodes_per_group()
     }

@@ -2,12 +2,16 @@
 
 //! Allocating and freeing inodes.
 //!
-//! A file takes the first free inode of its directory's [area](super::areas), then of a further run
-//! that the directory has opened. A directory, and a file for which neither has room, opens a free
-//! area. Only when there is none does an inode come from wherever one is free.
+//! Under `dir_reserve=N`, a file takes the first free inode of its directory's [area](super::areas),
+//! then of a further run that the directory has opened. A directory, and a file for which neither
+//! has room, opens a free area. Otherwise inodes are [packed](super::packing). Only when there is no
+//! free area does an inode come from wherever one is free.
+
+use core::ops::Range;
 
 use super::index::{inodes as level, Key};
 use super::inode_group::InodeGroup;
+use super::packing::Turns;
 use super::{areas, SLOTS};
 use crate::engine::inode::slot;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
@@ -35,6 +39,7 @@ pub struct InodeHint {
     /// The inode of the last child to be removed.
     vacated: Option<Ino>,
     area_is_full: bool,
+    turns: Turns,
 }
 
 impl Inode {
@@ -50,6 +55,9 @@ impl Inode {
     }
 }
 
+/// An inode, and the counter of the rule that it was taken by.
+type Counted<'t> = (Ino, &'t AtomicU64);
+
 /// One inode's allocation.
 struct Choice<'t, 'v, S: Store> {
     tx: &'t Transaction<'v, S>,
@@ -63,41 +71,82 @@ struct Choice<'t, 'v, S: Store> {
     open_groups: u32,
     area_size: u32,
     is_dir: bool,
+    /// A free area is for all directories, so the one that its group shares comes first.
+    packs: bool,
 }
 
 impl<'t, S: Store> Choice<'t, '_, S> {
     fn choose(&mut self) -> Result<Ino> {
-        let counters = &self.tx.allocator.counters;
+        let allocator = &self.tx.allocator;
         if let Some((near, _)) = self.preferred().next().filter(|_| self.is_dir) {
             let room = self.tx.room_for_directory(near)?;
             self.elsewhere = room.filter(|group| group.0 < self.open_groups);
         }
-        let counted = |ino, counter: &AtomicU64| {
-            counter.fetch_add(1, Relaxed);
-            Ok(ino)
+        let found = match self.area_size {
+            0 => None,
+            _ if allocator.adapts.load(Relaxed) => self.adapt()?,
+            _ => self.reserve()?,
         };
-        if self.area_size > 0 {
-            if !self.is_dir {
-                if let Some(ino) = self.in_own_area()? {
-                    return counted(ino, &counters.in_area);
-                }
-                for member in [self.hint.run, self.hint.vacated.take(), self.neighbour] {
-                    if let Some(ino) = member.map_or(Ok(None), |member| self.in_run_of(member))? {
-                        self.hint.run = Some(ino);
-                        return counted(ino, &counters.in_run);
-                    }
-                }
+        let (ino, counter) = match found {
+            Some(found) => found,
+            None => (self.anywhere()?, &allocator.counters.anywhere),
+        };
+        counter.fetch_add(1, Relaxed);
+        Ok(ino)
+    }
+
+    /// Takes an inode where every directory has an area.
+    fn reserve(&mut self) -> Result<Option<Counted<'t>>> {
+        let counters = &self.tx.allocator.counters;
+        if self.is_dir {
+            return Ok(self.in_free_area()?.map(|ino| (ino, &counters.areas)));
+        }
+        if let Some(ino) = self.in_own_area()? {
+            return Ok(Some((ino, &counters.in_area)));
+        }
+        let members = [self.hint.run, self.hint.vacated.take(), self.neighbour];
+        let ino = match self.in_runs(&members)? {
+            Some(ino) => Some(ino),
+            None => self.in_free_area()?,
+        };
+        self.hint.run = ino.or(self.hint.run);
+        Ok(ino.map(|ino| (ino, &counters.in_run)))
+    }
+
+    /// Takes an inode where only directories that fill in turn have areas.
+    fn adapt(&mut self) -> Result<Option<Counted<'t>>> {
+        let (geometry, allocator) = (self.tx.geometry(), &self.tx.allocator);
+        let counters = &allocator.counters;
+        if self.is_dir {
+            self.hint.turns.descend();
+        } else {
+            let parent = (!self.hint.area_is_full).then_some(self.parent);
+            let members = [
+                self.hint.run,
+                self.hint.vacated.take(),
+                self.neighbour,
+                parent,
+            ];
+            self.hint.run = self.in_runs(&members)?;
+            if let Some(ino) = self.hint.run {
+                return Ok(Some((ino, &counters.in_run)));
             }
-            match self.in_free_area()? {
-                Some(ino) if self.is_dir => return counted(ino, &counters.areas),
-                Some(ino) => {
-                    self.hint.run = Some(ino);
-                    return counted(ino, &counters.in_run);
-                }
-                None => {}
+            self.hint.area_is_full = true;
+            let turns = &mut self.hint.turns;
+            let group = turns.last.map(|ino| geometry.group_of_ino(ino));
+            if let Some(newest) = group.and_then(|it| allocator.last_packed.get(geometry, it)) {
+                turns.come_back(newest);
+                (counters.areas).fetch_add(turns.is_in_turn().into(), Relaxed);
+            }
+            if turns.is_in_turn() {
+                self.hint.run = self.in_free_area()?;
+                return Ok(self.hint.run.map(|ino| (ino, &counters.in_run)));
             }
         }
-        counted(self.anywhere()?, &counters.anywhere)
+        self.packs = true;
+        let ino = self.in_free_area()?;
+        self.hint.turns.last = ino.filter(|_| !self.is_dir);
+        Ok(ino.map(|ino| (ino, &counters.in_area)))
     }
 
     /// Locks a group that has `free` free inodes, and keeps out of one that is damaged.
@@ -116,7 +165,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         index.map_or(Ok(None), take)
     }
 
-    fn area_of(&self, ino: Ino) -> (Group, core::ops::Range<u32>) {
+    fn area_of(&self, ino: Ino) -> (Group, Range<u32>) {
         let geometry = self.tx.geometry();
         let (group, index) = geometry.ino_position(ino);
         let area = areas::around(index, self.area_size, geometry.inodes_per_group());
@@ -141,13 +190,27 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         Ok(taken)
     }
 
-    /// Takes an inode beside `member`, unless that is in a directory's area or in a free one.
+    /// Takes an inode beside the first of `members` that has room.
+    fn in_runs(&self, members: &[Option<Ino>]) -> Result<Option<Ino>> {
+        for member in members {
+            if let Some(ino) = member.map_or(Ok(None), |member| self.in_run_of(member))? {
+                return Ok(Some(ino));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Takes an inode beside `member`, unless that is in a free area or in one that is for others.
     fn in_run_of(&self, member: Ino) -> Result<Option<Ino>> {
-        let geometry = self.tx.geometry();
+        let (geometry, allocator) = (self.tx.geometry(), &self.tx.allocator);
         if !geometry.is_valid_ino(member) {
             return Ok(None);
         }
         let (group, area) = self.area_of(member);
+        let adapts = allocator.adapts.load(Relaxed);
+        if adapts && self.shared_area(group) == Some(area.clone()) {
+            return Ok(None);
+        }
         let Some(locked) = self.lock(group, 1)? else {
             return Ok(None);
         };
@@ -155,11 +218,20 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         let head = geometry.ino_at(group, area.start);
         let is_run = index.is_some()
             && if locked.is_used(area.start) {
-                head > Ino::ROOT && !self.is_directory(head)?
+                adapts || (head > Ino::ROOT && !self.is_directory(head)?)
             } else {
                 area.into_iter().any(|index| locked.is_used(index))
             };
         self.take(locked, index.filter(|_| is_run))
+    }
+
+    fn shared_area(&self, group: Group) -> Option<Range<u32>> {
+        let last = self
+            .tx
+            .allocator
+            .last_packed
+            .get(self.tx.geometry(), group)?;
+        Some(self.area_of(last).1)
     }
 
     fn is_directory(&self, ino: Ino) -> Result<bool> {
@@ -176,8 +248,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
         let elsewhere = self.elsewhere;
         let near = [last, Some(self.parent), self.neighbour]
             .into_iter()
-            .flatten()
-            .filter(|&ino| geometry.is_valid_ino(ino))
+            .filter_map(|ino| ino.filter(|&ino| geometry.is_valid_ino(ino)))
             .map(|ino| geometry.ino_position(ino))
             .filter(move |(group, _)| group.0 < open_groups && elsewhere.is_none());
         elsewhere.map(|group| (group, 0)).into_iter().chain(near)
@@ -191,9 +262,22 @@ impl<'t, S: Store> Choice<'t, '_, S> {
     }
 
     fn open_area(&self, locked: InodeGroup<'_, S>, position: u32) -> Result<Option<Ino>> {
-        // Directories fill the table from its start; a directory's runs follow one another.
-        let index = locked.free_area(if self.is_dir { 0 } else { position }, self.area_size);
-        self.take(locked, index)
+        let shared = self.shared_area(locked.group()).filter(|_| self.packs);
+        // An area that has been emptied is free like any other, and may lie past the opened inodes.
+        let shared = shared.filter(|area| area.clone().any(|index| locked.is_used(index)));
+        // Directories and packed files fill the table from its start; runs follow one another.
+        let from = if self.is_dir || self.packs {
+            0
+        } else {
+            position
+        };
+        let index = (shared.and_then(|area| locked.free_inode(area)))
+            .or_else(|| locked.free_area(from, self.area_size));
+        let taken = self.take(locked, index)?;
+        if let Some(ino) = taken.filter(|_| self.packs) {
+            self.tx.allocator.last_packed.set(self.tx.geometry(), ino);
+        }
+        Ok(taken)
     }
 
     fn open_area_in(&self, group: Group, position: u32) -> Result<Option<Ino>> {
@@ -296,9 +380,11 @@ impl<'t, S: Store> Choice<'t, '_, S> {
 impl<S: Store> Volume<S> {
     /// Sets how many inodes a new directory reserves, its own included. 0 reserves none.
     ///
-    /// The caller has checked the value against [`areas::MAX_SIZE`].
-    pub fn set_dir_reserve(&self, inodes: u32) {
-        let size = areas::effective_size(self.geometry(), inodes);
+    /// With `None`, only those that fill in turn get areas. The caller has checked a value against
+    /// [`areas::MAX_SIZE`].
+    pub fn set_dir_reserve(&self, inodes: Option<u32>) {
+        let size = areas::effective_size(self.geometry(), inodes.unwrap_or(areas::DEFAULT_SIZE));
+        self.allocator.adapts.store(inodes.is_none(), Relaxed);
         if self.allocator.area_size.swap(size, Relaxed) != size {
             for info in self.groups.iter() {
                 info.first_free_area.store(0, Relaxed);
@@ -354,6 +440,7 @@ impl<S: Store> Transaction<'_, S> {
             open_groups: self.allocator.open_groups.load(Acquire),
             area_size: self.allocator.area_size.load(Relaxed),
             is_dir,
+            packs: false,
         };
         let ino = self.attempt(|| choice.choose())?;
         choice.hint.last = Some((ino, choice.slot));

@@ -16,6 +16,7 @@ mod inode_group;
 pub mod inodes;
 pub mod lazy_init;
 pub mod offer;
+mod packing;
 mod place;
 pub mod placement;
 pub mod rules;
@@ -25,8 +26,8 @@ pub mod tree;
 use super::volume::groups::Groups;
 use super::{Result, Store, Volume};
 use crate::ondisk::{BlockRange, Geometry, Group};
-use crate::runtime::atomic::{AtomicU32, AtomicU64, Ordering};
-use crate::runtime::{mutex, Mutex};
+use crate::runtime::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use crate::runtime::{boxed, mutex, Boxed, Mutex};
 use flex_groups::{FlexGroup, FlexGroups};
 
 /// How many CPUs can each have an inode group of their own.
@@ -47,6 +48,11 @@ pub struct Allocator {
     pub(super) erasing: Mutex<()>,
     /// The inodes in an area, the directory's own included; 0 if nothing is reserved.
     area_size: AtomicU32,
+    /// Only directories that fill in turn get areas.
+    adapts: AtomicBool,
+    last_packed: packing::LastPacked,
+    /// The directory whose small files were the last to get blocks.
+    pub(super) last_placed: AtomicU32,
     /// How many groups take new inodes: all but those that a shrink is emptying.
     open_groups: AtomicU32,
     /// The group that the search for inodes last moved on to.
@@ -62,7 +68,7 @@ pub struct Allocator {
 pub struct Counters {
     /// Directories that got an area.
     pub areas: AtomicU64,
-    /// Inodes taken from their directory's area.
+    /// Inodes taken from an area that their directory has or shares.
     pub in_area: AtomicU64,
     /// Inodes taken from a further run of their directory's own.
     pub in_run: AtomicU64,
@@ -71,8 +77,9 @@ pub struct Counters {
 }
 
 impl Allocator {
-    pub(super) fn new(geometry: &Geometry, groups: &Groups, stripe: u32) -> Result<Self> {
-        Ok(Self {
+    #[inline(never)]
+    pub(super) fn new(geometry: &Geometry, groups: &Groups, stripe: u32) -> Result<Boxed<Self>> {
+        Ok(boxed(Self {
             flex_groups: FlexGroups::new(geometry, groups)?,
             index: index::Nodes::new(geometry.group_count())?,
             guesses: finder::Guesses::new(),
@@ -82,11 +89,14 @@ impl Allocator {
             made_busy: AtomicU64::new(0),
             erasing: mutex!(())?,
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
+            adapts: AtomicBool::new(true),
+            last_packed: packing::LastPacked::new(),
+            last_placed: AtomicU32::new(0),
             open_groups: AtomicU32::new(geometry.group_count()),
             last_opened: AtomicU32::new(0),
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],
             counters: Counters::default(),
-        })
+        })?)
     }
 
     fn note_busy(&self) {

@@ -16,7 +16,7 @@ const SMALL_KIB: u64 = 512;
 /// The longest preallocation of a directory.
 const LOCALITY_MOST_KIB: u64 = 8192;
 
-/// The room left for more files, in a directory that fills slower than data is written out.
+/// The room left for more files, in a directory that is written out in turn with others.
 const LOCALITY_SLACK_KIB: u64 = 192;
 
 /// The least room left for a file that has grown before.
@@ -42,9 +42,19 @@ pub struct AllocationContext {
     pub owned: u64,
     /// What is left of its own preallocation.
     pub own_prealloc: BlockRange,
-    /// What is left of its directory's preallocation, and the blocks that the directory's files
-    /// await.
-    pub locality: Option<(BlockRange, u64)>,
+    /// Its directory, if it is to lie with the other files there.
+    pub locality: Option<Locality>,
+}
+
+/// The state of a directory whose files need blocks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Locality {
+    /// What is left of its preallocation. It starts at block 0 if there has never been one.
+    pub prealloc: BlockRange,
+    /// The blocks that its files await.
+    pub pending: u64,
+    /// No other directory's files have got blocks since its own last did.
+    pub was_last: bool,
 }
 
 /// A request, and the preallocation that it draws on.
@@ -71,12 +81,11 @@ pub fn plan(geometry: &Geometry, context: &AllocationContext) -> Plan {
     let joins = context.is_first && is_small(geometry, context.end);
     let locality = context.locality.filter(|_| joins);
     let (prealloc, want) = match locality {
-        Some((prealloc, pending)) => {
-            // Everything is known if all of several files wait at once, and none came earlier.
-            let is_complete = pending > need && prealloc.start == Block(0);
-            let slack = if is_complete { 0 } else { LOCALITY_SLACK_KIB };
-            let awaited = pending.min(blocks(geometry, LOCALITY_MOST_KIB)).max(need);
-            (prealloc, awaited + blocks(geometry, slack))
+        Some(dir) => {
+            let is_in_turn = dir.prealloc.start != Block(0) && !dir.was_last;
+            let slack = if is_in_turn { LOCALITY_SLACK_KIB } else { 0 };
+            let awaited = dir.pending.min(blocks(geometry, LOCALITY_MOST_KIB));
+            (dir.prealloc, awaited.max(need) + blocks(geometry, slack))
         }
         None if context.is_first => (context.own_prealloc, need),
         None => {

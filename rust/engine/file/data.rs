@@ -10,7 +10,7 @@
 use core::ops::Range;
 
 use crate::engine::alloc::blocks::{Contents, GROUP_CREDITS};
-use crate::engine::alloc::placement::{self, AllocationContext};
+use crate::engine::alloc::placement::{self, AllocationContext, Locality};
 use crate::engine::inode::delayed::Delayed;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Extent, Funds, Mapping};
@@ -18,6 +18,7 @@ use crate::engine::volume::counters::Claim;
 use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::Node;
 use crate::ondisk::{BlockRange, FileBlock, Geometry};
+use crate::runtime::atomic::Ordering::Relaxed;
 
 /// How far back from the block that is needed a delayed run is allocated with it.
 const LOOK_BACK: u32 = Extent::MAX_UNWRITTEN_LEN / 2;
@@ -98,6 +99,21 @@ pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> 
             Part::Hole(next.map_or(len, |run| run.start.since(block).min(len)))
         }
     })
+}
+
+/// Whether the first `size` bytes are within `i_disksize`, with no delayed or unwritten block.
+pub fn is_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Result<bool> {
+    let mut blocks = blocks_touching(volume.geometry(), &(0..size));
+    while !blocks.is_empty() {
+        match lookup(volume, inode, blocks.start)? {
+            Part::Delayed(_)
+            | Part::Mapped(Extent {
+                unwritten: true, ..
+            }) => return Ok(false),
+            other => blocks.start = blocks.start.plus(other.blocks()),
+        }
+    }
+    Ok(size <= inode.record.size)
 }
 
 /// Changes the delayed blocks, and keeps the locality group's count of them in step.
@@ -222,7 +238,9 @@ fn place<S: Store>(
         Some(block) => map::lookup(tx, inode, FileBlock(block)).ok(),
         None => None,
     };
-    let locality = inode.locality.clone();
+    // Replacements are written as they come, and in one request only if they lie in that order.
+    let locality = inode.locality.clone().filter(|_| !inode.is_replacement);
+    let last_placed = &tx.allocator.last_placed;
     let plan = placement::plan(
         geometry,
         &AllocationContext {
@@ -236,14 +254,19 @@ fn place<S: Store>(
             is_first: Node::new(&inode.record.i_block).is_empty(),
             owned: inode.record.sectors >> (geometry.block_bits() - 9),
             own_prealloc: inode.prealloc,
-            locality: locality
-                .as_ref()
-                .map(|locality| (locality.prealloc(), locality.pending())),
+            locality: locality.as_ref().map(|locality| Locality {
+                prealloc: locality.prealloc(),
+                pending: locality.pending(),
+                was_last: last_placed.load(Relaxed) == locality.dir.0,
+            }),
         },
     );
     let allocation = tx.allocate_data(inode, plan.request)?;
     match locality.filter(|_| plan.with_locality_group) {
-        Some(locality) => locality.set_prealloc(allocation.prealloc),
+        Some(locality) => {
+            locality.set_prealloc(allocation.prealloc);
+            last_placed.store(locality.dir.0, Relaxed);
+        }
         None => inode.prealloc = allocation.prealloc,
     }
     map_unwritten(tx, inode, range.start, allocation.blocks, funds).map(|extent| extent.end())

@@ -40,6 +40,8 @@ pub struct Inode {
     pub stored_in: Option<Commit>,
     /// The caller has changed the record since the last store. Storing clears it.
     pub is_modified: bool,
+    /// The data that waits in the cache replaces a file's, and is written without its neighbours.
+    pub is_replacement: bool,
     /// The blocks that are reserved for cached data and have no place yet.
     pub(super) delayed: Delayed,
     /// The writes to its unwritten blocks that have begun and not ended.

@@ -73,6 +73,10 @@ impl<S: Store> Readahead<'_, S> {
             Pattern::Scan => budget.window_on_trust(),
             Pattern::Isolated => budget.window(),
         };
+        let width = match width < budget.widest() && self.is_worth_a_window(needed) {
+            true => budget.widest(),
+            false => width,
+        };
         // Outside a scan, a narrow window would cost a bitmap and save next to nothing.
         let least = match pattern {
             Pattern::Scan => 2 * needed.len,
@@ -90,6 +94,22 @@ impl<S: Store> Readahead<'_, S> {
             *last = BlockRange::between(last.start, last.end().max(needed.end()));
         }
         Ok(requests)
+    }
+
+    /// Counts a miss of `needed`, and says whether misses are dense enough to read all around it.
+    fn is_worth_a_window(&self, needed: BlockRange) -> bool {
+        let (density, widest) = (&self.state.density, self.state.data.widest());
+        density.repay(needed.len.div_ceil(2));
+        // What does not fit would be dropped again before its turn came.
+        let room = || (self.volume.store().spare_memory() / 4) >> self.state.block_bits;
+        density.miss(needed.start.0 / widest) && density.borrow(widest, room())
+    }
+
+    /// Notes that `blocks` were found read ahead, which has saved a request.
+    pub fn note_hit(&self, blocks: BlockRange) {
+        self.state.data.hit(blocks.len);
+        self.state.density.repay(blocks.len + self.state.bridge());
+        self.note_taken(blocks);
     }
 
     /// The window after the one that holds `hit`, if a scan has earned reading it now.

@@ -7,6 +7,7 @@
 
 pub mod budget;
 pub mod data;
+mod density;
 mod metadata;
 pub mod plan;
 mod taken;
@@ -15,6 +16,7 @@ use super::alloc::fences::Fence;
 use super::{Result, Store, Volume};
 use crate::ondisk::Geometry;
 use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::runtime::{boxed, Boxed};
 use budget::Budget;
 use data::Readers;
 
@@ -29,6 +31,7 @@ pub(super) struct State {
     metadata: Budget,
     data: Budget,
     readers: Readers,
+    density: density::Density,
     taken: taken::Taken,
     /// The pages that have a block of the bad-block list. A disk can take seconds to fail one.
     pub(super) bad_blocks: Fence,
@@ -67,11 +70,13 @@ impl<'v, S: Store> Readahead<'v, S> {
 }
 
 impl State {
-    pub(super) fn new(geometry: &Geometry) -> Result<Self> {
+    #[inline(never)]
+    pub(super) fn new(geometry: &Geometry) -> Result<Boxed<Self>> {
         let readahead = Self {
             metadata: Budget::default(),
             data: Budget::default(),
             readers: Readers::default(),
+            density: density::Density::new()?,
             taken: taken::Taken::new()?,
             bad_blocks: Fence::default(),
             fronts: Default::default(),
@@ -79,7 +84,7 @@ impl State {
             block_bits: geometry.block_bits(),
         };
         readahead.set_windows(DEFAULT_KIB, DEFAULT_KIB);
-        Ok(readahead)
+        Ok(boxed(readahead)?)
     }
 
     fn set_windows(&self, metadata_kib: u32, data_kib: u32) {

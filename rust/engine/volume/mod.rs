@@ -22,13 +22,15 @@ use super::store::{Buffer, Store};
 use super::xattr::Sharing;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
-use crate::runtime::{mutex, Mutex, Vec};
+use crate::runtime::{boxed, mutex, unboxed, Boxed, Mutex, Vec};
 use counters::Space;
 use groups::Groups;
 use system_zones::SystemZones;
 
 /// An open volume. Only this starts [transactions](super::Transaction).
-pub struct OpenVolume<S: Store>(Volume<S>);
+///
+/// It and its largest parts are boxed, since each move of them would take room on the kernel's stack.
+pub struct OpenVolume<S: Store>(Boxed<Volume<S>>);
 
 /// What can be read of an open volume, inside a transaction or outside: ext4's `ext4_sb_info`.
 pub struct Volume<S: Store> {
@@ -40,8 +42,8 @@ pub struct Volume<S: Store> {
     pub(super) descriptor_blocks: Mutex<Vec<S::Buffer>>,
     pub(super) system_zones: SystemZones,
     pub(super) space: Space,
-    pub(super) allocator: Allocator,
-    pub(super) readahead: readahead::State,
+    pub(super) allocator: Boxed<Allocator>,
+    pub(super) readahead: Boxed<readahead::State>,
     pub(super) orphans: Orphans,
     pub(super) xattr_sharing: Sharing,
     // Fields drop in order, and the buffers go before their store.
@@ -52,6 +54,7 @@ impl<S: Store> OpenVolume<S> {
     /// Reads the group descriptors of the volume that `superblock` describes.
     ///
     /// The caller has verified the superblock and given `store` its block size.
+    #[inline(never)]
     pub fn open(store: S, superblock: &Superblock) -> Result<Self> {
         let geometry = Geometry::try_from(superblock)
             .map_err(|flaw| report(&store, Structure::Superblock, Block(0), flaw))?;
@@ -75,12 +78,13 @@ impl<S: Store> OpenVolume<S> {
             system_zones,
         };
         volume.index().enter(Group(0));
-        Ok(Self(volume))
+        Ok(Self(boxed(volume)?))
     }
 
     /// Closes the volume and returns what it ran on.
+    #[inline(never)]
     pub fn into_store(self) -> S {
-        self.0.store
+        unboxed(self.0).store
     }
 }
 

@@ -120,10 +120,15 @@ impl<S: Store> OpenVolume<S> {
     }
 }
 
-impl<S: Store> Transaction<'_, S> {
+impl<'v, S: Store> Transaction<'v, S> {
     /// The commit that will hold this transaction.
     pub fn commit(&self) -> Commit {
         self.handle.commit()
+    }
+
+    /// The store's side of this transaction.
+    pub fn handle(&self) -> &S::Handle<'v> {
+        &self.handle
     }
 
     /// Keeps `block` in the cache until the transaction ends, so that reading it again cannot fail.

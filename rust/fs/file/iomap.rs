@@ -8,7 +8,7 @@
 
 use core::ops::Range;
 
-use super::{enospc, inline, neighbours, writeback};
+use super::{enospc, inline, neighbours, replace, writeback};
 use crate::engine::file::convert::Conversion;
 use crate::engine::file::data::{self, Part};
 use crate::engine::file::in_flight::{self, Write, Writer};
@@ -20,6 +20,7 @@ use crate::fs::{Inode, Kinfs};
 use crate::ondisk::inode::{flags, I_BLOCK_OFFSET};
 use crate::ondisk::{FileBlock, Ino};
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
+use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::task;
@@ -191,6 +192,7 @@ fn find(inode: &Inode, bytes: &Range<u64>, purpose: Purpose) -> Result<Found> {
     let blocks = data::blocks_touching(inode.mount().volume.geometry(), bytes);
     let disk = inode.mount().volume.store();
     disk.check_alive()?;
+    replace::check_readable(inode)?;
     match purpose {
         // iomap's seeks heed no signal, and a damaged block map can have a billion runs.
         Purpose::Inspect if task::fatal_signal_pending() => Err(EINTR),
@@ -297,10 +299,21 @@ impl MapOps for Kinfs {
         writeback::begin(inode, Writer(id.0), bytes)
     }
 
+    fn order_writeback(inode: &Inode, begun: Option<WriteId>, bytes: Range<u64>, write: Unsent) {
+        replace::order(inode, begun.map(|id| Writer(id.0)), bytes, write);
+    }
+
+    fn undo_writeback(inode: &Inode, bytes: Range<u64>, failure: Failure) {
+        replace::undo(inode, bytes, failure);
+    }
+
     fn end_writeback(inode: &Inode, begun: Option<WriteId>, bytes: Range<u64>) -> Result {
-        if begun.is_none() && bytes.end <= inode.info().read().record.size {
+        let core = inode.info().read();
+        let is_marked = begun.is_none_or(|id| !in_flight::has(&core, Writer(id.0)));
+        if is_marked && bytes.end <= core.record.size {
             return Ok(());
         }
+        drop(core);
         let marked = writeback::mark_written(inode, bytes);
         if let Some(id) = begun {
             writeback::end(inode, Writer(id.0));

@@ -11,11 +11,10 @@ mod fallocate;
 mod inline;
 pub(super) mod iomap;
 mod neighbours;
+pub(super) mod replace;
 mod writeback;
 
 use core::ops::Range;
-
-use kernel::sync::atomic::Relaxed;
 
 use super::inode::{self, attr, State};
 use super::{ioctl, File, Kinfs};
@@ -35,6 +34,7 @@ pub(super) fn prepare_write(io: &mut Io<'_>, locked: &Held<'_>) -> Result<bool> 
     if inode.is_immutable() {
         return Err(EPERM);
     }
+    replace::hurry(inode);
     if !io.check_write(locked)? {
         return Ok(false);
     }
@@ -85,13 +85,9 @@ impl FileOps for Kinfs {
             return;
         }
         inline::try_move_in(inode);
-        if inode.info().clear_state(State::Replaced)
-            && inode.links() > 0
-            && inode.mount().auto_da_alloc.load(Relaxed)
-        {
-            // Programs rewrite a file without fsync. No later commit may show it empty. An error
-            // stays with the file, for the next fsync.
-            inode.write_and_wait_quietly();
+        if inode.info().clear_state(State::Replaced) && inode.links() > 0 {
+            // An error stays with the file, for the next fsync.
+            let _ = replace::secure(inode);
         }
     }
 
@@ -137,6 +133,7 @@ impl FileOps for Kinfs {
 
     fn fsync(file: &File, bytes: Range<u64>, data_only: bool) -> Result {
         let inode = file.inode();
+        replace::hurry(inode);
         inline::try_move_in(inode);
         // A commit to a disk that has just failed would stop the journal, and so every other file.
         file.write_and_wait(bytes)?;
@@ -147,6 +144,7 @@ impl FileOps for Kinfs {
     }
 
     fn fallocate(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
+        replace::hurry(file.inode());
         fallocate::run(file, what, bytes)
     }
 }

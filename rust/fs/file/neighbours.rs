@@ -73,8 +73,7 @@ pub(super) fn stage(inode: &Inode, extent: Extent, blocks: Range<FileBlock>) -> 
         _ => Pattern::Isolated,
     };
     if is_staged(sb, needed.start) {
-        budget.hit(needed.len);
-        volume.readahead().note_taken(needed);
+        volume.readahead().note_hit(needed);
         if is_small {
             run_ahead(sb, needed.start);
         }

@@ -13,7 +13,7 @@ use crate::engine::file::truncate;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{map, namespace, Store};
 use crate::fs::error::failure;
-use crate::fs::file::{enospc, iomap};
+use crate::fs::file::{enospc, iomap, replace};
 use crate::fs::{inode, Inode, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::ondisk::Ino;
@@ -55,6 +55,7 @@ pub(crate) fn extend(inode: &Inode, size: u64) -> Result {
 /// [`extend`], and holds `invalidate_lock`.
 fn shorten(inode: &Inode, size: u64) -> Result {
     let (volume, old) = (&inode.mount().volume, inode.size());
+    replace::hurry(inode);
     // The extent nodes are read first, so a failed read refuses the truncation before any data is
     // lost.
     let beyond = data::blocks_within(volume.geometry(), &(size..u64::MAX));

@@ -29,6 +29,8 @@ pub(crate) enum State {
     Appending = 64,
     /// A read has asked not to wait, so none waits for the staging area.
     ReadsWithoutWaiting = 128,
+    /// An ordered write of the file may be held back.
+    Ordered = 256,
     /// An open file of the inode has held a global rule or a preferred range.
     HasHeldRule = 1 << 15,
 }

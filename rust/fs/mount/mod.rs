@@ -105,6 +105,7 @@ impl MountOps for Kinfs {
         let mount = Mount {
             is_writing_neighbours: AtomicFlag::new(false),
             rename_mutex: mutex!(())?,
+            unreadable: mutex!(crate::runtime::Vec::new())?,
             settings: mutex!(settings)?,
             inherits_group: AtomicFlag::new(false),
             auto_da_alloc: AtomicFlag::new(true),

@@ -41,6 +41,7 @@ impl SuperOps for Kinfs {
             sb.mount().volume.release_committed();
             return synced;
         }
+        disk.journal.settle_ordered();
         disk.journal.start_commit();
         Ok(())
     }

@@ -126,6 +126,7 @@ impl Disk {
 
     /// Puts `commit`, or every commit if there is none, and all completed writes on stable storage.
     pub(crate) fn make_durable(&self, commit: Option<Commit>) -> Result {
+        self.journal.settle_ordered();
         if self.check_writable().is_ok() && self.journal.commit(commit)? {
             return Ok(());
         }

@@ -13,6 +13,7 @@ use crate::engine::{self, Damage};
 use crate::fs::error::failure;
 use crate::ondisk::{Block, BlockRange, Ino};
 use crate::sys::buffer::{Buffer, Bytes, BytesMut};
+use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::task::{self, Capability};
 
 impl store::Buffer for Buffer {
@@ -52,6 +53,22 @@ impl store::Buffer for Buffer {
 pub(crate) struct Handle<'a> {
     disk: &'a Disk,
     handle: journal::Handle<'a>,
+}
+
+impl Handle<'_> {
+    /// Sends `write`, and has the commit wait for it if the journal [can](journal::Journal::can_order).
+    pub(crate) fn order(&self, write: Unsent) {
+        if let journal::Handle::Jbd2(handle) = &self.handle {
+            handle.order(write);
+        }
+    }
+
+    /// Notes that this transaction has undone what depended on an ordered write.
+    pub(crate) fn excuse(&self, failure: Failure) {
+        if let journal::Handle::Jbd2(handle) = &self.handle {
+            handle.excuse(failure);
+        }
+    }
 }
 
 impl store::Handle for Handle<'_> {

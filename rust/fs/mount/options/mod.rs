@@ -17,7 +17,7 @@ use crate::sys::fs_parser::Parameters;
 use crate::sys::log::MountLog;
 use crate::sys::prelude::*;
 
-use row::{Syntax, Value};
+use row::{Syntax, Value, AUTO};
 pub(crate) use table::Opt;
 use table::{ERRORS_REMOUNT_RO, ROWS, SETTINGS};
 
@@ -180,7 +180,7 @@ impl Settings {
         gid.store(self.get(Opt::Resgid), Relaxed);
         (disk.pending.surveys).store(!self.is_on(Opt::NoPrefetch), Relaxed);
         volume.set_stripe(self.get(Opt::Stripe));
-        volume.set_dir_reserve(self.get(Opt::DirReserve));
+        volume.set_dir_reserve(Some(self.get(Opt::DirReserve)).filter(|&it| it != AUTO));
         (volume.readahead())
             .set_windows(self.get(Opt::MetaReadahead), self.get(Opt::DataReadahead));
         (disk.stops_on_damage).store(self.get(Opt::Errors) == ERRORS_REMOUNT_RO, Relaxed);

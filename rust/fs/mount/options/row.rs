@@ -13,6 +13,9 @@ use crate::sys::prelude::*;
 /// What an option is set to: a number, 0 or 1 for a flag, or the index of a word.
 pub(super) type Value = u32;
 
+/// The value of `name=auto`, which no number stands for.
+pub(super) const AUTO: Value = Value::MAX;
+
 /// What may follow `name=`.
 #[derive(Clone, Copy)]
 pub(super) enum Syntax {
@@ -20,6 +23,8 @@ pub(super) enum Syntax {
     Nothing,
     /// Decimal digits, up to this number.
     Number(u32),
+    /// Such a number, or `auto`.
+    NumberOrAuto(u32),
     /// One of these words.
     Words(&'static [&'static str]),
     /// The option is refused, with or without a value.
@@ -31,6 +36,7 @@ impl fmt::Display for Syntax {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Number(most) => write!(f, "a number from 0 to {most}"),
+            Self::NumberOrAuto(most) => write!(f, "auto, or a number from 0 to {most}"),
             Self::Words(words) => (words.iter().enumerate()).try_for_each(|(index, word)| {
                 f.write_str(if index == 0 { "" } else { " or " })?;
                 f.write_str(word)
@@ -90,6 +96,11 @@ impl Row {
     /// `name=N`, from 0 to `most`.
     pub(super) const fn number(name: &'static CStr, most: u32) -> Self {
         Self::new(name, Syntax::Number(most))
+    }
+
+    /// `name=N`, from 0 to `most`, or `name=auto`, which is the default.
+    pub(super) const fn number_or_auto(name: &'static CStr, most: u32) -> Self {
+        Self::new(name, Syntax::NumberOrAuto(most)).default(AUTO)
     }
 
     /// `name=WORD`. The first word is the default.
@@ -188,7 +199,10 @@ impl Row {
         };
         let text = text.to_str().ok()?;
         let value = match self.syntax {
-            Syntax::Number(most) if text.bytes().all(|byte| byte.is_ascii_digit()) => {
+            Syntax::NumberOrAuto(_) if text == "auto" => AUTO,
+            Syntax::Number(most) | Syntax::NumberOrAuto(most)
+                if text.bytes().all(|byte| byte.is_ascii_digit()) =>
+            {
                 text.parse().ok().filter(|&number| number <= most)?
             }
             Syntax::Words(words) => words.iter().position(|&word| word == text)? as Value,
@@ -211,7 +225,10 @@ impl Row {
         let name = self.name;
         match self.syntax {
             _ if self.is_switch && value == 0 => seq_print!(out, ",no{name}"),
-            Syntax::Number(_) if !self.is_switch => seq_print!(out, ",{name}={value}"),
+            Syntax::NumberOrAuto(_) if value == AUTO => seq_print!(out, ",{name}=auto"),
+            Syntax::Number(_) | Syntax::NumberOrAuto(_) if !self.is_switch => {
+                seq_print!(out, ",{name}={value}")
+            }
             Syntax::Words(words) => {
                 let word = words.get(value as usize).copied().unwrap_or_default();
                 seq_print!(out, ",{name}={word}");

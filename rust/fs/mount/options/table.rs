@@ -32,9 +32,7 @@ macro_rules! table {
 table! {
     // In the order of `/proc/mounts`.
     settings {
-        DirReserve: Row::number(c"dir_reserve", areas::MAX_SIZE)
-            .default(areas::DEFAULT_SIZE)
-            .always_shown(),
+        DirReserve: Row::number_or_auto(c"dir_reserve", areas::MAX_SIZE).always_shown(),
         MetaReadahead: Row::number(c"meta_readahead", MAX_KIB).default(DEFAULT_KIB),
         DataReadahead: Row::number(c"data_readahead", MAX_KIB).default(DEFAULT_KIB),
         Commit: Row::number(c"commit", MAX_COMMIT_SECONDS).default(5).zero_is_default(),

@@ -129,6 +129,27 @@ impl Journal {
     }
 }
 
+/// File data that a commit waits for.
+impl Journal {
+    pub(crate) fn can_order(&self) -> bool {
+        matches!(self, Self::Jbd2(_))
+    }
+
+    /// Sends the writes that are being held back.
+    pub(crate) fn send_ordered(&self) {
+        if let Self::Jbd2(jbd2) = self {
+            jbd2.send_ordered();
+        }
+    }
+
+    /// Waits for the writes, so that one which fails can be undone before its commit starts.
+    pub(crate) fn settle_ordered(&self) {
+        if let Self::Jbd2(jbd2) = self {
+            jbd2.settle_ordered();
+        }
+    }
+}
+
 /// The journal's part in making a volume writable, and in leaving it clean.
 impl Journal {
     pub(crate) fn is_loaded(&self) -> bool {

@@ -32,7 +32,7 @@ fn the_setting_is_the_size_of_an_area_and_zero_turns_it_off() {
     let disk = Disk::new(SMALL_GROUPS, 16);
     let (fs, mut root) = Fs::open(&disk);
     for (reserve, distance) in [(16, 16), (32, 32), (0, 1), (64, 64)] {
-        fs.set_dir_reserve(reserve);
+        fs.set_dir_reserve(Some(reserve));
         let [one, next] = ["a", "b"].map(|name| fs.dir(&mut root, format!("{name}{reserve}")));
         assert_eq!(
             next.ino(),

@@ -77,7 +77,7 @@ pub fn cut(disk: &Disk, fs: &Fs) -> Disk {
 pub fn beyond(fs: &Fs, start: u64, work: impl FnOnce()) {
     let (geometry, mut fillers) = (fs.geometry(), Vec::new());
     let first = geometry.group_of(Block(start));
-    fs.set_dir_reserve(0);
+    fs.set_dir_reserve(Some(0));
     let (mut root, range) = (
         fs.load_inode(Ino::ROOT).unwrap(),
         BlockRange::new(Block(0), start),
@@ -109,7 +109,7 @@ pub fn beyond(fs: &Fs, start: u64, work: impl FnOnce()) {
         fs.transact(fs.inode_credits(), |tx| tx.free_inode(ino, false))
             .unwrap();
     }
-    fs.set_dir_reserve(16);
+    fs.set_dir_reserve(Some(16));
 }
 
 /// Requires that the last backup describes the same groups as the primary superblock.
