@@ -188,6 +188,11 @@ pub trait Store: Send + Sync + Sized {
     /// Whether the caller may take the blocks that are reserved for privileged users.
     fn may_use_reserve(&self) -> bool;
 
+    /// Whether the device has heads to move, which makes a request cost as much as a long transfer.
+    fn rotates(&self) -> bool {
+        false
+    }
+
     /// Roughly how many more bytes the cache can hold before it drops some.
     fn spare_memory(&self) -> u64 {
         u64::MAX

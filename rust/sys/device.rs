@@ -182,6 +182,12 @@ impl Device {
         unsafe { bindings::bdev_read_only(self.as_raw()) }
     }
 
+    /// Whether the queue says `rotational`.
+    pub fn rotates(&self) -> bool {
+        // SAFETY: `self` keeps the device open.
+        unsafe { bindings::bdev_rotates(self.as_raw()) }
+    }
+
     /// The least that can be read or written, in bytes.
     pub fn sector_size(&self) -> u32 {
         // SAFETY: `self` keeps the device open.

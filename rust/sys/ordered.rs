@@ -22,7 +22,7 @@ use super::task::NoFsScope;
 use super::writeback::IoendQueue;
 
 /// How long the first write waits for others.
-const DELAY_MS: u32 = 25;
+const DELAY_MS: u32 = 100;
 
 /// Writes are sent at once when so many wait, or if one is this large by itself.
 const MOST_HELD: usize = 256;

@@ -1,5 +1,6 @@
 """A scratch disk seen through device-mapper, so that parts of it can be slow or broken."""
 
+import contextlib
 import os
 
 from .report import run
@@ -49,6 +50,15 @@ class Mapped(Volume):
         """Make all reads or all writes fail: error_reads or error_writes."""
         run("modprobe", "dm-flakey")
         self._load(f"0 {self.size // _SECTOR} flakey {self._lower.device} 0 0 1 1 {feature}")
+
+    @contextlib.contextmanager
+    def stalled(self):
+        """No request ends meanwhile."""
+        self._dmsetup("suspend", "", "--nolockfs")
+        try:
+            yield
+        finally:
+            self._dmsetup("resume")
 
     def heal(self):
         self.fail([])

@@ -212,6 +212,11 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         None
     }
 
+    /// Whether `blocks` are for file data, and in nobody's preallocation.
+    pub(super) fn is_ahead(&self, blocks: BlockRange) -> bool {
+        self.lock.part(Part::Ahead).covers(blocks)
+    }
+
     /// Moves the group's cursor past a new preallocation.
     pub(super) fn pass(&mut self, prealloc: BlockRange) {
         self.lock.pass(prealloc);

@@ -28,6 +28,8 @@ pub struct AllocationRequest {
     pub need: u32,
     /// How long a preallocation to open if one is needed, these blocks included.
     pub want: u32,
+    /// For a small file, the run that is worth opening for it and for those that follow; else 0.
+    pub shared: u32,
     /// The block that would continue the file's previous extent.
     pub goal: Option<Block>,
     /// What is left of the preallocation that the last allocation came from.

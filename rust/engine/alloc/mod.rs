@@ -51,8 +51,7 @@ pub struct Allocator {
     /// Only directories that fill in turn get areas.
     adapts: AtomicBool,
     last_packed: packing::LastPacked,
-    /// The directory whose small files were the last to get blocks.
-    pub(super) last_placed: AtomicU32,
+    pub(super) last_placed: place::LastPlaced,
     /// How many groups take new inodes: all but those that a shrink is emptying.
     open_groups: AtomicU32,
     /// The group that the search for inodes last moved on to.
@@ -91,7 +90,7 @@ impl Allocator {
             area_size: AtomicU32::new(areas::effective_size(geometry, areas::DEFAULT_SIZE)),
             adapts: AtomicBool::new(true),
             last_packed: packing::LastPacked::new(),
-            last_placed: AtomicU32::new(0),
+            last_placed: Default::default(),
             open_groups: AtomicU32::new(geometry.group_count()),
             last_opened: AtomicU32::new(0),
             slots: [const { AtomicU32::new(inodes::NO_GROUP) }; SLOTS],

@@ -4,7 +4,8 @@
 //!
 //! File data takes the first of these that there is:
 //!
-//! 1. the blocks that continue the file, or the rest of its preallocation;
+//! 1. the blocks that continue the file, the rest of its preallocation, or for a small file the
+//!    run that the last ones went to, or a new such run;
 //! 2. the nearest run that holds a new preallocation too, from the inode's flex group onward;
 //! 3. a shorter run that holds the data;
 //! 4. such a run in another file's preallocation, or else at the end of a metadata area;
@@ -17,13 +18,24 @@ use super::finder::{Finder, Run};
 use super::index::{Key, Part};
 use crate::engine::{Error, Result, Store, Transaction};
 use crate::ondisk::{Block, BlockRange, Group};
-use crate::runtime::atomic::Ordering::Relaxed;
+use crate::runtime::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 /// How many flex groups' metadata areas are tried before metadata goes among file data.
 const NEARBY_AREAS: usize = 8;
 
 /// The free run that a flex group needs for a new directory to go there.
 const DIRECTORY_ROOM_KIB: u32 = 256;
+
+/// Where the last small files went. Races on it cost at most a request.
+#[derive(Default)]
+pub(in crate::engine) struct LastPlaced {
+    /// Their directory.
+    pub(in crate::engine) dir: AtomicU32,
+    /// The first group of their inodes' flex group.
+    home: AtomicU32,
+    /// The block after their preallocation.
+    end: AtomicU64,
+}
 
 /// Most of `len`. Asking for no more lets one pass through a bitmap serve many allocations.
 fn most_of(len: u32) -> u32 {
@@ -164,7 +176,11 @@ impl<S: Store> Transaction<'_, S> {
         let finder = Finder::new(self, home, want.saturating_add(slack));
         let roomy = want.min(per_group / 4).saturating_add(slack);
         let roomy = roomy.max(need.saturating_add(slack)).min(long);
-        let Some((mut locked, mut run)) = finder.best_run(fit, roomy.max(fit))? else {
+        let found = match self.shared_run(home, want, request.shared)? {
+            None => finder.best_run(fit, roomy.max(fit))?,
+            found => found,
+        };
+        let Some((mut locked, mut run)) = found else {
             let prealloc = BlockRange::default();
             return (finder.last_resort(need)).map(|blocks| Allocation { blocks, prealloc });
         };
@@ -180,7 +196,43 @@ impl<S: Store> Transaction<'_, S> {
         locked.take(self, blocks)?;
         locked.pass(prealloc);
         self.allocator.guesses.earn(blocks.len);
+        if request.shared > 0 {
+            let last = &self.allocator.last_placed;
+            last.home.store(finder.home.0, Relaxed);
+            last.end.store(prealloc.end().0, Relaxed);
+        }
         Ok(Allocation { blocks, prealloc })
+    }
+
+    /// The `want` blocks after the last small files, or else the start of a run of `shared`.
+    fn shared_run(&self, home: Group, want: u32, shared: u32) -> Result<Option<Run<'_, S>>> {
+        if want >= shared {
+            return Ok(None);
+        }
+        let (finder, last) = (Finder::new(self, home, shared), &self.allocator.last_placed);
+        let next = BlockRange::new(Block(last.end.load(Relaxed)), want.into());
+        if last.home.load(Relaxed) == finder.home.0 && self.geometry().is_valid_range(next) {
+            if let Some(locked) = self.lock_group(self.geometry().group_of(next.start))? {
+                if locked.is_ahead(next) && locked.find(next, want, want, Reach::Open) == next {
+                    return Ok(Some((locked, next)));
+                }
+            }
+        }
+        // It is not worth a guess, or a journey to another flex group.
+        let mut near = finder.home.0
+            ..finder
+                .home
+                .0
+                .saturating_add(self.geometry().groups_per_flex());
+        near.end = near.end.min(self.geometry().group_count());
+        finder.survey_home(shared)?;
+        let group = self
+            .index()
+            .by(Key::Run(Part::Ahead))
+            .first_in(near, shared);
+        group.map_or(Ok(None), |group| {
+            finder.in_group(Group(group), Part::Ahead, shared)
+        })
     }
 
     fn continue_at(&self, goal: Block, need: u32) -> Result<Option<BlockRange>> {

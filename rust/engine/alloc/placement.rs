@@ -3,9 +3,10 @@
 //! Which preallocation a file's data goes in, and how long a new one is.
 //!
 //! A directory's small files share one preallocation, sized for all that they have waiting in the
-//! cache, so they lie together in whatever order they are written out. Any other file has its own,
-//! which grows with the file, so files that are appended to in turn do not cut each other into
-//! pieces.
+//! cache, so they lie together in whatever order they are written out. It follows that of the last
+//! directory, so that a few new files in each of many directories are one request too. Any other file
+//! has its own, which grows with the file, so files that are appended to in turn do not cut each
+//! other into pieces.
 
 use super::blocks::AllocationRequest;
 use crate::ondisk::{Block, BlockRange, FileBlock, Geometry};
@@ -98,6 +99,11 @@ pub fn plan(geometry: &Geometry, context: &AllocationContext) -> Plan {
         request: AllocationRequest {
             need: context.need,
             want: want.min(geometry.blocks_per_group().into()) as u32,
+            shared: if joins {
+                blocks(geometry, SMALL_KIB) as u32
+            } else {
+                0
+            },
             goal: context.follows.map(|block| block.plus(1)),
             prealloc,
             logical: locality.is_none().then_some(context.start),

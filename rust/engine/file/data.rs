@@ -240,7 +240,7 @@ fn place<S: Store>(
     };
     // Replacements are written as they come, and in one request only if they lie in that order.
     let locality = inode.locality.clone().filter(|_| !inode.is_replacement);
-    let last_placed = &tx.allocator.last_placed;
+    let last_placed = &tx.allocator.last_placed.dir;
     let plan = placement::plan(
         geometry,
         &AllocationContext {

@@ -76,6 +76,13 @@ pub fn remove<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
     Ok(())
 }
 
+/// Says in `superblock` that the orphan file is in use, which spares [`begin_writing`] a commit.
+pub fn mark_in_use(superblock: &mut Superblock) {
+    if superblock.orphan_file_ino().is_some() {
+        superblock.set_orphan_present(true);
+    }
+}
+
 /// Puts the orphan file to use, and says so in the superblock. Nobody else uses the volume yet.
 pub fn begin_writing<S: Store>(volume: &OpenVolume<S>) -> Result {
     let Some(file) = file::load(volume)? else {

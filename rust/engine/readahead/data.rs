@@ -98,17 +98,17 @@ impl<S: Store> Readahead<'_, S> {
 
     /// Counts a miss of `needed`, and says whether misses are dense enough to read all around it.
     fn is_worth_a_window(&self, needed: BlockRange) -> bool {
-        let (density, widest) = (&self.state.density, self.state.data.widest());
+        let (density, widest) = (&self.state.data_misses, self.state.data.widest());
         density.repay(needed.len.div_ceil(2));
-        // What does not fit would be dropped again before its turn came.
-        let room = || (self.volume.store().spare_memory() / 4) >> self.state.block_bits;
-        density.miss(needed.start.0 / widest) && density.borrow(widest, room())
+        density.miss(needed.start.0 / widest) && density.borrow(widest, self.room())
     }
 
     /// Notes that `blocks` were found read ahead, which has saved a request.
     pub fn note_hit(&self, blocks: BlockRange) {
         self.state.data.hit(blocks.len);
-        self.state.density.repay(blocks.len + self.state.bridge());
+        self.state
+            .data_misses
+            .repay(blocks.len + self.state.bridge());
         self.note_taken(blocks);
     }
 
@@ -130,7 +130,7 @@ impl<S: Store> Readahead<'_, S> {
     /// The requests that bring in the data in `window`, but for what files have taken.
     pub fn plan_window(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
         let mut requests = Vec::new();
-        for &run in self.owned_runs(window)?.iter() {
+        for &run in self.owned_runs(window, self.data_bridge())?.iter() {
             (self.state.taken.others(run)).try_for_each(|part| requests.push(part))?;
         }
         Ok(requests)

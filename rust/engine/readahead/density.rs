@@ -18,7 +18,7 @@ const COUNT_BITS: u32 = 8;
 const USUAL_MISSES: u64 = 3;
 
 /// ...and in any case after this many of its own.
-const OWN_MISSES: u64 = 8;
+pub(super) const OWN_MISSES: u64 = 8;
 
 /// The average is over about this many misses.
 const SPAN: u64 = 16;
@@ -45,19 +45,30 @@ impl Density {
         })
     }
 
-    /// Counts a miss in `window`, and says whether that is dense. If so, its count starts over.
-    pub(super) fn miss(&self, window: u64) -> bool {
+    /// Replaces the count of `window` with what `next` makes of it, and returns the old one.
+    fn update(&self, window: u64, next: impl FnOnce(u64) -> u64) -> u64 {
         let Some(slot) = self.slots.get(window as usize % SLOTS) else {
-            return false;
+            return 0;
         };
         let tag = window << COUNT_BITS;
         let count = Some(slot.load(Relaxed) ^ tag).filter(|count| count >> COUNT_BITS == 0);
-        let (count, level) = (count.unwrap_or(0), self.level.load(Relaxed));
-        self.level
-            .store(level - level.div_ceil(SPAN) + count, Relaxed);
-        let is_dense = count >= OWN_MISSES || (count > 0 && level >= USUAL_MISSES * SPAN);
-        slot.store(if is_dense { tag } else { tag + count + 1 }, Relaxed);
-        is_dense
+        let count = count.unwrap_or(0);
+        slot.store(tag + next(count).min(OWN_MISSES), Relaxed);
+        count
+    }
+
+    /// Counts a miss in `window` alone, and returns how many came before, up to [`OWN_MISSES`].
+    pub(super) fn count(&self, window: u64) -> u64 {
+        self.update(window, |count| count + 1)
+    }
+
+    /// Counts a miss in `window`, and says whether that is dense. If so, its count starts over.
+    pub(super) fn miss(&self, window: u64) -> bool {
+        let level = self.level.load(Relaxed);
+        let is_dense = |count| count >= OWN_MISSES || (count > 0 && level >= USUAL_MISSES * SPAN);
+        let count = self.update(window, |count| if is_dense(count) { 0 } else { count + 1 });
+        (self.level).store(level - level.div_ceil(SPAN) + count, Relaxed);
+        is_dense(count)
     }
 
     /// Adds `blocks` to the debt, unless it has reached `limit`.

@@ -6,6 +6,7 @@
 //! block's contents. It therefore takes no lock itself, and looks at bitmaps unverified: a wrong
 //! one costs only a wasted read.
 
+use super::density::OWN_MISSES;
 use super::plan::{bridged, in_use, window_around, without};
 use super::Readahead;
 use crate::engine::store::Buffer;
@@ -21,9 +22,6 @@ const TABLE_FLOOR_KIB: u32 = 64;
 /// Below this width a window is read whole: its bitmap would cost a request and save less.
 const BITMAP_WORTH_KIB: u32 = 256;
 
-/// How many misses show that a window outside the known cluster is worth reading.
-const DENSE_MISSES: u64 = 8;
-
 /// How many groups' bitmaps are read together.
 const BITMAP_BATCH: u32 = 16;
 
@@ -37,6 +35,7 @@ impl<S: Store> Readahead<'_, S> {
         if let Some(buffer) = self.volume.store().cached(block) {
             if buffer.claim_prefetched() {
                 budget.hit(1);
+                self.state.metadata_misses.repay(self.state.bridge());
                 self.run_ahead(block, structure);
             }
             return Ok(buffer);
@@ -56,14 +55,21 @@ impl<S: Store> Readahead<'_, S> {
         match structure {
             Structure::Inode => {
                 if let Some(group) = self.table_owner(block) {
-                    self.read_table_around(group, block);
+                    let width = self
+                        .dense_width(block)
+                        .unwrap_or(self.state.metadata.window());
+                    self.read_table_around(group, block, width);
                 }
             }
             Structure::BlockBitmap | Structure::InodeBitmap => self.read_bitmaps_around(block),
             Structure::DirectoryBlock | Structure::DirectoryIndex | Structure::XattrBlock => {
-                if self.is_dense(block) || self.has_proved_dense(block) {
-                    self.read_metadata_area(window_around(block, self.state.metadata.window()));
-                }
+                let earned = self.state.metadata.window();
+                let width = match self.is_clustered(block) {
+                    true => self.dense_width(block).unwrap_or(earned),
+                    false if self.has_proved_dense(block) => earned,
+                    false => 0,
+                };
+                self.read_metadata_area(window_around(block, width));
             }
             _ => {}
         }
@@ -130,7 +136,7 @@ impl<S: Store> Readahead<'_, S> {
         (location, structure): (Block, Structure),
         origin: Block,
         bits_per_block: u32,
-        window: BlockRange,
+        (window, bridge): (BlockRange, u64),
     ) -> Result<Vec<BlockRange>> {
         let mut runs = Vec::new();
         let small = window.len < self.state.blocks(BITMAP_WORTH_KIB);
@@ -143,14 +149,14 @@ impl<S: Store> Readahead<'_, S> {
         let bitmap = self.fetch(location, structure)?;
         let bitmap = bitmap.bytes();
         let used = in_use(&bitmap, origin, bits_per_block, window);
-        for run in bridged(used, self.state.bridge()) {
+        for run in bridged(used, bridge) {
             runs.push(run)?;
         }
         Ok(runs)
     }
 
     /// The requests that read what files own in `window`, as far as it is in one group.
-    pub(super) fn owned_runs(&self, window: BlockRange) -> Result<Vec<BlockRange>> {
+    pub(super) fn owned_runs(&self, window: BlockRange, bridge: u64) -> Result<Vec<BlockRange>> {
         let geometry = self.volume.geometry();
         let group = geometry.group_of(Block(window.end().0.saturating_sub(1)));
         let group = group.min(Group(geometry.group_count() - 1));
@@ -161,7 +167,10 @@ impl<S: Store> Readahead<'_, S> {
             return Ok(requests);
         };
         let bitmap = (info.block_bitmap(), Structure::BlockBitmap);
-        for &run in self.used_runs(bitmap, own.start, 1, window)?.iter() {
+        for &run in self
+            .used_runs(bitmap, own.start, 1, (window, bridge))?
+            .iter()
+        {
             without(run, self.volume.system_zones.within(run))
                 .flat_map(|part| self.state.bad_blocks.outside(part))
                 .try_for_each(|part| requests.push(part))?;
@@ -173,7 +182,7 @@ impl<S: Store> Readahead<'_, S> {
     /// would fill.
     ///
     /// Beyond it, on a volume that ext4 has aged, a directory block lies alone among file data.
-    fn is_dense(&self, block: Block) -> bool {
+    fn is_clustered(&self, block: Block) -> bool {
         let counts = self
             .groups_near(block)
             .map(|(_, info)| info.directories.load(Relaxed));
@@ -189,46 +198,43 @@ impl<S: Store> Readahead<'_, S> {
         })
     }
 
-    /// Counts a miss of `block`, and says whether its window has had enough of them.
+    /// Counts a miss of `block`, and says whether its window has had many.
     fn has_proved_dense(&self, block: Block) -> bool {
         let window = block.0 / self.state.metadata.widest().max(1);
-        let slots = &self.state.doubtful;
-        let Some(slot) = slots.get(window as usize % slots.len()) else {
-            return false;
-        };
-        let (first, last) = (window * DENSE_MISSES, (window + 1) * DENSE_MISSES - 1);
-        let before = slot.load(Relaxed);
-        let now = match (first..=last).contains(&before) {
-            true => last.min(before + 1),
-            false => first,
-        };
-        slot.store(now, Relaxed);
-        now == last
+        self.state.metadata_misses.count(window) >= OWN_MISSES
+    }
+
+    /// Counts a miss of `block`, and gives the widest window if misses are dense enough for that.
+    fn dense_width(&self, block: Block) -> Option<u64> {
+        let (misses, widest) = (&self.state.metadata_misses, self.state.metadata.widest());
+        let is_dense = misses.miss(block.0 / widest.max(1));
+        (is_dense && misses.borrow(widest, self.room())).then_some(widest)
     }
 
     fn read_metadata_area(&self, window: BlockRange) {
         if window.len > 1 {
-            if let Ok(requests) = self.owned_runs(window) {
+            if let Ok(requests) = self.owned_runs(window, self.state.bridge()) {
                 self.start_reading(requests.iter().copied());
                 self.note_front(Structure::DirectoryBlock, window.len, window.end());
             }
         }
     }
 
-    fn read_table_around(&self, group: Group, block: Block) {
+    fn read_table_around(&self, group: Group, block: Block, width: u64) {
         let (geometry, budget) = (self.volume.geometry(), &self.state.metadata);
         let Some(info) = self.volume.groups.get(group) else {
             return;
         };
         let floor = self.state.blocks(TABLE_FLOOR_KIB).min(budget.widest());
-        let (table, width) = (info.opened_table(geometry), budget.window().max(floor));
+        let (table, width) = (info.opened_table(geometry), width.max(floor));
         let window = window_around(Block(block.since(table.start)), width);
         let window = BlockRange::new(table.start.plus(window.start.0), window.len);
         let Some(window) = window.intersect(table) else {
             return;
         };
         let bitmap = (info.inode_bitmap(), Structure::InodeBitmap);
-        if let Ok(runs) = self.used_runs(bitmap, table.start, geometry.inodes_per_block(), window) {
+        let (bits, bridge) = (geometry.inodes_per_block(), self.state.bridge());
+        if let Ok(runs) = self.used_runs(bitmap, table.start, bits, (window, bridge)) {
             self.start_reading(runs.iter().copied());
             self.note_front(Structure::Inode, width, window.end());
         }
@@ -262,7 +268,7 @@ impl<S: Store> Readahead<'_, S> {
         }
         front.store(0, Relaxed);
         if structure != Structure::Inode {
-            if self.is_dense(end) {
+            if self.is_clustered(end) {
                 self.read_metadata_area(window_around(end, budget.widest()));
             }
             return;
@@ -281,7 +287,7 @@ impl<S: Store> Readahead<'_, S> {
             ))
         });
         if let Some((group, table)) = onward.find(|(_, table)| table.len > 0 && table.end() > end) {
-            self.read_table_around(group, end.max(table.start));
+            self.read_table_around(group, end.max(table.start), budget.window());
         }
     }
 
@@ -300,10 +306,7 @@ impl<S: Store> Readahead<'_, S> {
     pub fn expect_scan(&self, dir: &Inode) {
         let mut blocks = 2 * self.scan_blocks(dir) + self.state.bridge();
         if blocks > self.state.metadata.widest() {
-            // What does not fit would be dropped again before its turn came.
-            blocks = blocks.min(
-                (self.volume.store().spare_memory() / 4) >> self.volume.geometry().block_bits(),
-            );
+            blocks = blocks.min(self.room());
         }
         self.state.metadata.grant(blocks);
         // If the files are read too, there may well be this much of them.
@@ -328,7 +331,8 @@ impl<S: Store> Readahead<'_, S> {
             if let Some(block) =
                 block.filter(|&b| last != block && !self.volume.store().is_cached(b))
             {
-                self.read_table_around(self.volume.geometry().group_of_ino(ino), block);
+                let group = self.volume.geometry().group_of_ino(ino);
+                self.read_table_around(group, block, budget.window());
             }
             last = block;
         }

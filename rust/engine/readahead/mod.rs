@@ -19,26 +19,33 @@ use crate::runtime::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::runtime::{boxed, Boxed};
 use budget::Budget;
 use data::Readers;
+use density::Density;
 
-/// The widest window unless another is asked for: about what one request can carry.
-pub const DEFAULT_KIB: u32 = 1024;
+/// The widest window of metadata unless another is asked for: about what one request of single
+/// pages can carry.
+pub const METADATA_KIB: u32 = 1024;
+
+/// The same for file data, whose pages mostly follow one another in memory.
+pub const DATA_KIB: u32 = 2048;
 
 /// The widest window that can be asked for.
 pub const MAX_KIB: u32 = 16 * 1024;
+
+/// A hard disk transfers this much in a fraction of a turn.
+const ROTATING_BRIDGE_KIB: u32 = 256;
 
 /// The state of readahead on one volume. Races on it cost at most a request.
 pub(super) struct State {
     metadata: Budget,
     data: Budget,
     readers: Readers,
-    density: density::Density,
+    data_misses: Density,
+    metadata_misses: Density,
     taken: taken::Taken,
     /// The pages that have a block of the bad-block list. A disk can take seconds to fail one.
     pub(super) bad_blocks: Fence,
     /// For inode tables and for other metadata, the end of the last full window that was read.
     fronts: [AtomicU64; 2],
-    /// For a few windows that may hold file data, the number of each and its misses, in one word.
-    doubtful: [AtomicU64; 32],
     block_bits: u32,
 }
 
@@ -67,6 +74,19 @@ impl<'v, S: Store> Readahead<'v, S> {
     pub fn set_windows(&self, metadata_kib: u32, data_kib: u32) {
         self.state.set_windows(metadata_kib, data_kib);
     }
+
+    /// The most blocks to have read on a guess. More would be dropped before their turn came.
+    fn room(&self) -> u64 {
+        (self.volume.store().spare_memory() / 4) >> self.state.block_bits
+    }
+
+    /// The widest gap among file data that is cheaper to read through than to skip on this device.
+    fn data_bridge(&self) -> u64 {
+        match self.volume.store().rotates() {
+            true => self.state.blocks(ROTATING_BRIDGE_KIB),
+            false => self.state.bridge(),
+        }
+    }
 }
 
 impl State {
@@ -76,14 +96,14 @@ impl State {
             metadata: Budget::default(),
             data: Budget::default(),
             readers: Readers::default(),
-            density: density::Density::new()?,
+            data_misses: Density::new()?,
+            metadata_misses: Density::new()?,
             taken: taken::Taken::new()?,
             bad_blocks: Fence::default(),
             fronts: Default::default(),
-            doubtful: Default::default(),
             block_bits: geometry.block_bits(),
         };
-        readahead.set_windows(DEFAULT_KIB, DEFAULT_KIB);
+        readahead.set_windows(METADATA_KIB, DATA_KIB);
         Ok(boxed(readahead)?)
     }
 

@@ -300,6 +300,7 @@ impl<H: Host> Pass<'_, H> {
         let request = AllocationRequest {
             need,
             want: old.len,
+            shared: 0,
             goal,
             prealloc: inode.prealloc,
             logical: None,

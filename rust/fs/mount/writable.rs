@@ -74,6 +74,7 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     volume.write_superblock(|superblock| {
         was_clean = superblock.is_clean();
         disk.journal.mark_in_use(superblock);
+        orphans::mark_in_use(superblock);
         if has_errors {
             superblock.mark_errors();
         }

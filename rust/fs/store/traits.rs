@@ -192,6 +192,10 @@ impl Store for Disk {
             || task::is_capable(Capability::Resource)
     }
 
+    fn rotates(&self) -> bool {
+        self.device.rotates()
+    }
+
     fn spare_memory(&self) -> u64 {
         crate::sys::available_memory()
     }

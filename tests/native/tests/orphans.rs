@@ -31,6 +31,7 @@ fn fill(volume: &OpenVolume<Image>, inode: &mut Inode, extents: u32) {
             need: 1,
             logical: None,
             want: 1,
+            shared: 0,
             goal: None,
             prealloc: BlockRange::default(),
         };

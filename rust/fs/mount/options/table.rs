@@ -4,7 +4,7 @@
 
 use super::row::{Row, Value};
 use crate::engine::alloc::areas;
-use crate::engine::readahead::{DEFAULT_KIB, MAX_KIB};
+use crate::engine::readahead::{DATA_KIB, MAX_KIB, METADATA_KIB};
 use crate::fs::store::lazy_init::DEFAULT_REST;
 
 const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;
@@ -33,8 +33,8 @@ table! {
     // In the order of `/proc/mounts`.
     settings {
         DirReserve: Row::number_or_auto(c"dir_reserve", areas::MAX_SIZE).always_shown(),
-        MetaReadahead: Row::number(c"meta_readahead", MAX_KIB).default(DEFAULT_KIB),
-        DataReadahead: Row::number(c"data_readahead", MAX_KIB).default(DEFAULT_KIB),
+        MetaReadahead: Row::number(c"meta_readahead", MAX_KIB).default(METADATA_KIB),
+        DataReadahead: Row::number(c"data_readahead", MAX_KIB).default(DATA_KIB),
         Commit: Row::number(c"commit", MAX_COMMIT_SECONDS).default(5).zero_is_default(),
         Resuid: Row::number(c"resuid", MAX_ID),
         Resgid: Row::number(c"resgid", MAX_ID),

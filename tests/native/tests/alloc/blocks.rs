@@ -168,6 +168,7 @@ fn every_block_is_handed_out_once_and_none_before_its_commit() {
                     let most = [4, 60, 1500][rng.below(3)];
                     let (need, want) = (1 + rng.below(most) as u32, rng.below(400) as u32);
                     let request = AllocationRequest {
+                        shared: 128 * rng.below(2) as u32,
                         logical: None,
                         need,
                         want,

@@ -51,6 +51,7 @@ pub fn request(need: u32) -> AllocationRequest {
         logical: None,
         need,
         want: need,
+        shared: 0,
         goal: None,
         prealloc: BlockRange::default(),
     }

@@ -94,6 +94,7 @@ impl File {
             need,
             logical: None,
             want: need,
+            shared: 0,
             goal,
             prealloc: BlockRange::default(),
         };
