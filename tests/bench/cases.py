@@ -168,7 +168,7 @@ CASES = {
         ],
     ),
     "reserve": Case(
-        "the tree again, with areas of 32 and of 64 inodes instead of 16",
+        "the tree again, with an area of 16, 32 or 64 inodes for each directory",
         [Stage(scans.reserve)],
         [],
     ),

@@ -70,10 +70,10 @@ def tree(plan: Plan) -> None:
 
 
 def reserve(plan: Plan) -> None:
-    """The tree case has the default size and none, to set beside these."""
+    """The tree case has the default and no areas, to set beside these."""
     disk = Disk(plan)
     for who in plan.picked(KINFS):
-        for size in (32, 64):
+        for size in (16, 32, 64):
             disk.format(who)
             with disk.used_by(who._replace(options=f"{who.options},dir_reserve={size}")):
                 workloads.unpack(plan)()
