@@ -105,7 +105,7 @@ fn windows_double_on_hits_and_close_on_misses() {
     let volume = disk.open();
     let budget = volume.readahead().data();
     budget.grant(1);
-    for expected in [1, 2, 4, 8, 16, 32, 64, 128, 256, 256] {
+    for expected in [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 512] {
         assert_eq!(budget.window(), expected);
         budget.spend(Some(expected));
         budget.hit(expected);
@@ -150,13 +150,13 @@ fn trust_goes_no_further_than_the_signs_of_a_scan() {
     let volume = disk.open();
     let budget = volume.readahead().data();
     assert_eq!(budget.window_on_trust(), 0);
-    budget.expect(700);
+    budget.expect(1400);
     let windows = [0; 4].map(|_| {
         let window = budget.window_on_trust();
         budget.spend(Some(window));
         window
     });
-    assert_eq!(windows, [256, 256, 128, 32]);
+    assert_eq!(windows, [512, 512, 256, 64]);
 }
 
 #[test]

@@ -37,10 +37,11 @@ fn every_inode_can_be_used_and_none_twice() {
         ),
         ("-g 512 -N 700 -O ^resize_inode".into(), 24),
     ];
-    for (seed, (options, reserve)) in (0..).zip(variants) {
+    let both = |(options, size): (String, u32)| [(options.clone(), Some(size)), (options, None)];
+    for (seed, (options, reserve)) in (0..).zip(variants.into_iter().flat_map(both)) {
         let (mut rng, disk) = (Rng(seed), over_garbage(&options));
         let (mut fs, root) = Fs::open(&disk);
-        fs.set_dir_reserve(Some(reserve));
+        fs.set_dir_reserve(reserve);
         let empty = fs.usage().free_inodes;
         // Each directory with its parent's place here and its files.
         let mut dirs: Vec<Option<(Node, usize, Vec<Node>)>> = vec![Some((root, 0, Vec::new()))];
@@ -82,7 +83,7 @@ fn every_inode_can_be_used_and_none_twice() {
             }
             if round == 2499 {
                 fs = Fs::open(&disk).0;
-                fs.set_dir_reserve(Some(reserve + 7));
+                fs.set_dir_reserve(reserve.map(|size| size + 7));
                 for (dir, ..) in dirs.iter_mut().flatten() {
                     *dir = fs.load(dir.ino(), &dir.name);
                 }

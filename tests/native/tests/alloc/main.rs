@@ -6,6 +6,7 @@ mod blocks;
 mod groups;
 mod index;
 mod inodes;
+mod packing;
 mod reservation;
 mod rules;
 mod support;

@@ -10,7 +10,12 @@ use kinfs_tests::Disk;
 use crate::support::{Fs, Node, SMALL_GROUPS};
 
 /// Makes `count` directories and gives them `files` files each, in turn.
-fn fill_in_turn(fs: &Fs, root: &mut Node, count: usize, files: usize) -> Vec<(Node, Vec<Node>)> {
+pub fn fill_in_turn(
+    fs: &Fs,
+    root: &mut Node,
+    count: usize,
+    files: usize,
+) -> Vec<(Node, Vec<Node>)> {
     let mut dirs: Vec<_> = (0..count)
         .map(|name| (fs.dir(root, name), Vec::new()))
         .collect();

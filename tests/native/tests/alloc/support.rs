@@ -58,8 +58,10 @@ pub fn request(need: u32) -> AllocationRequest {
 }
 
 impl Fs {
+    /// With an area of 16 inodes for each directory.
     pub fn open(disk: &Disk) -> (Self, Node) {
         let fs = Self(disk.open());
+        fs.set_dir_reserve(Some(16));
         let root = fs.load(Ino::ROOT, "");
         (fs, root)
     }
