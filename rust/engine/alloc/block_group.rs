@@ -2,6 +2,7 @@
 
 //! One group's block bitmap, under its lock.
 
+use core::num::NonZeroU32;
 use core::ops::Range;
 
 use super::busy::Busy;
@@ -170,7 +171,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         };
         let lengths = [in_ahead, in_data, longest(metadata)];
         self.lock.set_survey(Some(lengths));
-        self.lock.state.missed_discard |= !self.lock.state.discarding.is_empty();
+        self.lock.note_search();
     }
 
     /// The first run of `fit` blocks in `part` that is clear of the rules, cut to `want`.
@@ -187,13 +188,16 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             .lock
             .state
             .resume
+            .map(|(from, len)| (from, len.get()))
             .filter(|&(from, len)| part == Part::Ahead && len <= fit && bits.contains(&from));
         let (from, too_short) = resume.map_or((bits.start, 0), |(from, len)| (from, len - 1));
         let run = self.find(self.lock.blocks_of(from..bits.end), fit, want, Reach::Open);
         if run.len >= fit.into() {
             let start = self.lock.bits_of(run).start;
             match part {
-                Part::Ahead => self.lock.state.resume = Some((start, fit)),
+                Part::Ahead => {
+                    self.lock.state.resume = NonZeroU32::new(fit).map(|fit| (start, fit))
+                }
                 Part::Data => self.lock.rewind(start),
                 Part::Metadata => {}
             }
@@ -208,7 +212,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         }
         info.longest(part).store(longest, Relaxed);
         self.lock.state.resume = None;
-        self.lock.state.missed_discard |= !self.lock.state.discarding.is_empty();
+        self.lock.note_search();
         None
     }
 

@@ -10,6 +10,7 @@ use super::fences::Reach;
 use super::group_lock::GroupLock;
 use crate::engine::{Result, Store, Volume};
 use crate::ondisk::{BlockRange, Group, Structure};
+use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::MutexGuard;
 
 /// A free run that is not allocated, nor cut off by a shrink, for as long as this lives.
@@ -56,7 +57,7 @@ impl<S: Store> Drop for Discard<'_, S> {
     fn drop(&mut self) {
         if let Ok(mut locked) = GroupLock::new(self.volume, self.group) {
             locked.state.discarding = 0..0;
-            let was_missed = core::mem::take(&mut locked.state.missed_discard);
+            let was_missed = locked.info.missed_discard.swap(false, Relaxed);
             locked.allow_runs_of(if was_missed { u32::MAX } else { 0 });
         }
     }

@@ -5,6 +5,7 @@
 //! A cursor moves through each group and hands out preallocations. Nothing else records one: it stays
 //! free for its owner because the cursor has passed it.
 
+use core::num::NonZeroU32;
 use core::ops::Range;
 
 use super::busy::{Busy, Freed};
@@ -21,20 +22,20 @@ use crate::runtime::{boxed, Arc, Boxed, MutexGuard};
 const REWIND_SHARE: u32 = 8;
 
 /// What a group's block lock guards. Positions are bits of its bitmap.
+///
+/// With the kernel's mutex it just fits in 64 bytes, and a volume of 20 TiB has 163,840 of them.
 #[derive(Default)]
 pub struct State {
     pub(super) busy: Option<Boxed<Busy>>,
     /// The free blocks that the device is discarding.
     pub(super) discarding: Range<u32>,
-    /// A search has missed those, so the longest runs may be too short once they are back.
-    pub(super) missed_discard: bool,
     /// The rules, if any touches the group.
     pub(super) fences: Option<Arc<Fences>>,
     cursor: u32,
     /// Blocks freed since the cursor last started over.
     freed: u32,
     /// Where the last search ahead of the cursor ended, and a length that no run before there has.
-    pub(super) resume: Option<(u32, u32)>,
+    pub(super) resume: Option<(u32, NonZeroU32)>,
 }
 
 /// One group's block lock, held.
@@ -117,6 +118,13 @@ impl<'v, S: Store> GroupLock<'v, S> {
         }
         self.info.is_surveyed.store(longest.is_some(), Relaxed);
         self.allow_runs_of(0);
+    }
+
+    /// Notes that a search has measured the runs, and may have missed blocks being discarded.
+    pub(super) fn note_search(&self) {
+        if !self.state.discarding.is_empty() {
+            self.info.missed_discard.store(true, Relaxed);
+        }
     }
 
     /// The group's blocks.

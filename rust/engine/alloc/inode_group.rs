@@ -31,12 +31,12 @@ impl<'v, S: Store> InodeGroup<'v, S> {
     /// Locks `group` and reads its bitmap.
     pub(super) fn lock(volume: &'v Volume<S>, group: Group) -> Result<Self> {
         let info = volume.group(group)?;
-        Self::read(volume, group, info, info.inode_lock.lock())
+        Self::read(volume, group, info, volume.groups.inode_lock(group).lock())
     }
 
     /// Locks `group`, unless its bitmap is bad.
     pub(super) fn lock_if_sound(tx: &'v Transaction<'_, S>, group: Group) -> Result<Option<Self>> {
-        Self::read_if_sound(tx, group, tx.group(group)?.inode_lock.lock())
+        Self::read_if_sound(tx, group, tx.groups.inode_lock(group).lock())
     }
 
     /// Like [`InodeGroup::read`], but if the bitmap is bad, the group's inodes go out of use.
@@ -53,7 +53,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         match Self::read(tx, group, info, lock).map_err(|error| tx.unreadable(bitmap, error)) {
             Err(Error::Damaged(damage)) => {
                 tx.passed_by.set(Some(damage));
-                let _locked = info.inode_lock.lock();
+                let _locked = tx.groups.inode_lock(group).lock();
                 if !info.bad_inode_bitmap.swap(true, Relaxed) {
                     (tx.space).change_inodes(-i64::from(info.free_inodes.load(Relaxed)));
                 }

@@ -303,7 +303,7 @@ impl<'t, S: Store> Choice<'t, '_, S> {
             // In a group that this CPU was given, and last used for this directory, others give way.
             let at_home = own.load(Relaxed) == group.0
                 && self.hint.last.is_none_or(|(_, slot)| slot == self.slot);
-            let taken = match self.tx.group(group)?.inode_lock.try_lock() {
+            let taken = match self.tx.groups.inode_lock(group).try_lock() {
                 Some(lock) => match InodeGroup::read_if_sound(self.tx, group, lock)? {
                     Some(locked) => self.open_area(locked, position)?,
                     None => None,

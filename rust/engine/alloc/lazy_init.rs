@@ -22,7 +22,7 @@ pub fn zero_table<S: Store>(
     let (geometry, info) = (volume.geometry(), volume.group(group)?);
     // This keeps a shrink from giving the table's blocks to files.
     let _no_cut = volume.allocator.erasing.lock();
-    let no_new_inodes = info.inode_lock.lock();
+    let no_new_inodes = volume.groups.inode_lock(group).lock();
     match volume.descriptor(group) {
         Ok(descriptor) if geometry.has_lazy_groups() && !descriptor.fields.table_zeroed => {}
         Ok(_) | Err(Error::NotFound) => return Ok(()),
@@ -30,7 +30,7 @@ pub fn zero_table<S: Store>(
     }
     // Only the bitmap can confirm that the descriptor is right about which inodes are unused.
     drop(InodeGroup::read(volume, group, info, no_new_inodes)?);
-    let no_new_inodes = info.inode_lock.lock();
+    let no_new_inodes = volume.groups.inode_lock(group).lock();
     // An inode whose deletion is not committed yet would come back after a crash.
     let used = (info.most_inodes_opened.load(Relaxed)).div_ceil(geometry.inodes_per_block());
     let table = info.inode_table(geometry);

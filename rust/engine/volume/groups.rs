@@ -24,6 +24,9 @@ use crate::runtime::{mutex, Mutex, Vec};
 /// How many descriptor blocks are asked for at once while mounting.
 const LOAD_BATCH: u32 = 1024;
 
+/// Groups share so many inode locks, which saves a sixth of their memory. Nobody holds two.
+const INODE_LOCKS: usize = 256;
+
 /// A block group in memory: ext4's `ext4_group_info`. It outlasts a shrink that removes the group.
 pub struct GroupInfo {
     /// The three places change only while the group is no part of the volume.
@@ -41,6 +44,9 @@ pub struct GroupInfo {
     pub(in crate::engine) is_surveyed: AtomicBool,
     /// Some free blocks wait for their commit.
     pub(in crate::engine) has_busy: AtomicBool,
+    /// A search has missed blocks that are being discarded, so the longest runs may be too short
+    /// once they are back. It is under the block lock.
+    pub(in crate::engine) missed_discard: AtomicBool,
     /// No inode area before this index is wholly free.
     pub(in crate::engine) first_free_area: AtomicU32,
     /// No inode from this index on is in use.
@@ -52,7 +58,6 @@ pub struct GroupInfo {
     pub(in crate::engine) bad_block_bitmap: AtomicBool,
     /// The same for the inode bitmap and the group's inodes.
     pub(in crate::engine) bad_inode_bitmap: AtomicBool,
-    pub(in crate::engine) inode_lock: Mutex<()>,
     pub(in crate::engine) block_lock: Mutex<State>,
 }
 
@@ -69,13 +74,13 @@ impl GroupInfo {
             longest_runs: Default::default(),
             is_surveyed: AtomicBool::new(false),
             has_busy: AtomicBool::new(false),
+            missed_discard: AtomicBool::new(false),
             first_free_area: AtomicU32::new(0),
             inodes_opened: AtomicU32::new(0),
             most_inodes_opened: AtomicU32::new(0),
             block_uninit: AtomicBool::new(true),
             bad_block_bitmap: AtomicBool::new(false),
             bad_inode_bitmap: AtomicBool::new(false),
-            inode_lock: mutex!(())?,
             block_lock: mutex!(State::default())?,
         })
     }
@@ -161,7 +166,10 @@ pub(in crate::engine) fn inodes_opened(geometry: &Geometry, desc: &GroupDesc) ->
 }
 
 /// Every group of a volume.
-pub struct Groups(SegmentedArray<GroupInfo>);
+pub struct Groups {
+    infos: SegmentedArray<GroupInfo>,
+    inode_locks: Vec<Mutex<()>>,
+}
 
 impl Groups {
     /// Reads every descriptor, and appends the blocks that hold them to `blocks`.
@@ -193,12 +201,26 @@ impl Groups {
         }
         // Reserving beforehand would let a damaged superblock ask for any amount of memory.
         groups.shrink_to_fit();
-        Ok(Self(SegmentedArray::new(groups)?))
+        let mut inode_locks = Vec::new();
+        inode_locks.reserve(INODE_LOCKS)?;
+        for _ in 0..INODE_LOCKS {
+            inode_locks.push(mutex!(())?)?;
+        }
+        Ok(Self {
+            infos: SegmentedArray::new(groups)?,
+            inode_locks,
+        })
+    }
+
+    /// The inode lock of `group`.
+    #[expect(clippy::indexing_slicing, reason = "there are that many")]
+    pub(in crate::engine) fn inode_lock(&self, group: Group) -> &Mutex<()> {
+        &self.inode_locks[group.0 as usize % INODE_LOCKS]
     }
 
     /// Takes the memory that [`Groups::add`] needs to reach `count` groups.
     pub(in crate::engine) fn make_room(&self, count: u32) -> Result {
-        self.0.make_room(count as usize, GroupInfo::spare)
+        self.infos.make_room(count as usize, GroupInfo::spare)
     }
 
     /// Appends the groups of `descs`, and gives `geometry` the shape `resized`, which has them.
@@ -208,22 +230,25 @@ impl Groups {
         resized: &Geometry,
         descs: &[GroupDesc],
     ) {
-        let first = self.0.len();
-        for (info, desc) in (first..).map_while(|index| self.0.slot(index)).zip(descs) {
+        let first = self.infos.len();
+        for (info, desc) in (first..)
+            .map_while(|index| self.infos.slot(index))
+            .zip(descs)
+        {
             let mut state = info.block_lock.lock();
             *state = State::default();
             info.describe(geometry, desc);
         }
         geometry.adopt(resized);
-        self.0.set_len(first + descs.len());
+        self.infos.set_len(first + descs.len());
     }
 
     /// Keeps the first `count` groups, and waits for those who have locked another.
     pub(in crate::engine) fn truncate(&self, geometry: &Geometry, count: u32) {
-        let removed = count as usize..self.0.len();
-        self.0.set_len(removed.start);
-        for info in removed.filter_map(|index| self.0.slot(index)) {
-            let _inodes = info.inode_lock.lock();
+        let removed = count as usize..self.infos.len();
+        self.infos.set_len(removed.start);
+        for (index, info) in removed.filter_map(|index| Some((index, self.infos.slot(index)?))) {
+            let _inodes = self.inode_lock(Group(index as u32)).lock();
             let mut state = info.block_lock.lock();
             *state = State::default();
             let nothing = GroupDesc {
@@ -237,12 +262,12 @@ impl Groups {
 
     /// The group with this number.
     pub fn get(&self, group: Group) -> Option<&GroupInfo> {
-        self.0.get(group.0 as usize)
+        self.infos.get(group.0 as usize)
     }
 
     /// Every group in turn.
     pub fn iter(&self) -> impl Iterator<Item = &GroupInfo> {
-        self.0.around(0)
+        self.infos.around(0)
     }
 
     /// The free clusters and free inodes that the descriptors add up to.
@@ -343,7 +368,7 @@ impl<S: Store> Descriptor<S> {
 impl<S: Store> Volume<S> {
     /// What is kept of `group` in memory. One that a shrink has removed has nothing free.
     pub fn group(&self, group: Group) -> Result<&GroupInfo> {
-        self.groups.0.slot(group.0 as usize).ok_or_else(|| {
+        self.groups.infos.slot(group.0 as usize).ok_or_else(|| {
             let block = self.geometry().superblock_location().0;
             self.damaged(Structure::Superblock, block, Flaw::GroupNumber)
         })
