@@ -90,7 +90,7 @@ impl NameiOps for Kinfs {
             // Evicting it waits for its writes.
             replace::hurry(target);
             if inode.is_regular() {
-                replace::secure(inode)?;
+                replace::secure(inode, true)?;
             }
         }
         let whiteout = whiteout.map(|owner| NewInode::new(from.dir, owner, Contents::Device(0, 0)));

@@ -38,6 +38,10 @@ class Mapped(Volume):
         disk = self._lower.device
         self._load(f"0 {self.size // _SECTOR} delay {disk} 0 {milliseconds} {disk} 0 0")
 
+    def delay_writes(self, milliseconds):
+        disk = self._lower.device
+        self._load(f"0 {self.size // _SECTOR} delay {disk} 0 0 {disk} 0 {milliseconds}")
+
     def fail(self, blocks):
         """Make every access to these blocks fail, and the rest work."""
         step, lines, done = self.block_size // _SECTOR, [], 0

@@ -1,5 +1,6 @@
 """System calls and ioctls that Python's os module lacks."""
 
+import contextlib
 import ctypes
 import fcntl
 import os
@@ -17,6 +18,11 @@ FIEMAP_DELALLOC = 0x4
 FIEMAP_UNWRITTEN = 0x800
 
 _SYNC_FILE_RANGE_WRITE = 2
+_SYS_USERFAULTFD = 323
+_UFFD_API = 0xAA
+_UFFDIO_API = 0xC018AA3F
+_UFFDIO_REGISTER = 0xC020AA00
+_UFFDIO_REGISTER_MODE_MISSING = 1
 _FS_IOC_FIEMAP = 0xC020660B
 _FIEMAP_HEADER = struct.Struct("QQIII4x")
 _FIEMAP_EXTENT = struct.Struct("QQQ16xI12x")
@@ -63,6 +69,20 @@ def syncfs(fd):
 def write_back(fd):
     """Start writing a file's dirty pages, with no wait and no flush."""
     _call("sync_file_range", fd, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+
+
+@contextlib.contextmanager
+def faults_held(memory):
+    """Whoever touches this new private mapping stands still meanwhile. Yields a wait for that."""
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+    fd = _call("syscall", _SYS_USERFAULTFD, 0)
+    try:
+        fcntl.ioctl(fd, _UFFDIO_API, struct.pack("QQQ", _UFFD_API, 0, 0))
+        request = struct.pack("QQQQ", address, len(memory), _UFFDIO_REGISTER_MODE_MISSING, 0)
+        fcntl.ioctl(fd, _UFFDIO_REGISTER, request)
+        yield lambda: os.read(fd, 32)
+    finally:
+        os.close(fd)
 
 
 def fallocate(fd, offset, length, mode=0):

@@ -86,8 +86,9 @@ impl FileOps for Kinfs {
         }
         inline::try_move_in(inode);
         if inode.info().clear_state(State::Replaced) && inode.links() > 0 {
+            let locked = inode.try_lock(Access::Exclusive);
             // An error stays with the file, for the next fsync.
-            let _ = replace::secure(inode);
+            let _ = replace::secure(inode, locked.is_some());
         }
     }
 

@@ -23,12 +23,15 @@ use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::prelude::*;
 
 /// Makes sure that no commit from now on is without the data that `inode` has in the cache.
-pub(crate) fn secure(inode: &Inode) -> Result {
+///
+/// It waits for the device unless the caller `holds_i_rwsem` exclusively. A direct read that is past
+/// its own wait for writeback would otherwise find the new blocks written, and read what they held.
+pub(crate) fn secure(inode: &Inode, holds_i_rwsem: bool) -> Result {
     let (info, mount) = (inode.info(), inode.mount());
     if !mount.auto_da_alloc.load(Relaxed) || inode.is_clean() {
         return Ok(());
     }
-    if mount.volume.store().journal.can_order() {
+    if holds_i_rwsem && mount.volume.store().journal.can_order() {
         hurry(inode);
         info.write_unstored().is_replacement = true;
         let started = inode.write_ordered();
