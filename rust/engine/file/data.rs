@@ -101,19 +101,37 @@ pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> 
     })
 }
 
-/// Whether the first `size` bytes are within `i_disksize`, with no delayed or unwritten block.
-pub fn is_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Result<bool> {
+/// Whether any run in the first `size` bytes `matches`.
+fn has_part<S: Store>(
+    volume: &Volume<S>,
+    inode: &Inode,
+    size: u64,
+    matches: fn(Part) -> bool,
+) -> Result<bool> {
     let mut blocks = blocks_touching(volume.geometry(), &(0..size));
     while !blocks.is_empty() {
-        match lookup(volume, inode, blocks.start)? {
-            Part::Delayed(_)
-            | Part::Mapped(Extent {
-                unwritten: true, ..
-            }) => return Ok(false),
-            other => blocks.start = blocks.start.plus(other.blocks()),
+        let part = lookup(volume, inode, blocks.start)?;
+        if matches(part) {
+            return Ok(true);
         }
+        blocks.start = blocks.start.plus(part.blocks());
     }
-    Ok(size <= inode.record.size)
+    Ok(false)
+}
+
+/// Whether the first `size` bytes are within `i_disksize`, with no delayed or unwritten block.
+pub fn is_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Result<bool> {
+    let is_pending = |part| match part {
+        Part::Mapped(extent) => extent.unwritten,
+        other => matches!(other, Part::Delayed(_)),
+    };
+    Ok(!has_part(volume, inode, size, is_pending)? && size <= inode.record.size)
+}
+
+/// Whether the first `size` bytes have a written block.
+pub fn has_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Result<bool> {
+    let is_written = |part| matches!(part, Part::Mapped(extent) if !extent.unwritten);
+    has_part(volume, inode, size, is_written)
 }
 
 /// Changes the delayed blocks, and keeps the locality group's count of them in step.

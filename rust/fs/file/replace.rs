@@ -31,8 +31,9 @@ pub(crate) fn secure(inode: &Inode, holds_i_rwsem: bool) -> Result {
     if !mount.auto_da_alloc.load(Relaxed) || inode.is_clean() {
         return Ok(());
     }
-    if holds_i_rwsem && mount.volume.store().journal.can_order() {
-        hurry(inode);
+    // An overwrite by ordinary writeback leaves no trace in the extents, and no commit waits for it.
+    let is_new = || data::has_written(&mount.volume, &info.read(), inode.size()) == Ok(false);
+    if holds_i_rwsem && mount.volume.store().journal.can_order() && is_new() {
         info.write_unstored().is_replacement = true;
         let started = inode.write_ordered();
         info.write_unstored().is_replacement = false;
