@@ -188,6 +188,12 @@ impl Device {
         unsafe { bindings::bdev_rotates(self.as_raw()) }
     }
 
+    /// Whether any cgroup has ever set an `io.max` for the disk.
+    pub fn is_throttled(&self) -> bool {
+        // SAFETY: `self` keeps the device open.
+        unsafe { bindings::bdev_is_throttled(self.as_raw()) }
+    }
+
     /// The least that can be read or written, in bytes.
     pub fn sector_size(&self) -> u32 {
         // SAFETY: `self` keeps the device open.

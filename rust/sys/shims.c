@@ -76,6 +76,11 @@ void rust_helper_mapping_set_folio_min_order(struct address_space *mapping, unsi
 /* Devices and buffers */
 loff_t rust_helper_bdev_nr_bytes(struct block_device *bdev) { return bdev_nr_bytes(bdev); }
 bool rust_helper_bdev_rotates(struct block_device *bdev) { return blk_queue_rot(bdev_get_queue(bdev)); }
+#ifdef CONFIG_BLK_DEV_THROTTLING
+bool rust_helper_bdev_is_throttled(struct block_device *bdev) { return READ_ONCE(bdev_get_queue(bdev)->td); }
+#else
+bool rust_helper_bdev_is_throttled(struct block_device *bdev) { return false; }
+#endif
 bool rust_helper_bdev_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
 unsigned int rust_helper_bdev_logical_block_size(struct block_device *bdev) { return bdev_logical_block_size(bdev); }
 int rust_helper_bdev_dma_alignment(struct block_device *bdev) { return bdev_dma_alignment(bdev); }

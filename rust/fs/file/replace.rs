@@ -33,7 +33,9 @@ pub(crate) fn secure(inode: &Inode, holds_i_rwsem: bool) -> Result {
     }
     // An overwrite by ordinary writeback leaves no trace in the extents, and no commit waits for it.
     let is_new = || data::has_written(&mount.volume, &info.read(), inode.size()) == Ok(false);
-    if holds_i_rwsem && mount.volume.store().journal.can_order() && is_new() {
+    // A cgroup's `io.max` would hold up the commit, and with it every other cgroup.
+    let disk = mount.volume.store();
+    if holds_i_rwsem && disk.journal.can_order() && !disk.device.is_throttled() && is_new() {
         info.write_unstored().is_replacement = true;
         let started = inode.write_ordered();
         info.write_unstored().is_replacement = false;
