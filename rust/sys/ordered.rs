@@ -10,6 +10,7 @@
 
 use core::ptr::{from_mut, from_ref};
 
+use kernel::alloc::flags::GFP_NOWAIT;
 use kernel::sync::atomic::{Acquire, Atomic, Full, Relaxed};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::time::msecs_to_jiffies;
@@ -205,7 +206,8 @@ impl Ordered {
             (*bio).bi_iter.bi_size
         };
         let mut held = self.held.lock();
-        if held.reserve(1, GFP_KERNEL).is_err() {
+        // Reclaim may need the held writes to end, and they cannot be sent without this lock.
+        if held.reserve(1, GFP_NOWAIT).is_err() {
             return;
         }
         let _ = held.push_within_capacity(write);
