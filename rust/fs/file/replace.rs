@@ -22,6 +22,9 @@ use crate::ondisk::Ino;
 use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::prelude::*;
 
+/// The caller waits for a larger file, since every `fsync` would wait behind its commit.
+const MOST_ORDERED_BYTES: u64 = 16 << 20;
+
 /// Makes sure that no commit from now on is without the data that `inode` has in the cache.
 ///
 /// It waits for the device unless the caller `holds_i_rwsem` exclusively. A direct read that is past
@@ -35,7 +38,8 @@ pub(crate) fn secure(inode: &Inode, holds_i_rwsem: bool) -> Result {
     let is_new = || data::has_written(&mount.volume, &info.read(), inode.size()) == Ok(false);
     // A cgroup's `io.max` would hold up the commit, and with it every other cgroup.
     let disk = mount.volume.store();
-    if holds_i_rwsem && disk.journal.can_order() && !disk.device.is_throttled() && is_new() {
+    let is_quick = inode.size() <= MOST_ORDERED_BYTES && !disk.device.is_throttled();
+    if holds_i_rwsem && disk.journal.can_order() && is_quick && is_new() {
         info.write_unstored().is_replacement = true;
         let started = inode.write_ordered();
         info.write_unstored().is_replacement = false;
