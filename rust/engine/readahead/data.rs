@@ -19,6 +19,9 @@ const SCAN_FILES: u32 = 4;
 /// ...and this share of them.
 const SCAN_SHARE: u32 = 32;
 
+/// A scan is late after a third of the directory, and this many files.
+const LATE_FILES: u32 = 32;
+
 /// For a few readers at once, the directory that each is in and how many files it has read there.
 #[derive(Default)]
 pub(super) struct Readers([AtomicU64; 32]);
@@ -30,6 +33,8 @@ pub enum Pattern {
     Isolated,
     /// It is reading through a directory.
     Scan,
+    /// It is so far into a large directory that a window's misses no longer foretell as many again.
+    LateScan,
 }
 
 impl Readers {
@@ -44,7 +49,9 @@ impl Readers {
             (u64::from(locality.dir.0) << 32) | u64::from(streak),
             Relaxed,
         );
-        if streak >= SCAN_FILES.max(locality.entries() / SCAN_SHARE) {
+        if streak > LATE_FILES.max(locality.entries() / 3) {
+            Pattern::LateScan
+        } else if streak >= SCAN_FILES.max(locality.entries() / SCAN_SHARE) {
             Pattern::Scan
         } else {
             Pattern::Isolated
@@ -70,16 +77,17 @@ impl<S: Store> Readahead<'_, S> {
         let budget = &self.state.data;
         budget.grant(needed.len / 2);
         let width = match pattern {
-            Pattern::Scan => budget.window_on_trust(),
+            Pattern::Scan | Pattern::LateScan => budget.window_on_trust(),
             Pattern::Isolated => budget.window(),
         };
-        let width = match width < budget.widest() && self.is_worth_a_window(needed) {
+        let may_be_dense = width < budget.widest() && pattern != Pattern::LateScan;
+        let width = match may_be_dense && self.is_worth_a_window(needed) {
             true => budget.widest(),
             false => width,
         };
         // Outside a scan, a narrow window would cost a bitmap and save next to nothing.
         let least = match pattern {
-            Pattern::Scan => 2 * needed.len,
+            Pattern::Scan | Pattern::LateScan => 2 * needed.len,
             Pattern::Isolated => 2 * needed.len.max(self.state.bridge()),
         };
         if width < least.min(budget.widest().max(1)) {

@@ -226,3 +226,30 @@ fn a_scan_is_a_streak_in_one_directory_and_reads_what_files_own() {
         .unwrap()
         .is_empty());
 }
+
+#[test]
+fn dense_misses_buy_a_window_unless_a_scan_is_nearly_over() {
+    let disk = Disk::new("", 64);
+    std::fs::write(disk.folder().join("data"), vec![1; 1200 << 12]).unwrap();
+    let report = disk.debugfs("write data file\nbmap file 600\n");
+    let block = report.lines().find_map(|line| line.parse().ok());
+    let needed = range(block.unwrap(), 1);
+    for (pattern, buys) in [(Pattern::Isolated, true), (Pattern::LateScan, false)] {
+        let volume = disk.open();
+        let planned = [0; 9].map(|_| {
+            let plan = volume.readahead().plan_neighbours(needed, pattern).unwrap();
+            blocks(&plan).len()
+        });
+        assert_eq!(planned[..4], [0; 4], "{pattern:?}");
+        assert_eq!(planned.iter().any(|&len| len > 256), buys, "{planned:?}");
+    }
+
+    let (volume, mailbox) = (disk.open(), LocalityGroup::new(Ino(20), 4096).unwrap());
+    let patterns = (0..mailbox.entries()).map(|_| volume.readahead().note_reader(1, &mailbox));
+    let mut patterns: Vec<_> = patterns.collect();
+    patterns.dedup();
+    assert_eq!(
+        patterns,
+        [Pattern::Isolated, Pattern::Scan, Pattern::LateScan]
+    );
+}
