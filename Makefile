@@ -63,7 +63,7 @@ toolchain: ## fetch the compilers, the kernel and the guest ahead of their first
 demo: module ## unpack a source tree under kinfs and under ext4, and compare cold walks
 	@KINFS_MODULE=build/kinfs.ko scripts/demo
 
-bench: $(if $(KINFS_MODULE),,module) $(if $(KINFS_CLI),,cli) ## compare with ext4, XFS and btrfs; CASES, FS and MERGE=JSON for a part
+bench: $(if $(KINFS_MODULE),,module) $(if $(KINFS_CLI),,cli) ## compare with ext4, XFS and btrfs, and fail on a missed target; CASES, FS and MERGE=JSON for a part
 	@tests/bench/run measure --cases $(CASES) --fs $(FS) $(addprefix --merge ,$(MERGE)) $(BENCH_FLAGS)
 
 test: ## run the linters, other-series, the native tests and the numbered tests
