@@ -45,8 +45,7 @@ def remove():
 
 def unpack_and_walk(volume, fstype):
     """Unpack onto a new volume, then measure a walk with cold caches, the mount excluded."""
-    # The seed decides the order of the walk, and with it a fifth of the requests.
-    volume.mkfs("-E", "hash_seed=6b696e66-7300-4000-8000-000000000001", size=16 * GIB)
+    volume.mkfs(size=16 * GIB)
     start = time.monotonic()
     with volume.mounted(fstype, MS_NOATIME):
         unpack()

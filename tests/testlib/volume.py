@@ -48,7 +48,8 @@ class Volume:
     def mkfs(self, *options, size=GIB, block_size=4096, dirty=False):
         """Format with mke2fs's defaults for a large disk, whatever the size."""
         self.size, self.block_size = size, block_size
-        extended = "lazy_itable_init=1"
+        # The seed decides the order of a listing, and so how many requests a scan takes.
+        extended = "lazy_itable_init=1,hash_seed=6b696e66-7300-4000-8000-000000000001"
         if dirty:
             extended += ",nodiscard"
             with open(self.device, "r+b") as disk:
