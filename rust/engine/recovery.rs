@@ -11,7 +11,7 @@ use crate::ondisk::orphan::OrphanBlock;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, FileBlock, Flaw, Ino, Structure};
 use crate::runtime::atomic::Ordering::Relaxed;
-use crate::runtime::Vec;
+use crate::runtime::{Boxed, Vec};
 
 /// What [`finish_all`] did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -124,7 +124,7 @@ impl<S: Store> Recovery<'_, S> {
         Ok((self.unless_damaged((Structure::Inode, block), outcome)?).is_some())
     }
 
-    fn load(&self, ino: Ino) -> Result<Inode> {
+    fn load(&self, ino: Ino) -> Result<Boxed<Inode>> {
         let volume = self.volume;
         // The root is in memory already, and its copy there would keep the freed blocks.
         if ino == Ino::ROOT || !volume.geometry().is_ordinary_ino(ino) {
@@ -133,7 +133,7 @@ impl<S: Store> Recovery<'_, S> {
         if !volume.is_allocated(ino)? {
             return Err(volume.damaged_inode(ino, Flaw::FreedTwice));
         }
-        volume.load_inode(ino)
+        volume.load_boxed(ino)
     }
 
     fn delete(&mut self, inode: &mut Inode) -> Result {

@@ -12,6 +12,7 @@ use super::{Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::namespace::{self, Target};
 use crate::engine::xattr;
 use crate::ondisk::dirent::MAX_NAME_LEN;
+use crate::runtime::boxed;
 use crate::sys::inode::Owner;
 use crate::sys::namei::{Contents, NameiOps, Rename};
 use crate::sys::prelude::*;
@@ -49,7 +50,7 @@ impl NameiOps for Kinfs {
             })
         });
         let core = core.map_err(|error| new.explain(error))?;
-        let inode = new.publish(dir, core)?;
+        let inode = NewInode::publish(new, dir, core)?;
         inode::sync_if_asked(dir)?;
         Ok(inode)
     }
@@ -95,6 +96,8 @@ impl NameiOps for Kinfs {
         }
         let whiteout = whiteout.map(|owner| NewInode::new(from.dir, owner, Contents::Device(0, 0)));
         let mut whiteout = whiteout.transpose()?;
+        let record = whiteout.as_ref().map(|new| boxed(new.record.clone()));
+        let record = record.transpose()?;
         let other_dir = (!core::ptr::eq(from.dir, to.dir)).then_some(to.dir);
         // Journal credits for the rename, and for the label and ACL of a whiteout.
         let credits = namespace::rename_credits(&from.dir.mount().volume) + xattr::SET_CREDITS;
@@ -118,7 +121,7 @@ impl NameiOps for Kinfs {
                     Some(target) if exchange => Target::Exchange(target),
                     Some(target) => Target::Replace(target),
                 },
-                whiteout: whiteout.as_ref().map(|new| new.record.clone()),
+                whiteout: record.as_deref(),
             };
             let mut prepare = |tx: &Transaction<'_>, core: &mut _| {
                 whiteout
@@ -134,7 +137,7 @@ impl NameiOps for Kinfs {
             made.map_err(|error| whiteout.as_ref().map_or(error, |new| new.explain(error)))?;
         if let Some((new, core)) = whiteout.zip(made) {
             // The rename has happened whatever comes of this; the next lookup reads the whiteout.
-            let _ = new.publish(from.dir, core);
+            let _ = NewInode::publish(new, from.dir, core);
         }
         inode::sync_if_asked(from.dir)?;
         other_dir.map_or(Ok(()), inode::sync_if_asked)

@@ -125,6 +125,7 @@ pub fn boxed<T>(value: T) -> Result<Boxed<T>, AllocError> {
 }
 
 /// Takes `value` off the heap.
+#[expect(clippy::boxed_local, reason = "it stands in for the kernel's")]
 pub fn unboxed<T>(value: Boxed<T>) -> T {
     *value
 }

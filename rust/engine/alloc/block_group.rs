@@ -18,7 +18,7 @@ use crate::engine::{Store, Transaction, Volume};
 use crate::ondisk::bitmap::{self, Union};
 use crate::ondisk::{BlockRange, Flaw, Geometry, Group, Structure};
 use crate::runtime::atomic::Ordering::Relaxed;
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 enum Bitmap<S: Store> {
     Stored(Metadata<S, BlockBitmap>),
@@ -26,15 +26,22 @@ enum Bitmap<S: Store> {
     Implied(Vec<u8>),
 }
 
-/// One group's block bitmap, locked.
-pub struct BlockGroup<'v, S: Store> {
-    lock: GroupLock<'v, S>,
+/// What has been read of a group. It is on the heap since every search returns it, each with copies
+/// on the stack, and searches are the deepest calls that there are.
+struct Blocks<S: Store> {
     descriptor: Descriptor<S>,
     bitmap: Bitmap<S>,
 }
 
+/// One group's block bitmap, locked.
+pub struct BlockGroup<'v, S: Store> {
+    lock: GroupLock<'v, S>,
+    blocks: Boxed<Blocks<S>>,
+}
+
 impl<'v, S: Store> BlockGroup<'v, S> {
     /// Locks `group` and reads its bitmap.
+    #[inline(never)]
     pub fn lock(volume: &'v Volume<S>, group: Group) -> Result<Self> {
         let lock = GroupLock::new(volume, group)?;
         let descriptor = volume.descriptor(group)?;
@@ -47,11 +54,8 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         } else {
             Bitmap::Stored(volume.read(lock.info.block_bitmap(), verifier)?)
         };
-        Ok(Self {
-            lock,
-            descriptor,
-            bitmap,
-        })
+        let blocks = boxed(Blocks { descriptor, bitmap })?;
+        Ok(Self { lock, blocks })
     }
 
     /// Locks a group, unless it is gone or its bitmap is bad. `found` is told if that is news.
@@ -79,7 +83,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
 
     /// Lets go of the lock, and keeps the bitmap in the cache.
     pub(in crate::engine) fn into_bitmap(self) -> impl Sized + use<S> {
-        self.bitmap
+        self.blocks
     }
 
     /// Lets go of the bitmap, and keeps the lock.
@@ -111,7 +115,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
 
     /// Lends out the bitmap, under the rule of [`Buffer::bytes`](crate::engine::store::Buffer).
     pub fn with_bitmap<T>(&self, read: impl FnOnce(&[u8]) -> T) -> T {
-        match &self.bitmap {
+        match &self.blocks.bitmap {
             Bitmap::Stored(block) => read(&block.bytes()),
             Bitmap::Implied(bytes) => read(bytes),
         }
@@ -247,7 +251,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             .check_owned(run)
             .map_err(|flaw| self.damaged(flaw))?;
         let bits = self.lock.bits_of(run);
-        let free = self.descriptor.fields.free_blocks;
+        let free = self.blocks.descriptor.fields.free_blocks;
         self.change(tx, free.saturating_sub(bits.len() as u32), bits, true, None)?;
         // That was probably the longest run, and it pays for a look at the others.
         if run.len >= self.range().len / 8 {
@@ -274,7 +278,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
         self.lock.make_busy(tx.commit(), bits.clone(), joined)?;
         tx.allocator.note_busy();
         tx.made_busy.set(tx.made_busy.get() + 1);
-        let free = self.descriptor.fields.free_blocks + bits.len() as u32;
+        let free = self.blocks.descriptor.fields.free_blocks + bits.len() as u32;
         self.change(tx, free, bits, false, None)?;
         let withheld = match &self.lock.state.fences {
             _ if self.lock.info.bad_block_bitmap.load(Relaxed) => run.len,
@@ -298,7 +302,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             self.range().len as u32,
             resized.group_range(self.lock.group).len as u32,
         );
-        let free = self.descriptor.fields.free_blocks;
+        let free = self.blocks.descriptor.fields.free_blocks;
         if new > old {
             self.change(tx, free + (new - old), old..new, false, Some(resized))?;
             match self.lock.info.bad_block_bitmap.load(Relaxed) {
@@ -320,11 +324,15 @@ impl<'v, S: Store> BlockGroup<'v, S> {
 
     /// Writes out the bitmap of an uninitialised group.
     pub(super) fn initialise(&mut self, tx: &Transaction<'_, S>) -> Result {
-        match self.bitmap {
+        match self.blocks.bitmap {
             Bitmap::Stored(_) => Ok(()),
-            Bitmap::Implied(_) => {
-                self.change(tx, self.descriptor.fields.free_blocks, 0..0, true, None)
-            }
+            Bitmap::Implied(_) => self.change(
+                tx,
+                self.blocks.descriptor.fields.free_blocks,
+                0..0,
+                true,
+                None,
+            ),
         }
     }
 
@@ -338,9 +346,10 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     ) -> Result {
         let verifier = BlockBitmap {
             group: self.lock.group,
-            desc: self.descriptor.fields,
+            desc: self.blocks.descriptor.fields,
         };
-        let (mut block, initial) = match &self.bitmap {
+        let Blocks { descriptor, bitmap } = &mut *self.blocks;
+        let (mut block, initial) = match &*bitmap {
             Bitmap::Stored(block) => (block.clone(), None),
             Bitmap::Implied(bytes) => (
                 tx.get_create_access(self.lock.info.block_bitmap(), verifier)?,
@@ -354,8 +363,8 @@ impl<'v, S: Store> BlockGroup<'v, S> {
             free,
             resized,
         };
-        self.descriptor.mark_blocks(tx, &mut block, change)?;
-        self.bitmap = Bitmap::Stored(block);
+        descriptor.mark_blocks(tx, &mut block, change)?;
+        *bitmap = Bitmap::Stored(block);
         self.lock.info.free_blocks.store(free, Relaxed);
         self.lock.info.block_uninit.store(false, Relaxed);
         Ok(())

@@ -14,7 +14,7 @@ use crate::engine::{Error, Result, Store, Transaction, Volume};
 use crate::ondisk::bitmap;
 use crate::ondisk::{Flaw, Group, Ino, Structure};
 use crate::runtime::atomic::Ordering::Relaxed;
-use crate::runtime::MutexGuard;
+use crate::runtime::{boxed, Boxed, MutexGuard};
 
 /// One group's inode bitmap, locked.
 pub(super) struct InodeGroup<'v, S: Store> {
@@ -22,9 +22,9 @@ pub(super) struct InodeGroup<'v, S: Store> {
     group: Group,
     info: &'v GroupInfo,
     _lock: MutexGuard<'v, ()>,
-    descriptor: Descriptor<S>,
+    descriptor: Boxed<Descriptor<S>>,
     /// `None` while the group is uninitialised, and every inode in it free.
-    bitmap: Option<Metadata<S, InodeBitmap>>,
+    bitmap: Option<Boxed<Metadata<S, InodeBitmap>>>,
 }
 
 impl<'v, S: Store> InodeGroup<'v, S> {
@@ -64,6 +64,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
     }
 
     /// Reads the bitmap of a group that is locked.
+    #[inline(never)]
     pub(super) fn read(
         volume: &'v Volume<S>,
         group: Group,
@@ -71,10 +72,12 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         lock: MutexGuard<'v, ()>,
     ) -> Result<Self> {
         let geometry = volume.geometry();
-        let descriptor = volume.descriptor(group)?;
+        let descriptor = boxed(volume.descriptor(group)?)?;
         let desc = descriptor.fields;
         let bitmap = if !desc.inode_uninit {
-            Some(volume.read(info.inode_bitmap(), InodeBitmap { group, desc })?)
+            Some(boxed(
+                volume.read(info.inode_bitmap(), InodeBitmap { group, desc })?,
+            )?)
         } else if desc.free_inodes == geometry.inodes_per_group()
             && geometry.ino_at(group, 0) >= geometry.first_ino()
         {
@@ -236,7 +239,9 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         let (group, desc) = (self.group, self.descriptor.fields);
         let block = match self.bitmap.take() {
             Some(block) => block,
-            None => tx.get_create_access(self.info.inode_bitmap(), InodeBitmap { group, desc })?,
+            None => {
+                boxed(tx.get_create_access(self.info.inode_bitmap(), InodeBitmap { group, desc })?)?
+            }
         };
         let change = MarkInode {
             index,

@@ -41,6 +41,7 @@ pub(super) fn extend(
 }
 
 /// Turns a directory of one block into a root over one leaf.
+#[inline(never)]
 pub(super) fn make_index<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
     let geometry = tx.geometry();
     let (first, _, parent) = Reader::new(tx, dir, Purpose::Search)?.dot_dot()?;
@@ -154,6 +155,7 @@ fn link_after<S: Store>(
     })
 }
 
+#[inline(never)]
 fn split_leaf<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &Path) -> Result {
     let (geometry, step) = (tx.geometry(), path.last());
     let (parent, full) = node_and_child(tx, dir, step, Kind::Leaf)?;
@@ -177,6 +179,7 @@ fn split_leaf<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &Path) -
 }
 
 /// Splits the full node that `step` points to.
+#[inline(never)]
 fn split_interior<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, step: Step) -> Result {
     let geometry = tx.geometry();
     let (parent, full) = node_and_child(tx, dir, step, Kind::Interior)?;
@@ -198,6 +201,7 @@ fn split_interior<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, step: Step
 }
 
 /// Moves the root's entries into a new node under it, which has room for a few more.
+#[inline(never)]
 fn deepen<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
     let geometry = tx.geometry();
     let (root, _, parent) = Reader::new(tx, dir, Purpose::Search)?.dot_dot()?;

@@ -23,7 +23,7 @@ use crate::ondisk::extent::{capacity_of, empty_root};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::{flags, FileType, Timestamp};
 use crate::ondisk::{Block, FileBlock};
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 const ALL: Range<FileBlock> = FileBlock(0)..FileBlock::END;
 
@@ -47,12 +47,12 @@ pub struct Conversion {
     tables: u64,
     is_small: bool,
     /// An inode that is never stored, with the file's identity and the tree so far.
-    shadow: Inode,
+    shadow: Boxed<Inode>,
     /// The nodes on the way to the end of the tree, which is where new ones appear.
     edge: [Option<Block>; PATH_NODES as usize],
     /// Where the next step starts copying.
     next: FileBlock,
-    ledger: Inode,
+    ledger: Boxed<Inode>,
     /// How many nodes the ledger lists.
     listed: u32,
     stage: Stage,
@@ -70,6 +70,7 @@ enum Stage {
 
 impl Conversion {
     /// Reads and checks the whole map of `inode`. If it has extents, there will be nothing to do.
+    #[inline(never)]
     pub fn new<S: Store>(volume: &Volume<S>, inode: &Inode) -> Result<Self> {
         if !volume.geometry().has(Feature::EXTENTS) || !inode.record.maps_blocks() {
             return Err(Error::Unsupported);
@@ -88,10 +89,10 @@ impl Conversion {
         Ok(Self {
             tables,
             is_small: tables <= SMALL_TABLES.into() && runs <= in_one_level,
-            shadow: Inode::default(),
+            shadow: boxed(Inode::default())?,
             edge: Default::default(),
             next: FileBlock(0),
-            ledger: Inode::default(),
+            ledger: boxed(Inode::default())?,
             listed: 0,
             stage: match inode.has_extents() {
                 true => Stage::Done,
@@ -163,6 +164,7 @@ impl Conversion {
         Ok(matches!(self.stage, Stage::Done))
     }
 
+    #[inline(never)]
     fn start<S: Store>(
         &mut self,
         tx: &Transaction<'_, S>,
@@ -176,13 +178,13 @@ impl Conversion {
             i_block: empty_root(),
             ..Record::new(geometry, mode, inode.record.generation, now)
         };
-        self.shadow = Inode::new(geometry, inode.ino, empty.clone())?;
+        self.shadow = Inode::boxed(geometry, inode.ino, empty.clone())?;
         (self.edge, self.next, self.listed) = Default::default();
         if self.is_small {
             return self.convert_at_once(tx, inode).map(|()| Stage::Done);
         }
         let ino = tx.allocate_inode(&mut self.shadow, None, false)?;
-        self.ledger = Inode::new(geometry, ino, empty)?;
+        self.ledger = Inode::boxed(geometry, ino, empty)?;
         tx.store_new_inode(&mut self.ledger)?;
         orphans::add(tx, &mut self.ledger)?;
         tx.store_inode(&mut self.ledger)?;
@@ -229,7 +231,7 @@ impl Conversion {
 
     /// Enters the nodes that the tree has gained in the ledger, or else frees them.
     fn list_new_nodes<S: Store>(&mut self, tx: &Transaction<'_, S>) -> Result {
-        let path = Path::to(tx, &self.shadow, FileBlock::END)?;
+        let path = Path::boxed(tx, &self.shadow, FileBlock::END)?;
         let mut outcome = Ok(());
         for (level, known) in path.levels().zip(&mut self.edge) {
             let Some(start) = level.block().filter(|&block| *known != Some(block)) else {
@@ -276,6 +278,7 @@ impl Conversion {
     }
 
     /// Gives `inode` the new tree.
+    #[inline(never)]
     fn install<S: Store>(&self, tx: &Transaction<'_, S>, inode: &mut Inode) -> Result {
         let (record, shadow) = (&mut inode.record, &self.shadow.record);
         record.i_block = shadow.i_block;
@@ -285,6 +288,7 @@ impl Conversion {
     }
 
     /// Takes one step of deleting the ledger, and says whether it is gone.
+    #[inline(never)]
     fn release<S: Store>(&mut self, tx: &Transaction<'_, S>, now: Timestamp) -> Result<bool> {
         // The journal may hold these blocks. After a crash it is empty, and no revoke is needed.
         if remove_as(tx, &mut self.ledger, ALL, Contents::Metadata)? {

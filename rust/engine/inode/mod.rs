@@ -15,7 +15,7 @@ use super::volume::counters::Reservation;
 pub use crate::ondisk::inode::Inode as Record;
 use crate::ondisk::inode::{flags, FileType};
 use crate::ondisk::{BlockRange, Geometry, Ino, Seed};
-use crate::runtime::{share, Arc};
+use crate::runtime::{boxed, share, Arc, Boxed};
 use delayed::Delayed;
 use locality::LocalityGroup;
 pub(super) use table::UnusedSlots;
@@ -76,6 +76,12 @@ impl Inode {
             record,
             ..Self::default()
         })
+    }
+
+    /// Like [`Inode::new`], for a caller that would have many copies of it on its stack.
+    #[inline(never)]
+    pub fn boxed(geometry: &Geometry, ino: Ino, record: Record) -> Result<Boxed<Self>> {
+        Ok(boxed(Self::new(geometry, ino, record)?)?)
     }
 
     /// A value for a verifier's `identity` that differs between inodes.

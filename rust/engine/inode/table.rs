@@ -17,6 +17,7 @@ use crate::ondisk::inode::{self, flags};
 use crate::ondisk::xattr::{widen_fields, Table};
 use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::runtime::atomic::Ordering::Relaxed;
+use crate::runtime::{boxed, Boxed};
 
 /// Journal credits for [`Transaction::store_inode`]: the inode's block of the table.
 pub const STORE_CREDITS: Credits = Credits::blocks(1);
@@ -117,6 +118,12 @@ impl<S: Store> Volume<S> {
     /// Reads and verifies an inode.
     pub fn load_inode(&self, ino: Ino) -> Result<Inode> {
         self.decode_inode(ino, self.inode_slot(ino)?.bytes())
+    }
+
+    /// Like [`Volume::load_inode`], for a caller that would keep it on the stack while it allocates.
+    #[inline(never)]
+    pub fn load_boxed(&self, ino: Ino) -> Result<Boxed<Inode>> {
+        Ok(boxed(self.load_inode(ino)?)?)
     }
 
     /// Reads an inode unless it has no name, as one that is half made or being taken back.

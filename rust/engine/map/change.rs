@@ -8,9 +8,10 @@ use super::path::Path;
 use super::reserve::{admit, admit_spare, Funds};
 use super::splice::fold;
 use super::{around, clip, require_extents};
-use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
+use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::extent::Extent;
 use crate::ondisk::FileBlock;
+use crate::runtime::Boxed;
 
 /// Maps `extent`, whose blocks are allocated and charged to `inode`, where there is a hole.
 ///
@@ -70,7 +71,7 @@ pub fn mark_written<S: Store>(
     if range.is_empty() || !inode.has_extents() {
         return Ok(range.end);
     }
-    let path = Path::to(tx, inode, range.start)?;
+    let path = Path::boxed(tx, inode, range.start)?;
     let leaf = &path.leaf;
     let found = leaf.view(inode, |node| {
         (leaf.position()..leaf.len)
@@ -92,17 +93,21 @@ pub fn mark_written<S: Store>(
 }
 
 /// Checks an extent that a caller supplies, and finds its leaf.
-fn path_for<S: Store>(volume: &Volume<S>, inode: &Inode, extent: Extent) -> Result<Path<S>> {
+fn path_for<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &Inode,
+    extent: Extent,
+) -> Result<Boxed<Path<S>>> {
     require_extents(inode)?;
     if !(1..=Extent::max_len(extent.unwritten)).contains(&extent.len)
-        || volume.check_owned(extent.range()).is_err()
+        || tx.check_owned(extent.range()).is_err()
     {
         return Err(Error::Invalid);
     }
     if extent.len > FileBlock::END.since(extent.logical) {
         return Err(Error::TooBig);
     }
-    Path::to(volume, inode, extent.logical)
+    Path::boxed(tx, inode, extent.logical)
 }
 
 /// The two as one extent, if `second` continues `first` and the length allows.
@@ -195,7 +200,7 @@ fn far_neighbour<S: Store>(
     inode: &mut Inode,
     at: FileBlock,
 ) -> Result<Option<Extent>> {
-    let path = match admit(tx, inode, 0).and_then(|()| Path::to(tx, inode, at)) {
+    let path = match admit(tx, inode, 0).and_then(|()| Path::boxed(tx, inode, at)) {
         Err(Error::NoSpace | Error::Io) => return Ok(None),
         path => path?,
     };
@@ -210,7 +215,7 @@ fn set_extent_at<S: Store>(
     at: FileBlock,
     extent: Option<Extent>,
 ) -> Result {
-    let path = Path::to(tx, inode, at)?;
+    let path = Path::boxed(tx, inode, at)?;
     let slots = path.leaf.position()..path.leaf.rank;
     path.splice(tx, inode, slots, [None, extent, None])
 }

@@ -86,7 +86,7 @@ pub fn exchange<S: Store>(
 
 /// Makes `part` of an extent an extent of its own.
 fn isolate<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, part: Extent) -> Result {
-    let path = Path::to(tx, inode, part.logical)?;
+    let path = Path::boxed(tx, inode, part.logical)?;
     let whole = path.leaf.extent_before(inode, path.leaf.rank);
     let whole = (whole.filter(|whole| whole.end() >= part.end())).ok_or(Error::Invalid)?;
     if whole == part {

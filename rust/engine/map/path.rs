@@ -11,7 +11,7 @@ use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::extent::{Extent, Index, Node, MAX_DEPTH};
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Seed, Structure};
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 /// The result of a step that knows what is wrong, but not where.
 pub(super) type Checked<T = ()> = core::result::Result<T, Flaw>;
@@ -252,6 +252,16 @@ impl<S: Store> Path<S> {
             leaf: level,
             ancestors,
         })
+    }
+
+    /// Like [`Path::to`], for a change. That may allocate nodes, and needs the stack for it.
+    #[inline(never)]
+    pub(in crate::engine) fn boxed(
+        tx: &Transaction<'_, S>,
+        inode: &Inode,
+        target: FileBlock,
+    ) -> Result<Boxed<Self>> {
+        Ok(boxed(Self::to(tx, inode, target)?)?)
     }
 
     /// The nodes above `depth`, from the lowest up.

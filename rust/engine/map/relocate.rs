@@ -28,7 +28,7 @@ pub fn move_node<S: Store>(
     closed: BlockRange,
 ) -> Result<Option<FileBlock>> {
     require_extents(inode)?;
-    let path = Path::to(tx, inode, at)?;
+    let path = Path::boxed(tx, inode, at)?;
     let found = (path.levels().zip(path.above(0))).find_map(|(level, parent)| {
         let old = level.block().filter(|&block| closed.contains(block))?;
         Some((old, level, parent))

@@ -58,7 +58,8 @@ fn remove_extents<S: Store>(
     let mut budget = Budget::new(contents);
     let mut freed_a_leaf = false;
     loop {
-        let path = tx.attempt(|| Path::to(tx, inode, FileBlock(range.end.0.saturating_sub(1))))?;
+        let path =
+            tx.attempt(|| Path::boxed(tx, inode, FileBlock(range.end.0.saturating_sub(1))))?;
         let leaf = &path.leaf;
         let in_block = leaf.block().is_some();
         // ext4 tolerates an empty leaf, and it hides the one before it from this search.

@@ -72,14 +72,14 @@ fn step_down<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, shift: &mut S
     if (below.extent_before(inode, below.rank)).is_some_and(|extent| extent.end() > to) {
         return Err(Error::Invalid);
     }
-    let path = Path::to(tx, inode, from)?;
+    let path = Path::boxed(tx, inode, from)?;
     if drop_if_empty(tx, inode, &below)? || drop_if_empty(tx, inode, &path.leaf)? {
         return Ok(());
     }
     let first = first_from(&path.leaf, inode, from);
     if let Some(start) = move_extents(tx, inode, &path, first..path.leaf.len, shift)? {
         // The extents on either side of the hole may continue one another.
-        let path = Path::to(tx, inode, start)?;
+        let path = Path::boxed(tx, inode, start)?;
         if let Some(seam) = path.leaf.extent(inode, first) {
             put(tx, inode, &path, (first, Some(seam)), seam, Funds::Free)?;
         }
@@ -90,7 +90,7 @@ fn step_down<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, shift: &mut S
 
 fn step_up<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, shift: &mut Shift) -> Result {
     let Range { start: from, end } = shift.pending;
-    let path = Path::to(tx, inode, FileBlock(end.0.saturating_sub(1)))?;
+    let path = Path::boxed(tx, inode, FileBlock(end.0.saturating_sub(1)))?;
     let leaf = &path.leaf;
     if drop_if_empty(tx, inode, leaf)? {
         return Ok(());
@@ -119,7 +119,7 @@ fn first_from<S: Store>(leaf: &Level<S>, inode: &Inode, block: FileBlock) -> usi
 
 /// Splits the extent that straddles `at`, and says whether there was one.
 fn cut<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, at: FileBlock) -> Result<bool> {
-    let path = Path::to(tx, inode, at)?;
+    let path = Path::boxed(tx, inode, at)?;
     let leaf = &path.leaf;
     let nearest = leaf.extent_before(inode, leaf.rank);
     let Some((head @ Some(_), tail @ Some(_))) = nearest.map(|extent| around(extent, at..at))
@@ -138,7 +138,7 @@ fn drop_if_empty<S: Store>(
 ) -> Result<bool> {
     let is_empty = leaf.len == 0 && leaf.block().is_some();
     if is_empty {
-        Path::to(tx, inode, leaf.bounds.start)?.splice(tx, inode, 0..0, [None; 3])?;
+        Path::boxed(tx, inode, leaf.bounds.start)?.splice(tx, inode, 0..0, [None; 3])?;
     }
     Ok(is_empty)
 }

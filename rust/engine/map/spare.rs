@@ -49,10 +49,11 @@ pub fn restore_spare_entry<S: Store>(
     if root.is_leaf() && !root.is_full() {
         return Ok(());
     }
-    let leaf = tx.attempt(|| Path::to(tx, inode, block))?.leaf;
-    if leaf.rank == leaf.len || leaf.len < leaf.capacity {
+    let path = tx.attempt(|| Path::boxed(tx, inode, block))?;
+    if path.leaf.rank == path.leaf.len || path.leaf.len < path.leaf.capacity {
         return Ok(());
     }
+    drop(path);
     let kept = keep_spare_entry(tx, inode, block);
     tx.store_inode(inode)?;
     match kept {
@@ -67,7 +68,7 @@ pub fn keep_spare_entry<S: Store>(
     inode: &mut Inode,
     block: FileBlock,
 ) -> Result {
-    let path = tx.attempt(|| Path::to(tx, inode, block))?;
+    let path = tx.attempt(|| Path::boxed(tx, inode, block))?;
     let (leaf, len) = (&path.leaf, path.leaf.len);
     if len < 2 || !leaf.view(inode, |node| needs_spare_entry(tx, inode, &node)) {
         return Ok(());

@@ -9,6 +9,7 @@ use crate::engine::{dir, map, orphans, xattr, Error, Inode, Result, Store, Trans
 use crate::ondisk::extent::empty_root;
 use crate::ondisk::inode::{flags, FileType, Timestamp};
 use crate::ondisk::FileBlock;
+use crate::runtime::{unboxed, Boxed};
 
 /// Gives a new inode its xattrs, after its first store and before it has a name.
 ///
@@ -27,7 +28,7 @@ pub fn create<S: Store>(
     target: Option<&[u8]>,
     now: Timestamp,
 ) -> Result<Inode> {
-    create_with(tx, dir, name, record, target, now, None)
+    create_with(tx, dir, name, record, target, now, None).map(unboxed)
 }
 
 /// Like [`create`], with a say for `prepare`. If that refuses, the inode is undone.
@@ -39,7 +40,7 @@ pub fn create_with<S: Store>(
     target: Option<&[u8]>,
     now: Timestamp,
     prepare: Option<Prepare<'_, S>>,
-) -> Result<Inode> {
+) -> Result<Boxed<Inode>> {
     let Some(name) = name else {
         if record.is_dir() {
             return Err(Error::Invalid);
@@ -68,6 +69,7 @@ pub fn create_with<S: Store>(
 }
 
 /// Allocates, fills and stores an inode that is about to be given `name` in `dir`.
+#[inline(never)]
 pub(super) fn make<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
@@ -75,7 +77,7 @@ pub(super) fn make<S: Store>(
     mut record: Record,
     target: Option<&[u8]>,
     prepare: Option<Prepare<'_, S>>,
-) -> Result<Inode> {
+) -> Result<Boxed<Inode>> {
     let geometry = tx.geometry();
     let file_type = record.file_type().ok_or(Error::Invalid)?;
     if (file_type == FileType::Symlink) != target.is_some() {
@@ -94,7 +96,7 @@ pub(super) fn make<S: Store>(
     };
 
     let ino = tx.allocate_inode(dir, neighbour, file_type == FileType::Directory)?;
-    let mut inode = Inode::new(geometry, ino, record)?;
+    let mut inode = Inode::boxed(geometry, ino, record)?;
     if file_type != FileType::Directory {
         inode.locality = dir.locality.clone();
     }

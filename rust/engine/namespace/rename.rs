@@ -12,6 +12,7 @@ use crate::engine::inode::Record;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::Timestamp;
 use crate::ondisk::Flaw;
+use crate::runtime::{unboxed, Boxed};
 
 /// What the new name stands for before a rename.
 pub enum Target<'a> {
@@ -38,7 +39,7 @@ pub struct Rename<'a> {
     /// What is in its way.
     pub target: Target<'a>,
     /// A new inode to take the old name, as for [`create`](super::create()).
-    pub whiteout: Option<Record>,
+    pub whiteout: Option<&'a Record>,
 }
 
 /// The link count of `dir` after a subdirectory may have left it and one may have come.
@@ -76,6 +77,7 @@ impl Rename<'_> {
         Ok(())
     }
 
+    #[inline(never)]
     fn check<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
         check_alive(self.destination())?;
         tx.pin_inode(self.destination())?;
@@ -85,7 +87,7 @@ impl Rename<'_> {
             Target::Replace(old) => old.record.is_dir() == self.inode.record.is_dir(),
             Target::Exchange(_) => self.whiteout.is_none(),
         };
-        if !sensible || self.whiteout.as_ref().is_some_and(Record::is_dir) {
+        if !sensible || self.whiteout.is_some_and(Record::is_dir) {
             return Err(Error::Invalid);
         }
         self.check_named(tx, self.from_dir, self.from_name, self.inode)?;
@@ -115,6 +117,19 @@ impl Rename<'_> {
         }
     }
 
+    #[inline(never)]
+    fn make_whiteout<S: Store>(
+        &mut self,
+        tx: &Transaction<'_, S>,
+        prepare: Option<Prepare<'_, S>>,
+    ) -> Result<Option<Boxed<Inode>>> {
+        let Some(record) = self.whiteout.cloned() else {
+            return Ok(None);
+        };
+        let (name, record) = (Some(self.from_name), Record { links: 1, ..record });
+        make(tx, self.from_dir, name, record, None, prepare).map(Some)
+    }
+
     fn give_new_name<S: Store>(&mut self, tx: &Transaction<'_, S>) -> Result {
         let to_dir = self.to_dir.as_deref_mut().unwrap_or(self.from_dir);
         match &self.target {
@@ -127,6 +142,7 @@ impl Rename<'_> {
     }
 
     /// Removes the old name, or hands it to `whiteout` or to the other side of an exchange.
+    #[inline(never)]
     fn give_up_old_name<S: Store>(
         &mut self,
         tx: &Transaction<'_, S>,
@@ -149,6 +165,7 @@ impl Rename<'_> {
     }
 
     /// Corrects `..` in the directories that have moved, and stores the inodes that were named.
+    #[inline(never)]
     fn settle<S: Store>(&mut self, tx: &Transaction<'_, S>, now: Timestamp) -> Result {
         let (from, to) = (self.from_dir.ino, self.destination().ino);
         let arrive = |inode: &mut Inode, parent| {
@@ -173,7 +190,7 @@ pub fn rename<S: Store>(
     request: Rename<'_>,
     now: Timestamp,
 ) -> Result<Option<Inode>> {
-    rename_with(tx, request, now, None)
+    rename_with(tx, request, now, None).map(|whiteout| whiteout.map(unboxed))
 }
 
 /// Like [`rename`], with a say for `prepare` in the making of the whiteout.
@@ -182,22 +199,18 @@ pub fn rename_with<S: Store>(
     mut request: Rename<'_>,
     now: Timestamp,
     prepare: Option<Prepare<'_, S>>,
-) -> Result<Option<Inode>> {
+) -> Result<Option<Boxed<Inode>>> {
     request.check(tx)?;
     let (from_links, to_links) = request.link_counts(tx)?;
 
-    let whiteout = request.whiteout.take().map(|record| {
-        let (name, record) = (Some(request.from_name), Record { links: 1, ..record });
-        make(tx, request.from_dir, name, record, None, prepare)
-    });
-    let mut whiteout = whiteout.transpose()?;
+    let mut whiteout = request.make_whiteout(tx, prepare)?;
     let named = request.give_new_name(tx);
     match &mut whiteout {
         Some(whiteout) => undo_if_refused(tx, request.from_dir, whiteout, named)?,
         None => named?,
     }
 
-    request.give_up_old_name(tx, whiteout.as_ref())?;
+    request.give_up_old_name(tx, whiteout.as_deref())?;
     request.settle(tx, now)?;
     if let Some(to_dir) = request.to_dir {
         to_dir.record.links = to_links;

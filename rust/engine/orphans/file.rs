@@ -12,7 +12,7 @@ use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Ino, Seed, Structure};
 use crate::runtime::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::runtime::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
-use crate::runtime::Vec;
+use crate::runtime::{Boxed, Vec};
 
 /// How many blocks take new orphans: as many as mke2fs gives the largest volume.
 const MAX_BLOCKS: usize = 512;
@@ -134,11 +134,11 @@ impl OrphanFile {
 }
 
 /// The file's inode, if the volume has one.
-pub(in crate::engine) fn load<S: Store>(volume: &Volume<S>) -> Result<Option<Inode>> {
+pub(in crate::engine) fn load<S: Store>(volume: &Volume<S>) -> Result<Option<Boxed<Inode>>> {
     let Some(ino) = volume.superblock(Superblock::orphan_file_ino)? else {
         return Ok(None);
     };
-    let (geometry, file) = (volume.geometry(), volume.load_inode(ino)?);
+    let (geometry, file) = (volume.geometry(), volume.load_boxed(ino)?);
     if !file.record.maps_blocks() || length(geometry, &file) > geometry.block_count() {
         return Err(volume.damaged_inode(ino, Flaw::FileSize));
     }

@@ -10,6 +10,7 @@ use crate::ondisk::{Block, BlockRange, Group, Structure};
 use crate::runtime::Vec;
 
 /// Writes every copy through the journal, so that none shows what was never committed.
+#[inline(never)]
 pub(super) fn write<H: Host>(host: &H) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     let (mut scratch, bad) = (Vec::new(), volume.bad_blocks()?);

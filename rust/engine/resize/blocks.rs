@@ -30,6 +30,7 @@ struct Pass<'a, H: Host> {
     shared: Vec<(Block, H::Inode)>,
 }
 
+#[inline(never)]
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     let mut pass = Pass {

@@ -95,6 +95,7 @@ impl Cut {
     }
 }
 
+#[inline(never)]
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     let _writable = host.keep_writable()?;

@@ -59,6 +59,7 @@ pub(super) fn check<H: Host>(host: &H, size: u64) -> Step<H> {
     }
 }
 
+#[inline(never)]
 pub(super) fn run<H: Host>(host: &H, size: u64) -> Step<H> {
     let (geometry, share) = (host.volume().geometry(), Share::of(host.volume())?);
     let end_of = |groups: u64| {

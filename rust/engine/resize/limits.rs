@@ -120,6 +120,7 @@ pub fn smallest<H: Host>(host: &H) -> Step<H, Refusal> {
 }
 
 /// The size to give a volume that is asked to have `size` blocks, unless something is in the way.
+#[inline(never)]
 pub(super) fn check<H: Host>(host: &H, size: u64) -> Step<H, u64> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     check_sound(host)?;

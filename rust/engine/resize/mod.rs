@@ -169,6 +169,7 @@ impl Tail {
 }
 
 /// Checks that the volume can have `size` blocks. It changes nothing but what is cached.
+#[inline(never)]
 pub fn plan<H: Host>(host: &H, size: u64) -> Step<H, Plan> {
     let volume = host.volume();
     let size = limits::check(host, size)?;

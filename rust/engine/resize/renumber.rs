@@ -13,7 +13,7 @@ use crate::engine::inode::{slot, Record, STORE_CREDITS};
 use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::{flags, stored_use, FileType};
 use crate::ondisk::{Flaw, Ino};
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 /// How many times an inode that is in use is waited for.
 const PATIENCE: u32 = 200;
@@ -65,6 +65,7 @@ fn with_claim<H: Host>(host: &H, ino: Ino, work: impl FnOnce(H::Claim) -> Step<H
 }
 
 /// Fails on the highest inode of the tail that is in use.
+#[inline(never)]
 pub(super) fn check_unused<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let volume = host.volume();
     for group in tail.groups(volume.geometry()).rev() {
@@ -81,7 +82,7 @@ pub(super) fn run<H: Host>(host: &H, names: &[Name<H>]) -> Step<H> {
         return Ok(());
     };
     with_claim(host, first.ino, |claim| {
-        let Some(mut old) = volume.load_named_inode(first.ino)? else {
+        let Some(mut old) = load_named(volume, first.ino)? else {
             return Ok(());
         };
         let mut current = Vec::new();
@@ -110,6 +111,27 @@ pub(super) fn run<H: Host>(host: &H, names: &[Name<H>]) -> Step<H> {
         moved?;
         host.advance(1);
         Ok(())
+    })
+}
+
+#[inline(never)]
+fn load_named<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Option<Boxed<Inode>>> {
+    Ok(volume.load_named_inode(ino)?.map(boxed).transpose()?)
+}
+
+/// Stores `old` as `ino`, in a slot that has `contents`.
+#[inline(never)]
+fn store_copy<S: Store>(tx: &Transaction<'_, S>, old: &Inode, ino: Ino, contents: &[u8]) -> Result {
+    // With the same seed, the checksums of all its blocks stay right.
+    let mut record = old.record.clone();
+    if let Some(seed) = tx.geometry().seed() {
+        record.generation = seed.generation_for(ino, old.ino, record.generation);
+    }
+    tx.edit(&tx.inode_slot(ino)?)?.copy_from_slice(contents);
+    tx.store_inode(&mut Inode {
+        ino,
+        record,
+        ..Inode::default()
     })
 }
 
@@ -174,21 +196,11 @@ fn change<H: Host>(
     if is_dir {
         dir::set_own_number(tx, old, ino)?;
     }
-    // With the same seed, the checksums of all its blocks stay right.
-    let mut record = old.record.clone();
-    if let Some(seed) = geometry.seed() {
-        record.generation = seed.generation_for(ino, old.ino, record.generation);
-    }
+    store_copy(tx, old, ino, &contents)?;
     let child = Child {
         ino,
-        file_type: record.file_type(),
+        file_type: old.record.file_type(),
     };
-    tx.edit(&tx.inode_slot(ino)?)?.copy_from_slice(&contents);
-    tx.store_inode(&mut Inode {
-        ino,
-        record,
-        ..Inode::default()
-    })?;
 
     // An inline directory has its entries in its inode.
     let edit = |dir: &H::Inode, change: &dyn Fn(&mut Inode) -> Result| {

@@ -35,6 +35,7 @@ struct Walk<'a, H: Host> {
     last_linked: Ino,
 }
 
+#[inline(never)]
 pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let volume = host.volume();
     let counts = volume

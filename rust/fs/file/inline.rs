@@ -66,6 +66,7 @@ pub(super) fn keep_out(inode: &Inode) {
 }
 
 /// Gives an inline file a block. The caller holds `invalidate_lock`.
+#[inline(never)]
 pub(super) fn move_out(inode: &Inode) -> Result {
     let mount = inode.mount();
     let write = |block: Block, contents: &[u8]| {

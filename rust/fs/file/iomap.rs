@@ -70,9 +70,14 @@ fn convert(inode: &Inode) -> Result {
     if inode.info().has_flag(flags::INLINE_DATA) {
         return inline::move_out(inode);
     }
+    convert_block_map(inode)
+}
+
+#[inline(never)]
+fn convert_block_map(inode: &Inode) -> Result {
     let volume = &inode.mount().volume;
     let _tables = map::preload(volume, &inode.info().read(), FileBlock(0)..FileBlock::END)?;
-    let mut conversion = KBox::new(Conversion::new(volume, &inode.info().read())?, GFP_KERNEL)?;
+    let mut conversion = Conversion::new(volume, &inode.info().read())?;
     let now = inode.now().into();
     while !inode::change(inode, conversion.credits(volume), |tx, core| {
         conversion.step(tx, core, now)

@@ -15,7 +15,7 @@ use crate::engine::xattr::Expect;
 use crate::fs::{Inode, InodeRef, Kinfs, Transaction};
 use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::Flaw;
-use crate::runtime::Vec;
+use crate::runtime::{boxed, unboxed, Boxed, Vec};
 use crate::sys::acl::{Acl, Kind};
 use crate::sys::inode::Owner;
 use crate::sys::namei::Contents;
@@ -31,7 +31,12 @@ pub(crate) struct NewInode<'a, 'o> {
 
 impl<'a, 'o> NewInode<'a, 'o> {
     /// Does all that can run out of memory, before anything is changed.
-    pub(crate) fn new(dir: &'a Inode, owner: Owner<'o>, contents: Contents<'_>) -> Result<Self> {
+    #[inline(never)]
+    pub(crate) fn new(
+        dir: &'a Inode,
+        owner: Owner<'o>,
+        contents: Contents<'_>,
+    ) -> Result<Boxed<Self>> {
         let geometry = dir.mount().volume.geometry();
         let mut inode =
             sys::inode::NewInode::child_of(dir, owner, dir.mount().inherits_group.load(Relaxed))?;
@@ -47,11 +52,11 @@ impl<'a, 'o> NewInode<'a, 'o> {
             Contents::Link(target) if target.len() < I_BLOCK_SIZE => inode.set_link(target)?,
             Contents::Link(_) | Contents::Empty => {}
         }
-        Ok(Self {
+        Ok(boxed(Self {
             inode,
             record,
             inherited,
-        })
+        })?)
     }
 
     /// Stores the inherited xattrs of the inode that the engine has just made.
@@ -70,9 +75,15 @@ impl<'a, 'o> NewInode<'a, 'o> {
     }
 
     /// Joins the inode in memory to the one that the engine has made.
-    pub(crate) fn publish(mut self, dir: &'a Inode, core: engine::Inode) -> Result<InodeRef<'a>> {
-        if self.inode.claim_number().is_ok() {
-            return iget::publish(self.inode, core);
+    #[inline(never)]
+    pub(crate) fn publish(
+        new: Boxed<Self>,
+        dir: &'a Inode,
+        core: Boxed<engine::Inode>,
+    ) -> Result<InodeRef<'a>> {
+        let (mut new, core) = (unboxed(new), unboxed(core));
+        if new.inode.claim_number().is_ok() {
+            return iget::publish(new.inode, core);
         }
         // The number is in the VFS's table already. Either a file handle has led somebody to the
         // new inode first, or the inode bitmap showed an inode in use as free.

@@ -56,6 +56,7 @@ fn range_of(volume: &Volume, head: &MapHead) -> Result<BlockRange> {
     Ok(BlockRange::between(Block(start), Block(end)))
 }
 
+#[inline(never)]
 pub(super) fn run(volume: &Volume, argument: Argument) -> Result {
     let mut head: MapHead = argument.read()?;
     let within = range_of(volume, &head)?;

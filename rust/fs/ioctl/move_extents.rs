@@ -33,6 +33,7 @@ const CHUNK_BYTES: u32 = 8 << 20;
 
 const SET_ID_BITS: u16 = 0o6000;
 
+#[inline(never)]
 pub(super) fn run(file: &File, argument: Argument) -> Result {
     if !file.is_readable() || !file.is_writable() {
         return Err(EBADF);

@@ -71,6 +71,7 @@ fn describe(refusal: Refusal) -> abi::Resize {
     }
 }
 
+#[inline(never)]
 pub(super) fn run(file: &File, argument: Argument) -> Result {
     require_admin()?;
     let abi::Resize { blocks, flags, .. } = argument.read()?;

@@ -173,7 +173,7 @@ impl Fs {
                             Some(other) if how == How::Exchange => Target::Exchange(other),
                             Some(other) => Target::Replace(other),
                         },
-                        whiteout: (how == How::Whiteout).then(|| self.record(WHITEOUT)),
+                        whiteout: (how == How::Whiteout).then_some(&self.record(WHITEOUT)),
                     };
                     namespace::rename(tx, request, NOW)
                 })?;

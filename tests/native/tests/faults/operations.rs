@@ -134,7 +134,7 @@ fn rename(fs: &Fs, inodes: &mut [Inode], from: &str, to: &str, swaps: bool) -> R
             inode,
             whiteout: rest
                 .is_empty()
-                .then(|| Record::new(fs.geometry(), 0o020000, 1, NOW)),
+                .then_some(&Record::new(fs.geometry(), 0o020000, 1, NOW)),
             target: match rest.first_mut() {
                 None => Target::Vacant,
                 Some(other) if swaps => Target::Exchange(other),
