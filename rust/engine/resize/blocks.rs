@@ -56,6 +56,7 @@ impl<H: Host> Pass<'_, H> {
     /// Returns the inode `ino` if it has a block in the tail.
     ///
     /// One that is being made has none, which matters, since its maker has a copy of its own.
+    #[inline(never)]
     fn find_concerned(&self, ino: Ino) -> Step<H, Option<H::Inode>> {
         let is_concerned = |inode: &Inode| match self.has_attributes(inode) {
             true => Ok(true),
@@ -142,6 +143,7 @@ impl<H: Host> Pass<'_, H> {
             })
     }
 
+    #[inline(never)]
     fn move_attributes(&mut self, inode: &H::Inode) -> Step<H> {
         let (host, volume) = (self.host, self.volume);
         if !host.read(inode, |inode| self.has_attributes(inode)) {
@@ -220,6 +222,7 @@ impl<H: Host> Pass<'_, H> {
     }
 
     /// Moves some of the first blocks in the tail from `at` on, and returns where to go on.
+    #[inline(never)]
     fn move_next_run(&self, inode: &H::Inode, at: FileBlock) -> Step<H, Option<FileBlock>> {
         let host = self.host;
         let (found, file_type) = host.read(inode, |inode| {
