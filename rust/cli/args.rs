@@ -56,7 +56,7 @@ pub fn command() -> Command {
                 arg!(--svg <FILE> "Also draw the block map in this file"),
             )),
         Command::new("stats")
-            .about("Show the counters of readahead and inode reservation")
+            .about("Show a volume's state and errors, and the counters of readahead and inode reservation")
             .arg(mount()),
         Command::new("rule")
             .about("Keep allocation out of ranges of blocks")

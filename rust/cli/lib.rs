@@ -7,6 +7,7 @@
 pub mod args;
 mod check;
 pub mod defrag;
+pub mod health;
 pub mod json;
 pub mod layout;
 mod mounted;

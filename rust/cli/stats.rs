@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `kinfs stats`: the module's counters for one mount.
+//! `kinfs stats`: the state of one mount, and the module's counters for it.
 
 use std::fs;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
+use crate::health::Health;
 use crate::json::{object, Json};
 use crate::mounted::Mounted;
 use crate::text::{bytes, escape, share};
@@ -22,7 +24,10 @@ pub fn run(path: &Path) -> Result<Outcome> {
     let get = |name: &str| counters.iter().find(|it| it.0 == name).map_or(0, |it| it.1);
 
     let row = |[a, b, c, d, e]: [&str; 5]| format!("{a:<12}{b:>12}{c:>12}{d:>12}{e:>10}\n");
-    let mut text = row(["Readahead", "read", "used", "wasted", "hit rate"]);
+    let health = Health::of_device(volume.mount.device);
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let mut text = (health.as_ref()).map_or_else(String::new, |it| it.text(now) + "\n");
+    text += &row(["Readahead", "read", "used", "wasted", "hit rate"]);
     for (label, kind) in [("  metadata", "meta"), ("  data", "data")] {
         let blocks = ["read", "used", "wasted"].map(|what| get(&format!("{kind}_ahead_{what}")));
         let [read, used, wasted] = blocks.map(|it| bytes(it.saturating_mul(volume.block_size)));
@@ -45,7 +50,12 @@ pub fn run(path: &Path) -> Result<Outcome> {
     Ok(Outcome {
         status: Status::Success,
         text,
-        json: object! { "mount": escape(&volume.mount.point), "counters": Json::object(fields) },
+        json: object! {
+            "mount": escape(&volume.mount.point),
+            "state": health.as_ref().map(Health::state),
+            "errors": health.as_ref().map(Health::errors),
+            "counters": Json::object(fields),
+        },
     })
 }
 

@@ -17,7 +17,7 @@ use super::volume::transaction::Transaction;
 use super::volume::Volume;
 use crate::ondisk::error::{Flaw, Structure};
 use crate::ondisk::geometry::Geometry;
-use crate::ondisk::units::Block;
+use crate::ondisk::units::{Block, Ino};
 
 /// Proof that a change to a buffer goes through this file.
 ///
@@ -208,6 +208,7 @@ impl<S: Store> JournalOnDrop<'_, '_, S> {
             self.damage = verify().err().map(|flaw| Damage {
                 structure: verifier.structure(),
                 block: self.buffer.block(),
+                ino: Ino(0),
                 flaw,
             });
         }

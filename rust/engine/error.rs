@@ -5,7 +5,7 @@
 use core::fmt;
 
 use crate::ondisk::error::{Flaw, Structure};
-use crate::ondisk::units::Block;
+use crate::ondisk::units::{Block, Ino};
 use crate::runtime::AllocError;
 
 /// The result of an engine operation.
@@ -18,6 +18,8 @@ pub struct Damage {
     pub structure: Structure,
     /// The block that holds it.
     pub block: Block,
+    /// The inode that it is, or that it belongs to; 0 if there is none.
+    pub ino: Ino,
     /// The rule that it breaks.
     pub flaw: Flaw,
 }

@@ -173,6 +173,9 @@ pub trait Store: Send + Sync + Sized {
     /// Tells the user about damage. The caller may hold any lock.
     fn report(&self, damage: Damage);
 
+    /// Tells the user which structure a read that has failed was for. The caller may hold any lock.
+    fn report_failed_read(&self, _damage: Damage) {}
+
     /// Stops the journal, since a transaction has left a block that does not pass its verifier.
     fn reject_write(&self, damage: Damage) {
         self.report(damage);

@@ -19,6 +19,7 @@ pub mod blockmap;
 pub mod checksum;
 pub mod dirent;
 pub mod error;
+pub mod error_log;
 pub mod extent;
 pub mod fast_commit;
 pub mod features;

@@ -2,6 +2,7 @@
 
 //! The superblock as it lies on disk. [`Geometry`](super::Geometry) is its checked form.
 
+use super::error_log::{ErrorLog, ErrorRecord};
 use super::features::{Feature, Features, Obstacle, Verdict};
 use super::raw::{
     at, at_mut, copy_prefix, join32, join64, layout, require, span, split64, U16, U32, U64,
@@ -158,34 +159,18 @@ pub mod default_option {
     pub const NO_DELALLOC: u32 = 0x800;
 }
 
-/// The kind of a recorded error, by the number that dumpe2fs decodes.
+/// Where a volume was last mounted: `s_last_mounted`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ErrorCode {
-    /// None of the others.
-    Unknown = 1,
-    /// `EIO`.
-    Io = 2,
-    /// `ENOMEM`.
-    NoMemory = 3,
-    /// `EBADMSG`.
-    Checksum = 4,
-    /// `EUCLEAN`.
-    Corrupt = 5,
-}
+pub struct LastMounted([u8; 64]);
 
-/// An error, as the superblock remembers it for e2fsck and the administrator.
-#[derive(Clone, Copy, Debug)]
-pub struct ErrorRecord<'a> {
-    /// Seconds since 1970.
-    pub time: i64,
-    /// The kind of error.
-    pub code: ErrorCode,
-    /// The inode concerned, or 0.
-    pub ino: Ino,
-    /// The block concerned, or 0.
-    pub block: Block,
-    /// What found it. The first 31 bytes are kept.
-    pub origin: &'a str,
+impl LastMounted {
+    /// The first 63 bytes of `path`.
+    pub fn new(path: &[u8]) -> Self {
+        let mut field = [0; 64];
+        let [text @ .., _nul] = &mut field;
+        copy_prefix(text, path);
+        Self(field)
+    }
 }
 
 impl Superblock {
@@ -479,34 +464,67 @@ impl Superblock {
         parts.next().unwrap_or_default()
     }
 
-    /// How many errors were recorded since the last e2fsck.
-    pub fn error_count(&self) -> u32 {
-        self.error_count.get()
+    /// The errors that were recorded since the last e2fsck.
+    pub fn error_log(&self) -> ErrorLog {
+        ErrorLog {
+            count: self.error_count.get(),
+            first: ErrorRecord {
+                time: join_time(self.first_error_time, self.first_error_time_hi),
+                errcode: self.first_error_errcode,
+                ino: Ino(self.first_error_ino.get()),
+                block: Block(self.first_error_block.get()),
+                line: self.first_error_line.get(),
+                func: self.first_error_func,
+            },
+            last: ErrorRecord {
+                time: join_time(self.last_error_time, self.last_error_time_hi),
+                errcode: self.last_error_errcode,
+                ino: Ino(self.last_error_ino.get()),
+                block: Block(self.last_error_block.get()),
+                line: self.last_error_line.get(),
+                func: self.last_error_func,
+            },
+        }
     }
 
-    /// Marks the volume as having errors, and remembers this one as the last and perhaps the first.
-    pub fn record_error(&mut self, error: &ErrorRecord<'_>) {
-        let mut origin = [0; 32];
-        let [text @ .., _nul] = &mut origin;
-        copy_prefix(text, error.origin.as_bytes());
-
+    /// Replaces the recorded errors, and marks the volume as having some.
+    pub fn set_error_log(&mut self, ErrorLog { count, first, last }: &ErrorLog) {
         self.mark_errors();
-        self.error_count
-            .set(self.error_count.get().saturating_add(1));
-        (self.last_error_time, self.last_error_time_hi) = split_time(error.time);
-        self.last_error_ino.set(error.ino.0);
-        self.last_error_block.set(error.block.0);
-        self.last_error_func = origin;
-        self.last_error_line.set(0);
-        self.last_error_errcode = error.code as u8;
-        if self.first_error_time.get() == 0 {
-            (self.first_error_time, self.first_error_time_hi) = split_time(error.time);
-            self.first_error_ino.set(error.ino.0);
-            self.first_error_block.set(error.block.0);
-            self.first_error_func = origin;
-            self.first_error_line.set(0);
-            self.first_error_errcode = error.code as u8;
-        }
+        self.error_count.set(*count);
+
+        (self.first_error_time, self.first_error_time_hi) = split_time(first.time);
+        self.first_error_errcode = first.errcode;
+        self.first_error_ino.set(first.ino.0);
+        self.first_error_block.set(first.block.0);
+        self.first_error_line.set(first.line);
+        self.first_error_func = first.func;
+
+        (self.last_error_time, self.last_error_time_hi) = split_time(last.time);
+        self.last_error_errcode = last.errcode;
+        self.last_error_ino.set(last.ino.0);
+        self.last_error_block.set(last.block.0);
+        self.last_error_line.set(last.line);
+        self.last_error_func = last.func;
+    }
+
+    /// How much has been written to the volume since it was made: "Lifetime writes".
+    pub fn kbytes_written(&self) -> u64 {
+        self.kbytes_written.get()
+    }
+
+    /// Changes what [`Self::kbytes_written`] says.
+    pub fn set_kbytes_written(&mut self, kbytes: u64) {
+        self.kbytes_written.set(kbytes);
+    }
+
+    /// Where the volume was last mounted for writing.
+    pub fn last_mounted(&self) -> LastMounted {
+        LastMounted(self.last_mounted)
+    }
+
+    /// Changes what [`Self::last_mounted`] says.
+    pub fn set_last_mounted(&mut self, path: LastMounted) {
+        self.last_mounted = path.0;
     }
 
     /// Counts a mount for writing at `now`, in seconds since 1970.
@@ -529,4 +547,8 @@ fn some_ino(field: U32) -> Option<Ino> {
 fn split_time(seconds: i64) -> (U32, u8) {
     let seconds = seconds.clamp(0, 0xff_ffff_ffff);
     (U32::new(seconds as u32), (seconds >> 32) as u8)
+}
+
+fn join_time(lo: U32, hi: u8) -> i64 {
+    join64(lo, hi) as i64
 }

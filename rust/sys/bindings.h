@@ -60,6 +60,7 @@ CONSTANT(unsigned long, SB_DIRSYNC);
 CONSTANT(unsigned long, SB_SILENT);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_NOSEC);
+CONSTANT(unsigned long, SB_ACTIVE);
 CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(slab_flags_t, SLAB_ACCOUNT);
 const unsigned int RUST_CONST_HELPER_JIFFIES_PER_SECOND = HZ;

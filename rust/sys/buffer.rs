@@ -275,6 +275,17 @@ impl Buffer {
         })
     }
 
+    /// Changes the contents while no write of them is in flight, and does not mark them dirty.
+    pub fn change_between_writes<T>(&self, change: impl FnOnce(&mut [u8]) -> T) -> T {
+        let mut bytes = self.bytes_mut();
+        // SAFETY: The head is alive.
+        unsafe { bindings::lock_buffer(self.head.as_raw()) };
+        let value = change(&mut bytes);
+        // SAFETY: It was locked above.
+        unsafe { bindings::unlock_buffer(self.head.as_raw()) };
+        value
+    }
+
     /// The little-endian word that holds the byte at `offset`, read without the lock; 0 past the end.
     pub fn peek(&self, offset: usize) -> u32 {
         let head = self.head.as_raw();

@@ -161,13 +161,9 @@ impl Device {
         (bdev == self.as_raw()).then_some(head).ok_or(EINVAL)
     }
 
-    pub(super) fn c_name(&self) -> &CStr {
-        &self.open.name
-    }
-
     /// The name, such as `sda1`.
     pub fn name(&self) -> &str {
-        self.c_name().to_str().unwrap_or("?")
+        self.open.name.to_str().unwrap_or("?")
     }
 
     /// The size in bytes.
@@ -246,6 +242,12 @@ impl Device {
     pub fn flush(&self) -> Result {
         // SAFETY: `self` keeps the device open.
         to_result(unsafe { bindings::blkdev_issue_flush(self.as_raw()) })
+    }
+
+    /// The sectors of 512 bytes that anybody has written, as `/proc/diskstats` counts them.
+    pub fn sectors_written(&self) -> u64 {
+        // SAFETY: `self` keeps the device open.
+        unsafe { bindings::bdev_sectors_written(self.as_raw()) }
     }
 
     /// The device's number, as user space knows it.

@@ -19,7 +19,12 @@ fn print(format: &CStr, line: Arguments<'_>) {
     };
 }
 
-/// Logs an error. Unlike `pr_err!`, it leaves the start of the line to the caller.
+/// Logs a fault of a volume. Unlike `pr_crit!`, it leaves the start of the line to the caller.
+pub fn critical(line: Arguments<'_>) {
+    print(c"\x012%pA\n", line);
+}
+
+/// Logs an error.
 pub fn error(line: Arguments<'_>) {
     print(c"\x013%pA\n", line);
 }
@@ -27,6 +32,19 @@ pub fn error(line: Arguments<'_>) {
 /// Logs an event that is no error.
 pub fn notice(line: Arguments<'_>) {
     print(c"\x015%pA\n", line);
+}
+
+/// Stops the machine, because its administrator has asked for that.
+pub fn panic(reason: Arguments<'_>) -> ! {
+    let reason = core::ptr::from_ref(&reason).cast::<c_void>();
+    // SAFETY: `%pA` takes a pointer to `Arguments`.
+    unsafe { bindings::panic(c"%pA\n".as_char_ptr(), reason) }
+}
+
+/// Whether the machine is halting, powering off or restarting.
+pub fn system_is_going_down() -> bool {
+    // SAFETY: It has no requirements.
+    unsafe { bindings::system_is_going_down() }
 }
 
 /// Lets a few messages through every few seconds, so that a damaged volume cannot flood the log.

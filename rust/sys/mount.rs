@@ -6,13 +6,15 @@ use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::null_mut;
 
-use kernel::error::to_result;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 use super::delayed_work::DelayedWork;
 use super::device::Device;
+use super::file::File;
 use super::fs_parser::Parameters;
+use super::fserror::Reporter;
 use super::inode::{InodeRef, Slab};
 use super::log::MountLog;
 use super::prelude::*;
@@ -20,6 +22,9 @@ use super::staging::Staging;
 use super::superblock::{self, Attached, SuperBlock};
 use super::writeback::IoendQueue;
 use super::{bindings, export, sysfs, to_errno, xattr, FileSystem, Types};
+
+/// The driver in whose folder in sysfs each volume is listed too.
+const SYSFS_TWIN: &CStr = c"ext4";
 
 /// How a filesystem is mounted.
 pub trait MountOps: Types {
@@ -78,7 +83,7 @@ pub struct Limits {
 pub struct Setup<'a> {
     superblock: *mut bindings::super_block,
     has_device: bool,
-    sysfs: Option<sysfs::Entry>,
+    reporter: Arc<Reporter>,
     delayed_work: Arc<DelayedWork>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
@@ -107,9 +112,9 @@ impl Setup<'_> {
         self.delayed_work.clone()
     }
 
-    /// Lists `device` in `/sys/fs/DRIVER` until the unmount, if the kernel has that other driver.
-    pub fn list_in_sysfs(&mut self, driver: &CStr, device: &Device) {
-        self.sysfs = sysfs::Entry::new(driver, device);
+    /// What raises the mount's error events. It takes reports once the mount is attached.
+    pub fn reporter(&self) -> Arc<Reporter> {
+        self.reporter.clone()
     }
 
     /// Whether the mount is read-only.
@@ -139,6 +144,22 @@ impl Setup<'_> {
     }
 }
 
+impl<T: Types> File<T> {
+    /// The path of the mount through which the file was opened, as the caller sees it.
+    pub fn mount_point(&self) -> Result<KVec<u8>> {
+        let mut path = KVec::from_elem(0, bindings::PATH_MAX as usize, GFP_KERNEL)?;
+        let (start, len) = (path.as_mut_ptr(), path.len() as c_int);
+        // SAFETY: The file keeps its mount alive. The call returns an error, or a C string that it
+        // has written somewhere in `path`.
+        let found = unsafe {
+            CStr::from_char_ptr(from_err_ptr(bindings::mount_point(self.as_raw(), start, len))?)
+        };
+        let mut copy = KVec::new();
+        copy.extend_from_slice(found.to_bytes(), GFP_KERNEL)?;
+        Ok(copy)
+    }
+}
+
 /// The type that is registered. It holds lock classes, which lockdep needs to be static.
 struct FsType(Opaque<bindings::file_system_type>);
 
@@ -153,7 +174,8 @@ static FS_TYPE: FsType = FsType(Opaque::zeroed());
 ///
 /// `FS_TYPE` is registered.
 pub struct Registration<T: FileSystem> {
-    slab: ManuallyDrop<Slab<T>>,
+    /// What mounts use, and what therefore has to outlive them.
+    shared: ManuallyDrop<(sysfs::Root, Slab<T>)>,
 }
 
 // SAFETY: It is touched only to unregister, which any task may do.
@@ -166,11 +188,13 @@ impl<T: FileSystem> Registration<T> {
     /// Registers the type.
     pub fn new(module: &'static ThisModule) -> Result<Self> {
         let slab = Slab::new()?;
+        // SAFETY: There is only one slab at a time, and it outlives the root. ext4 treats its
+        // folder as is required.
+        let sysfs = unsafe { sysfs::Root::new(T::NAME, SYSFS_TWIN) }?;
+        let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME | bindings::FS_LBS;
         let kind = bindings::file_system_type {
             name: T::NAME.as_char_ptr(),
-            // Whoever mounts without a type tries each one that has `FS_REQUIRES_DEV`, and this one
-            // is to be used only when it is named. `get_tree_bdev` does not need the flag.
-            fs_flags: (bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME | bindings::FS_LBS) as c_int,
+            fs_flags: flags as c_int,
             init_fs_context: Some(Context::<T>::init),
             parameters: T::parameters().as_raw(),
             kill_sb: Some(bindings::kill_block_super),
@@ -184,7 +208,7 @@ impl<T: FileSystem> Registration<T> {
         })?;
         // INVARIANT: It has just been registered.
         Ok(Self {
-            slab: ManuallyDrop::new(slab),
+            shared: ManuallyDrop::new((sysfs, slab)),
         })
     }
 }
@@ -192,12 +216,12 @@ impl<T: FileSystem> Registration<T> {
 impl<T: FileSystem> Drop for Registration<T> {
     fn drop(&mut self) {
         // SAFETY: By the invariants the type is registered. Each mount holds the module, so there
-        // is none once that is being unloaded. Before then the slab is left to whatever is mounted.
+        // is none once that is being unloaded. Before then `shared` is left to whatever is mounted.
         unsafe {
             let kind = FS_TYPE.0.get();
             bindings::unregister_filesystem(kind);
             if !(*kind).owner.is_null() && !bindings::module_is_live((*kind).owner) {
-                ManuallyDrop::drop(&mut self.slab);
+                ManuallyDrop::drop(&mut self.shared);
             }
         }
     }
@@ -304,31 +328,41 @@ impl<T: FileSystem> Context<T> {
             (*sb).s_fs_info = null_mut();
             (*sb).s_flags |= bindings::SB_NOSEC | bindings::SB_POSIXACL;
             (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
+            bindings::super_set_sysfs_name_id(sb);
             Self::parts(context)
         };
         // INVARIANT: The caller says so.
         let mut setup = Setup {
             superblock: sb,
             has_device: false,
-            sysfs: None,
+            reporter: Reporter::new()?,
             delayed_work: DelayedWork::new::<T>(sb)?,
             log,
         };
+        let ioend_queue = IoendQueue::new(T::NAME)?;
+        let mount = T::mount(&mut setup, options)?;
         let attached = Attached::<T> {
-            ioend_queue: IoendQueue::new(T::NAME)?,
-            mount: T::mount(&mut setup, options)?,
             // SAFETY: `detach` drops it, while the superblock has its device.
             staging: unsafe { Staging::new(sb) }?,
-            _sysfs: setup.sysfs,
+            // SAFETY: The type was registered after its root in sysfs, and the superblock's name is
+            // a C string. The mount is in a box, which `Attached` drops last.
+            sysfs: unsafe {
+                let name = CStr::from_char_ptr((&raw const (*sb).s_id).cast());
+                sysfs::Entry::new(name, &*mount, T::ATTRIBUTES)
+            }?,
+            reporter: setup.reporter,
             delayed_work: setup.delayed_work,
+            ioend_queue,
+            mount,
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
         // SAFETY: With its private pointer set, the superblock is one of `T` until `detach`, which
-        // disables the work. Making the root takes over the reference to its inode, even on
+        // disables the work and the reporter. Making the root takes over the reference to its inode, even on
         // failure.
         unsafe {
             (*sb).s_fs_info = attached.cast();
             (*attached).delayed_work.enable();
+            (*attached).reporter.enable(sb);
             let root = T::root(SuperBlock::from_raw(sb), log)?;
             (*sb).s_root = bindings::d_make_root(root.into_raw());
             (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)

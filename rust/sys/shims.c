@@ -8,9 +8,12 @@
 #include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/fs.h>
+#include <linux/fserror.h>
 #include <linux/highmem.h>
 #include <linux/jbd2.h>
 #include <linux/module.h>
+#include <linux/mount.h>
+#include <linux/part_stat.h>
 #include <linux/posix_acl.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
@@ -97,6 +100,15 @@ void rust_helper_wait_on_buffer(struct buffer_head *bh) { wait_on_buffer(bh); }
 unsigned long rust_helper_bh_offset(const struct buffer_head *bh) { return bh_offset(bh); }
 int rust_helper_jbd2_handle_buffer_credits(handle_t *handle) { return jbd2_handle_buffer_credits(handle); }
 int rust_helper_is_journal_aborted(journal_t *journal) { return is_journal_aborted(journal); }
+
+/* Monitoring */
+void rust_helper_current_comm(char *to, size_t len) { strscpy_pad(to, current->comm, len); }
+bool rust_helper_system_is_going_down(void) { return system_state >= SYSTEM_HALT && system_state <= SYSTEM_RESTART; }
+void rust_helper_report_metadata_error(struct super_block *sb, struct inode *inode, int error) { fserror_report(sb, inode, FSERR_METADATA, 0, 0, error, GFP_ATOMIC); }
+u64 rust_helper_bdev_sectors_written(struct block_device *bdev) { return part_stat_read(bdev, sectors[STAT_WRITE]); }
+char *rust_helper_mount_point(struct file *file, char *buf, int len) { return d_path(&(struct path){ .mnt = file->f_path.mnt, .dentry = file->f_path.mnt->mnt_root }, buf, len); }
+void rust_helper_super_set_sysfs_name_id(struct super_block *sb) { super_set_sysfs_name_id(sb); }
+void rust_helper_attribute_init(struct kobj_attribute *file, const char *name, umode_t mode, ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *), ssize_t (*store)(struct kobject *, struct kobj_attribute *, const char *, size_t)) { *file = (struct kobj_attribute){ .attr = { .name = name, .mode = mode }, .show = show, .store = store }; sysfs_attr_init(&file->attr); }
 
 /* Access control lists */
 unsigned int rust_helper_posix_acl_count(const struct posix_acl *acl) { return acl->a_count; }

@@ -14,6 +14,8 @@ use kernel::sync::Arc;
 use kernel::types::{Opaque, ScopeGuard};
 
 use super::delayed_work::DelayedWork;
+use super::file::File;
+use super::fserror::Reporter;
 use super::inode::{Inode, Slab};
 use super::prelude::*;
 use super::staging::Staging;
@@ -39,6 +41,12 @@ pub struct Statistics {
 
 /// What is done with a mounted volume as a whole.
 pub trait SuperOps: Types {
+    /// The files in the volume's folder in sysfs, in as many groups as suit the filesystem.
+    const ATTRIBUTES: &'static [&'static [sysfs::Attribute<Self::Mount>]];
+
+    /// Notes that a regular file is being opened, which the state of the volume may forbid.
+    fn open_file(file: &File<Self>) -> Result;
+
     /// Stores the times that the VFS has changed. If `wait`, they are on the disk when it returns.
     fn write_inode(inode: &Inode<Self>, wait: bool) -> Result;
 
@@ -75,10 +83,12 @@ pub trait SuperOps: Types {
 
 /// What a superblock's private pointer is to. It owns all that must not outlive the superblock.
 pub(super) struct Attached<T: Types> {
+    // Fields drop in order, and the files in sysfs go before the mount that they show.
+    pub(super) sysfs: sysfs::Entry,
+    pub(super) reporter: Arc<Reporter>,
     pub(super) ioend_queue: IoendQueue,
     pub(super) delayed_work: Arc<DelayedWork>,
     pub(super) staging: Staging,
-    pub(super) _sysfs: Option<sysfs::Entry>,
     pub(super) mount: KBox<T::Mount>,
 }
 
@@ -116,6 +126,11 @@ impl<T: Types> SuperBlock<T> {
     /// The file data that has been read ahead on the volume.
     pub fn staging(&self) -> &Staging {
         &self.attached().staging
+    }
+
+    /// Wakes whoever polls the volume's `file` in sysfs. The caller holds no lock of the volume.
+    pub fn notify_sysfs(&self, file: &CStr) {
+        self.attached().sysfs.notify(file);
     }
 
     pub(super) fn flags(&self) -> c_ulong {
@@ -186,6 +201,7 @@ pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
         let attached = (*sb).s_fs_info.cast::<Attached<T>>();
         if !attached.is_null() {
             (*attached).delayed_work.disable();
+            (*attached).reporter.disable();
             (*sb).s_fs_info = null_mut();
             drop(KBox::from_raw(attached));
         }

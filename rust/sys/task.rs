@@ -2,6 +2,8 @@
 
 //! The calling task.
 
+use core::fmt;
+
 use kernel::alloc::flags::__GFP_NOWARN;
 use kernel::alloc::Flags;
 use kernel::types::NotThreadSafe;
@@ -45,6 +47,24 @@ pub fn id() -> u32 {
 /// The id that all threads of the caller's process share.
 pub fn process() -> u32 {
     current!().group_leader().pid() as u32
+}
+
+/// The name of a task. It is shown with escapes, since a task can call itself anything.
+pub struct Comm([u8; 16]);
+
+impl fmt::Display for Comm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.0.split(|&byte| byte == 0).next();
+        name.unwrap_or_default().escape_ascii().fmt(f)
+    }
+}
+
+/// The caller's name.
+pub fn comm() -> Comm {
+    let mut name = [0; 16];
+    // SAFETY: The pointer and the length are those of an array.
+    unsafe { bindings::current_comm(name.as_mut_ptr(), name.len()) };
+    Comm(name)
 }
 
 /// The CPU that the caller is on for the moment.

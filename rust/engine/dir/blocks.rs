@@ -46,6 +46,7 @@ impl Kind {
 #[derive(Clone, Copy)]
 pub(super) struct DirVerifier {
     kind: Kind,
+    ino: Ino,
     owner: u32,
     seed: Option<Seed>,
 }
@@ -54,6 +55,7 @@ impl DirVerifier {
     fn new(dir: &Inode, kind: Kind) -> Self {
         Self {
             kind,
+            ino: dir.ino,
             owner: dir.identity(),
             seed: dir.seed,
         }
@@ -233,10 +235,9 @@ impl<'a, S: Store> Reader<'a, S> {
     /// Reads a block of any kind, to take a hint from it or to overwrite it as `kind`.
     pub(super) fn unverified(&self, at: FileBlock, kind: Kind) -> Result<DirBlock<S>> {
         let verifier = DirVerifier::new(self.dir, kind);
-        let buffer = self
-            .vol
-            .readahead()
-            .fetch(self.require(at)?, verifier.structure())?;
+        let (block, structure) = (self.require(at)?, verifier.structure());
+        let buffer = self.vol.readahead().fetch(block, structure);
+        let buffer = (self.vol).watch_read(self.dir.ino, structure, block, buffer)?;
         self.kept(at, Metadata { buffer, verifier })
     }
 
@@ -256,7 +257,7 @@ impl<'a, S: Store> Reader<'a, S> {
             }
             _ => {}
         }
-        self.kept(at, self.vol.read(block, verifier)?)
+        self.kept(at, self.vol.read_for(self.dir.ino, block, verifier)?)
     }
 
     /// Reads the block that holds `.` and `..`.
@@ -298,7 +299,8 @@ pub(super) fn is_hashed(geometry: &Geometry, dir: &Inode) -> bool {
 
 /// Reports damage in `block`.
 pub(super) fn damaged<S: Store>(vol: &Volume<S>, block: &DirBlock<S>, flaw: Flaw) -> Error {
-    vol.damaged(block.verifier().structure(), block.block(), flaw)
+    let verifier = block.verifier();
+    vol.damaged_in(verifier.ino, verifier.structure(), block.block(), flaw)
 }
 
 /// Reports that `dir` is as large as the format lets it be, and returns the error for it.

@@ -105,14 +105,14 @@ impl<S: Store> Volume<S> {
     /// Reports damage in the inode `ino` itself, and returns the error for it.
     pub fn damaged_inode(&self, ino: Ino, flaw: Flaw) -> Error {
         let block = self.inode_block(ino).unwrap_or_default();
-        self.damaged(Structure::Inode, block, flaw)
+        self.damaged_in(ino, Structure::Inode, block, flaw)
     }
 
     /// The table block that holds `ino`. An edit of it gets that inode's [`slot`].
     pub fn inode_slot(&self, ino: Ino) -> Result<Metadata<S, InodeSlot>> {
         let block = self.inode_block(ino);
         let block = block.ok_or_else(|| self.damaged_inode(ino, Flaw::InodeNumber))?;
-        self.read(block, InodeSlot(ino))
+        self.read_for(ino, block, InodeSlot(ino))
     }
 
     /// Reads and verifies an inode.
@@ -162,7 +162,7 @@ impl<S: Store> Volume<S> {
         let Some(block) = self.inode_block(ino).filter(|_| is_opened) else {
             return Ok(false);
         };
-        let block = self.read(block, InodeSlot(ino))?;
+        let block = self.read_for(ino, block, InodeSlot(ino))?;
         let found = inode::named_generation(slot(geometry, &block.bytes(), ino));
         Ok(found == Some(generation))
     }

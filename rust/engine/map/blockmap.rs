@@ -104,7 +104,7 @@ impl<S: Store> Table<S> {
         };
         self.check_owned(volume, inode, BlockRange::new(block, 1))?;
         Ok(Some(Self {
-            block: Some(volume.read(block, IndirectBlock)?),
+            block: Some(volume.read_for(inode.ino, block, IndirectBlock)?),
             first: self.span(slot).start,
             depth: self.depth_under(slot).saturating_sub(1),
             fan_bits: self.fan_bits,
@@ -153,7 +153,7 @@ impl<S: Store> Table<S> {
 
     fn damaged(&self, volume: &Volume<S>, inode: &Inode, flaw: Flaw) -> Error {
         match &self.block {
-            Some(block) => volume.damaged(Structure::IndirectBlock, block.block(), flaw),
+            Some(block) => volume.damaged_in(inode.ino, Structure::IndirectBlock, block.block(), flaw),
             None => volume.damaged_inode(inode.ino, flaw),
         }
     }

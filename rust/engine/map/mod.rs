@@ -31,7 +31,7 @@ pub use spare::{keep_spare_entry, merge_candidates, restore_spare_entry};
 
 use super::{Error, Inode, Result, Store, Transaction, Volume};
 pub use crate::ondisk::extent::Extent;
-use crate::ondisk::{Block, FileBlock};
+use crate::ondisk::{Block, FileBlock, Structure};
 use crate::runtime::Vec;
 
 /// A run of a file's blocks, as its extent tree or block map has it.
@@ -128,7 +128,8 @@ pub fn preload<S: Store>(
     let mut nodes = Vec::new();
     for_each(volume, inode, range, |item| {
         if let (Item::Node(block), ..MOST_KEPT) = (item, nodes.len()) {
-            nodes.push(volume.store().read(block)?)?;
+            let node = volume.store().read(block);
+            nodes.push(volume.watch_read(inode.ino, Structure::ExtentNode, block, node)?)?;
         }
         Ok(ControlFlow::Continue(()))
     })?;

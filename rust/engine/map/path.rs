@@ -132,7 +132,7 @@ impl<S: Store> Level<S> {
         if volume.readahead().would_wait_for(child) {
             self.read_children_near(volume, inode, child);
         }
-        let block = volume.read(child, NodeBlock::new(inode, depth))?;
+        let block = volume.read_for(inode.ino, child, NodeBlock::new(inode, depth))?;
         let bounds = logical..next.unwrap_or(self.bounds.end);
         let bytes = block.bytes();
         let node = Node::new(&*bytes);
@@ -141,7 +141,7 @@ impl<S: Store> Level<S> {
         let fits = node.depth() == depth && fits(&node, &bounds);
         drop(bytes);
         if !fits {
-            return Err(volume.damaged(Structure::ExtentNode, child, Flaw::EntryOrder));
+            return Err(volume.damaged_in(inode.ino, Structure::ExtentNode, child, Flaw::EntryOrder));
         }
         Ok(Self {
             block: Some(block),
@@ -220,7 +220,7 @@ impl<S: Store> Level<S> {
 
     pub(super) fn damaged(&self, volume: &Volume<S>, inode: &Inode, flaw: Flaw) -> Error {
         match self.block() {
-            Some(block) => volume.damaged(Structure::ExtentNode, block, flaw),
+            Some(block) => volume.damaged_in(inode.ino, Structure::ExtentNode, block, flaw),
             None => volume.damaged_inode(inode.ino, flaw),
         }
     }

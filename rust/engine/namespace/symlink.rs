@@ -93,7 +93,8 @@ pub fn read_link<S: Store>(vol: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
         copy_prefix(&mut target, &inline::read(vol, inode)?);
     } else if let Mapping::Mapped(extent) = map::lookup(vol, inode, FileBlock(0))? {
         if !extent.unwritten {
-            copy_prefix(&mut target, &vol.read(extent.start, TargetBlock)?.bytes());
+            let block = vol.read_for(inode.ino, extent.start, TargetBlock)?;
+            copy_prefix(&mut target, &block.bytes());
         }
     }
     check_target(vol.geometry(), &target).map_err(|_| malformed())?;

@@ -154,6 +154,28 @@ impl<S: Store> Volume<S> {
         report(&self.store, structure, block, flaw)
     }
 
+    /// Like [`Volume::damaged`], for a structure that belongs to the inode `ino`.
+    pub fn damaged_in(&self, ino: Ino, structure: Structure, block: Block, flaw: Flaw) -> Error {
+        let damage = Damage { structure, block, ino, flaw };
+        self.store.report(damage);
+        Error::Damaged(damage)
+    }
+
+    /// Tells the store if `read`, of a structure of the inode `ino` or of none, has failed.
+    pub(in crate::engine) fn watch_read<T>(
+        &self,
+        ino: Ino,
+        structure: Structure,
+        block: Block,
+        read: Result<T>,
+    ) -> Result<T> {
+        if let Err(Error::Io) = read {
+            let flaw = Flaw::Unreadable;
+            self.store.report_failed_read(Damage { structure, block, ino, flaw });
+        }
+        read
+    }
+
     /// Reports a failed read of this structure and block as damage. Other errors pass through.
     pub fn unreadable(&self, (structure, block): (Structure, Block), error: Error) -> Error {
         match error {
@@ -198,11 +220,17 @@ impl<S: Store> Volume<S> {
 
     /// Returns `block`, verified as `verifier`. A miss may start readahead.
     pub fn read<L: Verifier>(&self, block: Block, verifier: L) -> Result<Metadata<S, L>> {
-        let buffer = self.readahead().fetch(block, verifier.structure())?;
+        self.read_for(Ino(0), block, verifier)
+    }
+
+    /// Like [`Volume::read`], for a block of the inode `ino`, which a report then names.
+    pub fn read_for<L: Verifier>(&self, ino: Ino, block: Block, verifier: L) -> Result<Metadata<S, L>> {
+        let structure = verifier.structure();
+        let buffer = self.watch_read(ino, structure, block, self.readahead().fetch(block, structure))?;
         let tag = verifier.verified_tag();
         if buffer.verified_tag() != tag {
             let verdict = verifier.verify(&self.geometry, &buffer.bytes());
-            verdict.map_err(|flaw| self.damaged(verifier.structure(), block, flaw))?;
+            verdict.map_err(|flaw| self.damaged_in(ino, structure, block, flaw))?;
             buffer.set_verified_tag(tag);
         }
         Ok(Metadata { buffer, verifier })
@@ -213,6 +241,7 @@ pub(super) fn report(store: &impl Store, structure: Structure, block: Block, fla
     let damage = Damage {
         structure,
         block,
+        ino: Ino(0),
         flaw,
     };
     store.report(damage);

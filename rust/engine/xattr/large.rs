@@ -6,7 +6,7 @@ use crate::engine::map::{self, Mapping};
 use crate::engine::store::Buffer;
 use crate::engine::{Inode, Result, Store, Volume};
 use crate::ondisk::inode::flags;
-use crate::ondisk::{BlockRange, FileBlock, Flaw, Ino, Seed};
+use crate::ondisk::{BlockRange, FileBlock, Flaw, Ino, Seed, Structure};
 
 /// Fills `value` from `holder`, to which an attribute of `owner` points.
 pub(super) fn read<S: Store>(
@@ -31,7 +31,8 @@ pub(super) fn read<S: Store>(
         let run = BlockRange::new(extent.start, u64::from(extent.len).clamp(1, count - next));
         volume.store().prefetch(run);
         for (block, piece) in run.blocks().zip(&mut pieces) {
-            let buffer = volume.store().read(block)?;
+            let buffer = volume.store().read(block);
+            let buffer = volume.watch_read(holder, Structure::XattrBlock, block, buffer)?;
             (piece.iter_mut().zip(buffer.bytes().iter())).for_each(|(to, from)| *to = *from);
         }
         next += run.len;

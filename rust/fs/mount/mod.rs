@@ -9,6 +9,7 @@ mod export;
 pub(super) mod options;
 mod primary;
 mod super_ops;
+mod sysfs;
 mod writable;
 
 use core::fmt::Arguments;
@@ -57,6 +58,7 @@ fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume,
     loop {
         let primary = Primary::read(setup, &mut disk.device)?;
         let superblock = primary.superblock()?;
+        disk.bookkeeping.start_from(superblock);
         let mut volume = Volume::open(disk, superblock)?;
         // Nothing is read ahead until the options have set the readahead windows.
         volume.readahead().set_windows(0, 0);
@@ -84,7 +86,7 @@ impl MountOps for Kinfs {
     }
 
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
-        let disk = Disk::new(setup.device()?, setup.delayed_work())?;
+        let disk = Disk::new(setup)?;
         let (mut volume, primary) = open(setup, disk, options.has(Opt::NoRecovery))?;
         volume.spare_bad_blocks();
         setup.describe(&primary.limits()?);
@@ -99,9 +101,6 @@ impl MountOps for Kinfs {
                 setup.set_read_only();
             }
         }
-        // glibc reports ext4's limit on links only for a device that has an entry in
-        // `/sys/fs/ext4`.
-        setup.list_in_sysfs(c"ext4", &volume.store().device);
         let mount = Mount {
             is_writing_neighbours: AtomicFlag::new(false),
             rename_mutex: mutex!(())?,
@@ -129,12 +128,17 @@ impl MountOps for Kinfs {
         // Like ext4, a read-only mount finishes the recovery from a crash if the device lets it.
         let unfinished =
             volume.superblock(Superblock::needs_recovery)? || recovery::has_leftovers(volume)?;
-        if !sb.is_read_only() || (unfinished && writable::obstacle_to_writing(volume)?.is_none()) {
+        let can_write = writable::obstacle_to_writing(volume)?.is_none();
+        if !sb.is_read_only() || (unfinished && can_write) {
             writable::start_writing(volume, writable::Start::Mount)
                 .map_err(|error| refuse(error, "cannot prepare the volume for writing"))?;
             if sb.is_read_only() {
                 writable::stop_writing(volume)?;
             }
+        }
+        // Like ext4, it also records the errors that it finds.
+        if can_write {
+            volume.store().allow_recording();
         }
         Ok(root)
     }

@@ -7,7 +7,7 @@ use crate::engine::Damage;
 use crate::ondisk::features::Verdict;
 use crate::ondisk::inode::{Timestamp, BASE_SIZE};
 use crate::ondisk::superblock::{self, Superblock};
-use crate::ondisk::{Block, Flaw, Geometry, Structure};
+use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::sys::device::Device;
 use crate::sys::mount::{Limits, Setup};
 use crate::sys::prelude::*;
@@ -60,6 +60,7 @@ impl Primary {
                 let damage = Damage {
                     structure: Structure::Superblock,
                     block: Block(block as u64),
+                    ino: Ino(0),
                     flaw,
                 };
                 let error = crate::engine::Error::Damaged(damage).into();

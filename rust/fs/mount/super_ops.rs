@@ -4,25 +4,37 @@
 //!
 //! See the [lock order](crate::fs).
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use kernel::seq_file::{seq_print, SeqFile};
 
+use super::sysfs::{COUNTERS, HEALTH, WATCHED};
 use super::writable::{start_writing, stop_writing, Start};
 use crate::engine::Store;
 use crate::fs::error::failure;
 use crate::fs::inode::{self, iget};
-use crate::fs::store::work;
-use crate::fs::{Inode, Kinfs, SuperBlock};
+use crate::fs::store::{bookkeeping, work};
+use crate::fs::{File, Inode, Kinfs, Mount, SuperBlock};
 use crate::sys::prelude::*;
 use crate::sys::superblock::{Statistics, SuperOps};
+use crate::sys::sysfs::{Action, Attribute};
 
 impl SuperOps for Kinfs {
+    const ATTRIBUTES: &'static [&'static [Attribute<Mount>]] = &[HEALTH, COUNTERS];
+
+    fn open_file(file: &File) -> Result {
+        let volume = &file.inode().mount().volume;
+        if file.is_writable() && volume.store().has_stopped() {
+            return Err(EROFS);
+        }
+        bookkeeping::note_mount_point(volume, || file.mount_point());
+        Ok(())
+    }
+
     fn write_inode(inode: &Inode, wait: bool) -> Result {
         // The VFS would take a failure for lost data. Only times are lost, and the cause is logged.
         if inode.mount().volume.store().check_writable().is_err() {
             return Ok(());
         }
+        inode.mount().volume.store().update_now_and_then();
         inode::store_if_changed(inode)?;
         if wait {
             inode::make_durable(inode)?;
@@ -60,7 +72,11 @@ impl SuperOps for Kinfs {
     }
 
     fn run_delayed_work(sb: &SuperBlock) {
-        work::run(&sb.mount().volume);
+        let volume = &sb.mount().volume;
+        if volume.store().take_news() {
+            WATCHED.into_iter().for_each(|file| sb.notify_sysfs(file));
+        }
+        work::run(volume, sb.is_read_only());
     }
 
     fn shut_down(sb: &SuperBlock) {
@@ -87,33 +103,21 @@ impl SuperOps for Kinfs {
 
     fn show_options(sb: &SuperBlock, out: &SeqFile) {
         sb.mount().settings.lock().show(out);
+        let disk = sb.mount().volume.store();
+        if disk.is_emergency_ro() {
+            seq_print!(out, ",emergency_ro");
+        }
+        if disk.is_shut_down() {
+            seq_print!(out, ",shutdown");
+        }
     }
 
     fn show_counters(sb: &SuperBlock, out: &SeqFile) {
-        let volume = &sb.mount().volume;
-        seq_print!(out, "block_size={}", volume.geometry().block_size());
-        let readahead = volume.readahead();
-        for (kind, budget) in [("meta", readahead.metadata()), ("data", readahead.data())] {
-            let counts = budget.counts();
-            let counts = [
-                ("read", counts.read),
-                ("used", counts.used),
-                ("wasted", counts.wasted),
-            ];
-            for (name, blocks) in counts {
-                seq_print!(out, " {kind}_ahead_{name}={blocks}");
+        for (index, Attribute(name, action)) in COUNTERS.iter().enumerate() {
+            if let Action::Number(number) = action {
+                let space = if index == 0 { "" } else { " " };
+                seq_print!(out, "{space}{name}={}", number(sb.mount()));
             }
         }
-        let counters = &volume.allocator().counters;
-        let counters = [
-            ("areas_reserved", &counters.areas),
-            ("inodes_in_area", &counters.in_area),
-            ("inodes_in_run", &counters.in_run),
-            ("inodes_anywhere", &counters.anywhere),
-        ];
-        for (name, count) in counters {
-            seq_print!(out, " {name}={}", count.load(Relaxed));
-        }
-        seq_print!(out, " reserved_blocks={}", volume.reserved_blocks());
     }
 }

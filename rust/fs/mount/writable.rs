@@ -2,7 +2,7 @@
 
 //! Making a volume writable, and leaving it clean: at a mount, a remount, a freeze or an unmount.
 //!
-//! Stopping takes the mutex of the pending work, and then keeps transactions out. See the
+//! Both take the mutex of the pending work, and stopping then keeps transactions out. See the
 //! [lock order](crate::fs).
 
 use core::fmt;
@@ -69,26 +69,33 @@ pub(crate) enum Start {
 /// Marks the volume as in use, and lets transactions start.
 pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     let (disk, now) = (volume.store(), seconds_now());
-    let mut has_errors = disk.journal.prepare_for_writing(volume.geometry())?;
-    let mut was_clean = false;
+    let has_old_error = disk.journal.prepare_for_writing(volume.geometry())?;
+    if has_old_error {
+        disk.bookkeeping.mark_errors();
+    }
+    let no_work = disk.pending.mutex.lock();
+    let (figures, mut was_clean) = (disk.take_figures(), false);
+    disk.allow_recording();
     volume.write_superblock(|superblock| {
         was_clean = superblock.is_clean();
         disk.journal.mark_in_use(superblock);
         orphans::mark_in_use(superblock);
-        if has_errors {
+        figures.copy_to(superblock);
+        if has_old_error {
             superblock.mark_errors();
         }
         if occasion == Start::Mount {
             superblock.record_mount(now);
         }
-        has_errors = superblock.has_errors();
     })?;
     disk.journal.clear_old_error();
     disk.set_writable(true);
+    drop(no_work);
     disk.pending.resume();
     if occasion == Start::Mount {
-        if has_errors {
-            disk.log_error(format_args!("the volume has had errors; run e2fsck"));
+        if figures.has_errors {
+            let count = figures.errors.count;
+            disk.log_error(format_args!("the volume has had errors, {count} of them recorded; run e2fsck"));
         } else if !was_clean {
             disk.log_notice(format_args!(
                 "the volume was not unmounted cleanly; run e2fsck"
@@ -115,13 +122,11 @@ pub(crate) fn stop_writing(volume: &Volume) -> Result {
     let _no_work = disk.pending.mutex.lock();
     let stopped = disk.journal.while_empty(|| {
         disk.set_writable(false);
-        let damage = disk.pending.take_damage();
+        let figures = disk.take_figures();
         Ok(orphans::end_writing(volume, |superblock| {
             disk.journal.mark_unused(superblock);
             superblock.set_write_time(now);
-            if let Some(damage) = damage {
-                superblock.record_error(&damage);
-            }
+            figures.copy_to(superblock);
         })?)
     });
     // The journal is of no use after a failed write of its own or of the superblock.

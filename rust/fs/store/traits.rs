@@ -11,7 +11,7 @@ use crate::engine::buffer::WriteAccess;
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::{self, Damage};
 use crate::fs::error::failure;
-use crate::ondisk::{Block, BlockRange, Ino};
+use crate::ondisk::{Block, BlockRange, Flaw, Ino};
 use crate::sys::buffer::{Buffer, Bytes, BytesMut};
 use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::task::{self, Capability};
@@ -121,7 +121,6 @@ impl Store for Disk {
         self.check_alive()?;
         self.device.read(block.0).map_err(|error| {
             self.warn(format_args!("cannot read block {block}"));
-            self.stop_if_asked(failure(error));
             failure(error)
         })
     }
@@ -160,16 +159,18 @@ impl Store for Disk {
     }
 
     fn abort(&self, cause: engine::Error) {
-        if !self.stopped.xchg(true, Relaxed) {
-            self.log_error(format_args!("read-only from here on, because of: {cause}"));
-            self.journal.abort(cause.into());
-        }
+        self.stop(cause);
     }
 
     fn report(&self, damage: Damage) {
-        self.warn(format_args!("{damage}"));
-        self.pending.note_damage(damage);
-        self.stop_if_asked(engine::Error::Damaged(damage));
+        // A bitmap that is set aside has just been reported as a failed read.
+        if damage.flaw != Flaw::Unreadable || damage.block != self.figures().errors.last.block {
+            self.handle_damage(damage);
+        }
+    }
+
+    fn report_failed_read(&self, damage: Damage) {
+        self.handle_damage(damage);
     }
 
     fn report_full_index(&self, dir: Ino, has_large_dir: bool) {

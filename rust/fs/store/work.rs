@@ -1,29 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Work that is put off to the volume's delayed work item: recording damage in the superblock,
+//! Work that is put off to the volume's delayed work item: updating the superblock,
 //! releasing and discarding freed blocks, zeroing inode tables, surveying block bitmaps, and the
 //! timed commits of a volume without a journal.
 //!
 //! The work runs under [`PendingWork::mutex`], which comes before a transaction in the
-//! [lock order](crate::fs). A volume stops being writable only under it. The mutexes `damage` and
-//! `freed` are taken under any lock.
+//! [lock order](crate::fs). A volume starts and stops being writable only under it. The mutex
+//! `freed` is taken under any lock.
 
 use kernel::sync::atomic::{AtomicFlag, Relaxed};
 use kernel::time::Delta;
 
+use super::bookkeeping;
 use super::discard::discard_committed;
 use super::lazy_init::LazyInit;
 use super::survey::Survey;
 use crate::engine::store::Commit;
-use crate::engine::{Credits, Damage, Store};
+use crate::engine::Store;
 use crate::fs::error::failure;
-use crate::fs::{Transaction, Volume};
-use crate::ondisk::superblock::{ErrorCode, ErrorRecord};
-use crate::ondisk::{BlockRange, Flaw, Ino, Structure};
+use crate::fs::Volume;
+use crate::ondisk::BlockRange;
 use crate::runtime::{mutex, sort_by, Arc, Mutex, Vec};
 use crate::sys::delayed_work::DelayedWork;
 use crate::sys::prelude::*;
-use crate::sys::seconds_now;
 
 /// The most runs that wait to be discarded. Others are left to `fstrim`.
 const MAX_FREED: usize = 1 << 18;
@@ -33,8 +32,6 @@ pub(crate) struct PendingWork {
     delayed_work: Arc<DelayedWork>,
     pub(crate) mutex: Mutex<(LazyInit, Survey)>,
     pub(crate) surveys: AtomicFlag,
-    /// The first damage that the superblock has not been told of.
-    damage: Mutex<Option<Damage>>,
     pub(crate) discards: AtomicFlag,
     freed: Mutex<Vec<(Commit, BlockRange)>>,
 }
@@ -45,18 +42,9 @@ impl PendingWork {
             delayed_work,
             mutex: mutex!((LazyInit::new(), Survey::new()))?,
             surveys: AtomicFlag::new(false),
-            damage: mutex!(None)?,
             discards: AtomicFlag::new(false),
             freed: mutex!(Vec::new())?,
         })
-    }
-
-    pub(crate) fn note_damage(&self, damage: Damage) {
-        self.damage.lock().get_or_insert(damage);
-        // Recording damage to the superblock in that superblock would only find the damage again.
-        if damage.structure != Structure::Superblock {
-            self.delayed_work.request();
-        }
     }
 
     pub(crate) fn note_change(&self) {
@@ -79,7 +67,7 @@ impl PendingWork {
         }
     }
 
-    /// Schedules the work that had to wait while the volume was not writable.
+    /// Schedules the work, such as that which had to wait while the volume was not writable.
     pub(crate) fn resume(&self) {
         self.delayed_work.request();
     }
@@ -88,21 +76,6 @@ impl PendingWork {
     pub(crate) fn change_lazy_init(&self, change: impl FnOnce(&mut LazyInit)) {
         change(&mut self.mutex.lock().0);
         self.delayed_work.request();
-    }
-
-    /// Takes the damage that the superblock has not been told of.
-    pub(crate) fn take_damage(&self) -> Option<ErrorRecord<'static>> {
-        self.damage.lock().take().map(|damage| ErrorRecord {
-            time: seconds_now(),
-            code: match damage.flaw {
-                Flaw::Checksum => ErrorCode::Checksum,
-                Flaw::Unreadable => ErrorCode::Io,
-                _ => ErrorCode::Corrupt,
-            },
-            ino: Ino(0),
-            block: damage.block,
-            origin: damage.structure.as_str(),
-        })
     }
 
     /// Takes the freed runs whose commit is on the disk, sorted by their first blocks.
@@ -127,17 +100,12 @@ impl PendingWork {
 }
 
 /// Does the work that is due.
-pub(crate) fn run(volume: &Volume) {
+pub(crate) fn run(volume: &Volume, is_mounted_read_only: bool) {
     let disk = volume.store();
     let (lazy_init, survey) = &mut *disk.pending.mutex.lock();
+    bookkeeping::record(volume, is_mounted_read_only);
     if disk.check_writable().is_err() {
         return;
-    }
-    if let Some(error) = disk.pending.take_damage() {
-        // The one journal credit is for the superblock.
-        let record = |tx: &Transaction<'_>| tx.edit_superblock(|sb| sb.record_error(&error));
-        // Whatever makes this fail is logged, and a stopped journal is recorded at the unmount.
-        let _ = (volume.transact(Credits::blocks(1), record)).and_then(|()| disk.commit_all());
     }
     match disk.journal.commit_if_due() {
         Ok(true) => disk.pending.note_change(),

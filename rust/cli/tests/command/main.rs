@@ -3,6 +3,7 @@
 //! What can be tested of the command without a kernel.
 
 mod check;
+mod health;
 mod output;
 mod planning;
 

@@ -19,7 +19,7 @@ use crate::sys::prelude::*;
 
 use row::{Syntax, Value, AUTO};
 pub(crate) use table::Opt;
-use table::{ERRORS_REMOUNT_RO, ROWS, SETTINGS};
+use table::{ON_ERROR, ROWS, SETTINGS};
 
 /// The size of the superblock's `s_mount_opts`, and so the longest option there.
 const MAX_STORED_LEN: usize = 64;
@@ -100,9 +100,8 @@ impl Options {
         let mut options = Self::default();
         options.0[Opt::Resuid as usize] = Some(superblock.reserved_uid());
         options.0[Opt::Resgid as usize] = Some(superblock.reserved_gid());
-        // A volume that asks for a panic goes read-only instead.
-        options.0[Opt::Errors as usize] =
-            (superblock.on_error() != OnError::Continue).then_some(ERRORS_REMOUNT_RO);
+        let on_error = ON_ERROR.iter().position(|&it| it == superblock.on_error());
+        options.0[Opt::Errors as usize] = on_error.map(|index| index as Value);
 
         let bits = superblock.default_options();
         let flags = [
@@ -183,7 +182,8 @@ impl Settings {
         volume.set_dir_reserve(Some(self.get(Opt::DirReserve)).filter(|&it| it != AUTO));
         (volume.readahead())
             .set_windows(self.get(Opt::MetaReadahead), self.get(Opt::DataReadahead));
-        (disk.stops_on_damage).store(self.get(Opt::Errors) == ERRORS_REMOUNT_RO, Relaxed);
+        let on_error = ON_ERROR.get(self.get(Opt::Errors) as usize);
+        disk.set_on_error(on_error.copied().unwrap_or(OnError::RemountReadOnly));
         let barriers = self.is_on(Opt::Barrier);
         disk.barriers.store(barriers, Relaxed);
         disk.journal.configure(self.get(Opt::Commit), barriers);

@@ -2,18 +2,19 @@
 
 //! Every mount option, one row each. `Documentation/options.md` describes them for users.
 
-use super::row::{Row, Value};
+use super::row::Row;
 use crate::engine::alloc::areas;
 use crate::engine::readahead::{DATA_KIB, MAX_KIB, METADATA_KIB};
 use crate::fs::store::lazy_init::DEFAULT_REST;
+use crate::ondisk::superblock::OnError;
 
 const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;
 
 /// The highest user or group id. The next one means that there is none.
 const MAX_ID: u32 = u32::MAX - 1;
 
-/// The value of [`Opt::Errors`] for `remount-ro`: its index among that row's words.
-pub(super) const ERRORS_REMOUNT_RO: Value = 1;
+/// What each value of [`Opt::Errors`] means, in the order of that row's words.
+pub(super) const ON_ERROR: [OnError; 3] = [OnError::Continue, OnError::RemountReadOnly, OnError::Panic];
 
 /// Makes [`ROWS`], and an [`Opt`] for each row that has an effect.
 macro_rules! table {
@@ -45,7 +46,7 @@ table! {
         Grpid: Row::switch(c"grpid").aliases(&[(c"bsdgroups", 1), (c"sysvgroups", 0)]),
         Discard: Row::switch(c"discard"),
         Barrier: Row::switch(c"barrier").or_number().default(1),
-        Errors: Row::words(c"errors", &["continue", "remount-ro"]),
+        Errors: Row::words(c"errors", &["continue", "remount-ro", "panic"]),
         NoInitItable: Row::flag(c"noinit_itable").cancels(Opt::InitItable),
         NoRecovery: Row::flag(c"norecovery").aliases(&[(c"noload", 1)]),
         AutoDaAlloc: Row::switch(c"auto_da_alloc").or_any_number().default(1),
@@ -76,6 +77,10 @@ table! {
         Row::flag(c"noquota"),
         Row::flag(c"nowarn_on_error"),
         Row::flag(c"user_xattr"),
+
+        // `/proc/mounts` shows these as the state, and mount(8) passes them back in a remount.
+        Row::flag(c"emergency_ro"),
+        Row::flag(c"shutdown"),
 
         // These only tune ext4's speed.
         Row::number(c"inode_readahead_blks", u32::MAX),

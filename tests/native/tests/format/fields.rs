@@ -5,10 +5,11 @@
 use crate::image::{Image, Piece};
 use crate::support::{empty_geometry, Rng, Scratch};
 use kinfs_core::ondisk::blockmap::{Path, Step};
+use kinfs_core::ondisk::error_log::{ErrorCode, ErrorRecord};
 use kinfs_core::ondisk::hash::{Algorithm, Hasher};
 use kinfs_core::ondisk::inode::{Inode, Timestamp};
 use kinfs_core::ondisk::orphan::OrphanBlock;
-use kinfs_core::ondisk::superblock::{self, ErrorCode, ErrorRecord, Superblock};
+use kinfs_core::ondisk::superblock::{self, LastMounted, Superblock};
 use kinfs_core::ondisk::{Block, FileBlock, Ino};
 
 const FIRST_NEW: Ino = Ino(12);
@@ -163,18 +164,14 @@ fn superblock_changes_reach_debugfs() {
     sb.set_orphan_present(true);
     sb.set_last_orphan(Some(Ino(77)));
     sb.set_free_counts(123, 45);
-    for (number, code, origin) in [
+    let mut errors = sb.error_log();
+    for (number, code, func) in [
         (1, ErrorCode::Checksum, "one"),
         (2, ErrorCode::Corrupt, "two"),
     ] {
-        sb.record_error(&ErrorRecord {
-            time: 1 << 30,
-            code,
-            ino: Ino(number),
-            block: Block(9),
-            origin,
-        });
+        errors.add(ErrorRecord::new(1 << 30, code, Ino(number), Block(9), func));
     }
+    sb.set_error_log(&errors);
     sb.set_checksum();
     scratch.store(&image);
     assert_mentions(
