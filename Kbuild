@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
 obj-m := kinfs.o
-kinfs-y := rust/kinfs.o rust/sys/shims.o
+kinfs-y := rust/kinfs.o rust/sys/shims.o rust/sys/trace.o
 
 # Line numbers make an oops readable; full debug information only slows the build.
 RUSTFLAGS_rust/kinfs.o := $(if $(CONFIG_DEBUG_INFO),-Cdebuginfo=line-tables-only)
@@ -11,6 +11,9 @@ RUSTFLAGS_rust/kinfs.o += --cfg linux_$(VERSION)_$(PATCHLEVEL)
 
 # Shims are called only from Rust, so no header declares them.
 CFLAGS_rust/sys/shims.o := -Wno-missing-prototypes -Wno-missing-declarations
+
+# The kernel's define_trace.h includes trace.h again, by its name alone.
+CFLAGS_rust/sys/trace.o := -I$(src)/rust/sys
 
 # rust/sys/bindings.rs includes the generated files from this folder.
 export KINFS_GENERATED := $(abspath $(obj))

@@ -36,6 +36,7 @@ pub mod readahead;
 pub mod recovery;
 pub mod resize;
 pub mod store;
+pub mod trace;
 pub mod volume;
 pub mod xattr;
 

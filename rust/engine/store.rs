@@ -8,6 +8,7 @@ use core::ops::{Add, Deref, DerefMut};
 
 use super::buffer::WriteAccess;
 use super::error::{Damage, Error, Result};
+use super::trace::Event;
 use crate::ondisk::units::{Block, BlockRange, Ino};
 
 /// The number of a journal commit. Numbers wrap around.
@@ -187,6 +188,9 @@ pub trait Store: Send + Sync + Sized {
 
     /// Tells the user that the index of `dir` has refused a name, since it can grow no further.
     fn report_full_index(&self, _dir: Ino, _has_large_dir: bool) {}
+
+    /// Tells whoever traces the volume. The caller may hold any lock.
+    fn trace(&self, _event: Event) {}
 
     /// Whether the caller may take the blocks that are reserved for privileged users.
     fn may_use_reserve(&self) -> bool;

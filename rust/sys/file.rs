@@ -267,8 +267,12 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         let bytes = first as u64..(last as u64).saturating_add(1);
         // SAFETY: See `Table`.
-        let file = unsafe { File::from_raw(file) };
-        to_errno(T::fsync(file, bytes, data_only != 0))
+        unsafe {
+            bindings::trace_sync_file_enter(file, data_only);
+            let error = to_errno(T::fsync(File::from_raw(file), bytes, data_only != 0));
+            bindings::trace_sync_file_exit(file, error);
+            error
+        }
     }
 
     unsafe extern "C" fn fallocate(

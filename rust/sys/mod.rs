@@ -38,6 +38,7 @@ pub mod superblock;
 pub mod sync;
 pub mod sysfs;
 pub mod task;
+pub mod trace;
 pub mod writeback;
 pub mod xattr;
 

@@ -152,7 +152,11 @@ impl<T: Types> File<T> {
         // SAFETY: The file keeps its mount alive. The call returns an error, or a C string that it
         // has written somewhere in `path`.
         let found = unsafe {
-            CStr::from_char_ptr(from_err_ptr(bindings::mount_point(self.as_raw(), start, len))?)
+            CStr::from_char_ptr(from_err_ptr(bindings::mount_point(
+                self.as_raw(),
+                start,
+                len,
+            ))?)
         };
         let mut copy = KVec::new();
         copy.extend_from_slice(found.to_bytes(), GFP_KERNEL)?;
@@ -191,7 +195,10 @@ impl<T: FileSystem> Registration<T> {
         // SAFETY: There is only one slab at a time, and it outlives the root. ext4 treats its
         // folder as is required.
         let sysfs = unsafe { sysfs::Root::new(T::NAME, SYSFS_TWIN) }?;
-        let flags = bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP | bindings::FS_MGTIME | bindings::FS_LBS;
+        let flags = bindings::FS_REQUIRES_DEV
+            | bindings::FS_ALLOW_IDMAP
+            | bindings::FS_MGTIME
+            | bindings::FS_LBS;
         let kind = bindings::file_system_type {
             name: T::NAME.as_char_ptr(),
             fs_flags: flags as c_int,

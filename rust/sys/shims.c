@@ -21,6 +21,8 @@
 #include <linux/uio.h>
 #include <linux/writeback.h>
 
+#include "trace.h"
+
 /* Locks and the current task */
 bool rust_helper_module_is_live(struct module *module) { return module_is_live(module); }
 void rust_helper_rwsem_init(struct rw_semaphore *sem) { init_rwsem(sem); }
@@ -109,6 +111,18 @@ u64 rust_helper_bdev_sectors_written(struct block_device *bdev) { return part_st
 char *rust_helper_mount_point(struct file *file, char *buf, int len) { return d_path(&(struct path){ .mnt = file->f_path.mnt, .dentry = file->f_path.mnt->mnt_root }, buf, len); }
 void rust_helper_super_set_sysfs_name_id(struct super_block *sb) { super_set_sysfs_name_id(sb); }
 void rust_helper_attribute_init(struct kobj_attribute *file, const char *name, umode_t mode, ssize_t (*show)(struct kobject *, struct kobj_attribute *, char *), ssize_t (*store)(struct kobject *, struct kobj_attribute *, const char *, size_t)) { *file = (struct kobj_attribute){ .attr = { .name = name, .mode = mode }, .show = show, .store = store }; sysfs_attr_init(&file->attr); }
+
+/* Tracepoints */
+void rust_helper_trace_allocate_blocks(struct block_device *bdev, u64 ino, u64 block, u64 len, u64 goal, u64 needed, bool metadata) { trace_kinfs_allocate_blocks(bdev->bd_dev, ino, block, len, goal, needed, metadata); }
+void rust_helper_trace_free_blocks(struct block_device *bdev, u64 ino, u64 block, u64 len, bool metadata) { trace_kinfs_free_blocks(bdev->bd_dev, ino, block, len, metadata); }
+void rust_helper_trace_allocate_inode(struct block_device *bdev, u64 ino, u64 dir, bool is_dir) { trace_kinfs_allocate_inode(bdev->bd_dev, ino, dir, is_dir); }
+void rust_helper_trace_free_inode(struct block_device *bdev, u64 ino, bool is_dir) { trace_kinfs_free_inode(bdev->bd_dev, ino, is_dir); }
+void rust_helper_trace_readahead(struct block_device *bdev, u64 block, u64 len, s64 started, bool metadata) { trace_kinfs_readahead(bdev->bd_dev, block, len, started, metadata); }
+void rust_helper_trace_writepages(struct address_space *mapping, struct writeback_control *wbc) { trace_kinfs_writepages(mapping->host, wbc); }
+void rust_helper_trace_writepages_result(struct address_space *mapping, int ret) { trace_kinfs_writepages_result(mapping->host, ret); }
+void rust_helper_trace_writeback_submit(struct iomap_ioend *ioend) { trace_kinfs_writeback_submit(ioend); }
+void rust_helper_trace_sync_file_enter(struct file *file, int datasync) { trace_kinfs_sync_file_enter(file_inode(file), datasync); }
+void rust_helper_trace_sync_file_exit(struct file *file, int ret) { trace_kinfs_sync_file_exit(file_inode(file), ret); }
 
 /* Access control lists */
 unsigned int rust_helper_posix_acl_count(const struct posix_acl *acl) { return acl->a_count; }

@@ -96,6 +96,7 @@ impl<T: FileSystem> Table<T> {
         // Only the kernel's flusher comes here plugged. An fsync would start each write by itself.
         // SAFETY: See `Table`.
         let error = plugged(|| unsafe {
+            bindings::trace_writepages(mapping, control);
             bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
                 inode: (*mapping).host,
                 wbc: control,
@@ -105,6 +106,7 @@ impl<T: FileSystem> Table<T> {
         });
         // SAFETY: See `Table`.
         let (inode, is_background) = unsafe {
+            bindings::trace_writepages_result(mapping, error);
             let control = &*control;
             let reasons = control.for_background() | control.for_kupdate() | control.for_sync();
             let is_whole = control.range_cyclic() | control.tagged_writepages();
@@ -154,6 +156,7 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: The context holds a write that has not been submitted.
         unsafe {
             let write = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
+            bindings::trace_writeback_submit(write);
             let start = (*write).io_offset as u64;
             let bytes = start..start + (*write).io_size as u64;
             let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;

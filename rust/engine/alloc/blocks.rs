@@ -5,6 +5,7 @@
 use super::block_group::BlockGroup;
 use super::fences::Reach;
 use crate::engine::store::Handle;
+use crate::engine::trace::Event;
 use crate::engine::volume::counters::Claim;
 use crate::engine::{Credits, Inode, Result, Store, Transaction};
 use crate::ondisk::{Block, BlockRange, FileBlock, Structure};
@@ -57,14 +58,28 @@ impl<S: Store> Transaction<'_, S> {
         request: AllocationRequest,
     ) -> Result<Allocation> {
         let allocation = self.place_data(self.geometry().group_of_ino(inode.ino), request)?;
-        self.charge(inode, allocation.blocks.len);
+        let asked = (request.goal, request.need);
+        self.charge(inode, allocation.blocks, asked, Contents::Data);
         Ok(allocation)
     }
 
-    /// Turns `blocks` that `inode` has reserved into blocks that it owns.
-    fn charge(&self, inode: &mut Inode, blocks: u64) {
-        inode.reservation.spend(blocks);
-        inode.charge(self.geometry(), blocks);
+    /// Turns `blocks` that `inode` has reserved into blocks that it owns, and traces that.
+    fn charge(
+        &self,
+        inode: &mut Inode,
+        blocks: BlockRange,
+        (goal, needed): (Option<Block>, u32),
+        contents: Contents,
+    ) {
+        inode.reservation.spend(blocks.len);
+        inode.charge(self.geometry(), blocks.len);
+        self.store().trace(Event::AllocateBlocks {
+            ino: inode.ino,
+            blocks,
+            goal,
+            needed,
+            contents,
+        });
     }
 
     /// Like [`Transaction::allocate_data`], for the first free blocks of `within`, up to `need`.
@@ -75,7 +90,9 @@ impl<S: Store> Transaction<'_, S> {
         need: u32,
     ) -> Result<Option<BlockRange>> {
         let blocks = self.first_fit(within, (1, need), Reach::Advisory)?;
-        self.charge(inode, blocks.map_or(0, |blocks| blocks.len));
+        if let Some(blocks) = blocks {
+            self.charge(inode, blocks, (Some(within.start), need), Contents::Data);
+        }
         Ok(blocks)
     }
 
@@ -100,7 +117,12 @@ impl<S: Store> Transaction<'_, S> {
         goal: Option<Block>,
     ) -> Result<Block> {
         let block = self.place_metadata(self.geometry().group_of_ino(inode.ino), goal)?;
-        self.charge(inode, 1);
+        self.charge(
+            inode,
+            BlockRange::new(block, 1),
+            (goal, 1),
+            Contents::Metadata,
+        );
         Ok(block)
     }
 
@@ -142,6 +164,8 @@ impl<S: Store> Transaction<'_, S> {
             range.blocks().try_for_each(|block| self.revoke(block))?;
         }
         self.handle.freed(range);
+        self.store()
+            .trace(Event::FreeBlocks(inode.ino, range, held));
         inode.refund(geometry, range.len);
         Ok(withheld)
     }

@@ -14,6 +14,7 @@ use super::inode_group::InodeGroup;
 use super::packing::Turns;
 use super::{areas, SLOTS};
 use crate::engine::inode::slot;
+use crate::engine::trace::Event;
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{Flaw, Group, Ino};
@@ -445,6 +446,8 @@ impl<S: Store> Transaction<'_, S> {
         let ino = self.attempt(|| choice.choose())?;
         choice.hint.last = Some((ino, choice.slot));
         parent.children = choice.hint;
+        let dir = parent.ino;
+        (self.store()).trace(Event::AllocateInode { ino, dir, is_dir });
         Ok(ino)
     }
 
@@ -462,6 +465,7 @@ impl<S: Store> Transaction<'_, S> {
             return self.note_leak();
         };
         locked.give_back(self, index, area_size, is_dir)?;
+        self.store().trace(Event::FreeInode { ino, is_dir });
         self.index().raise(group, &[Key::Inodes]);
         Ok(())
     }

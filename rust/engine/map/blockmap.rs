@@ -153,7 +153,9 @@ impl<S: Store> Table<S> {
 
     fn damaged(&self, volume: &Volume<S>, inode: &Inode, flaw: Flaw) -> Error {
         match &self.block {
-            Some(block) => volume.damaged_in(inode.ino, Structure::IndirectBlock, block.block(), flaw),
+            Some(block) => {
+                volume.damaged_in(inode.ino, Structure::IndirectBlock, block.block(), flaw)
+            }
             None => volume.damaged_inode(inode.ino, flaw),
         }
     }

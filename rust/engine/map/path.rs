@@ -141,7 +141,12 @@ impl<S: Store> Level<S> {
         let fits = node.depth() == depth && fits(&node, &bounds);
         drop(bytes);
         if !fits {
-            return Err(volume.damaged_in(inode.ino, Structure::ExtentNode, child, Flaw::EntryOrder));
+            return Err(volume.damaged_in(
+                inode.ino,
+                Structure::ExtentNode,
+                child,
+                Flaw::EntryOrder,
+            ));
         }
         Ok(Self {
             block: Some(block),

@@ -156,7 +156,12 @@ impl<S: Store> Volume<S> {
 
     /// Like [`Volume::damaged`], for a structure that belongs to the inode `ino`.
     pub fn damaged_in(&self, ino: Ino, structure: Structure, block: Block, flaw: Flaw) -> Error {
-        let damage = Damage { structure, block, ino, flaw };
+        let damage = Damage {
+            structure,
+            block,
+            ino,
+            flaw,
+        };
         self.store.report(damage);
         Error::Damaged(damage)
     }
@@ -171,7 +176,12 @@ impl<S: Store> Volume<S> {
     ) -> Result<T> {
         if let Err(Error::Io) = read {
             let flaw = Flaw::Unreadable;
-            self.store.report_failed_read(Damage { structure, block, ino, flaw });
+            self.store.report_failed_read(Damage {
+                structure,
+                block,
+                ino,
+                flaw,
+            });
         }
         read
     }
@@ -224,9 +234,19 @@ impl<S: Store> Volume<S> {
     }
 
     /// Like [`Volume::read`], for a block of the inode `ino`, which a report then names.
-    pub fn read_for<L: Verifier>(&self, ino: Ino, block: Block, verifier: L) -> Result<Metadata<S, L>> {
+    pub fn read_for<L: Verifier>(
+        &self,
+        ino: Ino,
+        block: Block,
+        verifier: L,
+    ) -> Result<Metadata<S, L>> {
         let structure = verifier.structure();
-        let buffer = self.watch_read(ino, structure, block, self.readahead().fetch(block, structure))?;
+        let buffer = self.watch_read(
+            ino,
+            structure,
+            block,
+            self.readahead().fetch(block, structure),
+        )?;
         let tag = verifier.verified_tag();
         if buffer.verified_tag() != tag {
             let verdict = verifier.verify(&self.geometry, &buffer.bytes());

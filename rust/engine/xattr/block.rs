@@ -75,7 +75,9 @@ pub(super) fn read<S: Store>(
     };
     (volume.check_owned(BlockRange::new(block, 1)))
         .map_err(|flaw| volume.damaged_inode(inode.ino, flaw))?;
-    volume.read_for(inode.ino, block, Attributes(block)).map(Some)
+    volume
+        .read_for(inode.ino, block, Attributes(block))
+        .map(Some)
 }
 
 /// Pins the block of `inode`, if it has one.

@@ -26,6 +26,7 @@ fn is_staged(sb: &SuperBlock, block: Block) -> bool {
 fn prefetch(sb: &SuperBlock, requests: &[BlockRange], needed: u64) {
     let volume = &sb.mount().volume;
     let start = |&run: &BlockRange| sb.staging().prefetch(volume.store().bytes_of(run));
+    let start = |run: &BlockRange| volume.store().trace_staging(*run, start(run));
     let bytes: Option<u64> = requests.iter().map(start).sum();
     let bits = volume.geometry().block_bits();
     let guessed = bytes.map(|bytes| (bytes >> bits).saturating_sub(needed));

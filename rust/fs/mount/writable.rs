@@ -95,7 +95,9 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     if occasion == Start::Mount {
         if figures.has_errors {
             let count = figures.errors.count;
-            disk.log_error(format_args!("the volume has had errors, {count} of them recorded; run e2fsck"));
+            disk.log_error(format_args!(
+                "the volume has had errors, {count} of them recorded; run e2fsck"
+            ));
         } else if !was_clean {
             disk.log_notice(format_args!(
                 "the volume was not unmounted cleanly; run e2fsck"

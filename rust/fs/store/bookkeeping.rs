@@ -131,7 +131,8 @@ impl Disk {
 
     pub(crate) fn figures(&self) -> Figures {
         let mut figures = *self.bookkeeping.figures.lock();
-        figures.kbytes_written = (figures.kbytes_written).saturating_add(self.session_write_kbytes());
+        figures.kbytes_written =
+            (figures.kbytes_written).saturating_add(self.session_write_kbytes());
         figures
     }
 
@@ -237,7 +238,8 @@ pub(super) fn record(volume: &Volume, is_mounted_read_only: bool) {
         if volume.transact(Credits::blocks(1), update).is_ok() && has_errors {
             let _ = disk.commit_all();
         }
-    } else if has_errors && disk.may_record() && (is_mounted_read_only || disk.journal.is_aborted()) {
+    } else if has_errors && disk.may_record() && (is_mounted_read_only || disk.journal.is_aborted())
+    {
         books.errors_are_due.store(false, Relaxed);
         // The cache comes first, since it may still be written over what the device has.
         let _ = disk.record_in_cache();

@@ -99,7 +99,13 @@ impl Disk {
     /// Handles a structure that is damaged or cannot be read.
     pub(super) fn handle_damage(&self, damage: Damage) {
         let (error, func) = (engine::Error::Damaged(damage), damage.structure.as_str());
-        let record = ErrorRecord::new(seconds_now(), code_of(error), damage.ino, damage.block, func);
+        let record = ErrorRecord::new(
+            seconds_now(),
+            code_of(error),
+            damage.ino,
+            damage.block,
+            func,
+        );
         self.handle_error(record, error.into(), format_args!("{damage}"));
     }
 
@@ -133,7 +139,8 @@ impl Disk {
         use engine::Error::{Damaged, Io, ReadOnly};
         // A transaction is told "read-only" when the journal fails under it.
         let cause = if cause == ReadOnly { Io } else { cause };
-        if self.stop_journal(cause.into(), format_args!("{cause}")) && !matches!(cause, Damaged(_)) {
+        if self.stop_journal(cause.into(), format_args!("{cause}")) && !matches!(cause, Damaged(_))
+        {
             let (now, func) = (seconds_now(), Structure::Journal.as_str());
             let record = ErrorRecord::new(now, code_of(cause), Ino(0), Block(0), func);
             self.count(record, cause.into());
@@ -148,7 +155,10 @@ impl Disk {
         self.journal.abort(error);
         if is_first {
             self.health.emergency_ro.store(true, Relaxed);
-            self.log_critical(format_args!("read-only from here on, because of: {cause}"), Ino(0));
+            self.log_critical(
+                format_args!("read-only from here on, because of: {cause}"),
+                Ino(0),
+            );
             self.bookkeeping.record_errors_again();
             self.announce();
         }

@@ -49,7 +49,10 @@ impl Disk {
     pub(crate) fn warn(&self, message: Arguments<'_>) {
         self.log.warnings.add(1, Relaxed);
         if self.log.warning_limit.allows() {
-            log_error(&self.device, format_args!("{message} (comm {})", task::comm()));
+            log_error(
+                &self.device,
+                format_args!("{message} (comm {})", task::comm()),
+            );
         }
     }
 

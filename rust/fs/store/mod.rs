@@ -9,6 +9,7 @@ pub(super) mod journal;
 pub(super) mod lazy_init;
 mod log;
 mod survey;
+mod trace;
 mod traits;
 pub(super) mod work;
 
@@ -105,7 +106,8 @@ impl Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        if (self.notice_stop() || self.bookkeeping.has_unrecorded_errors()) && !self.is_shut_down() {
+        if (self.notice_stop() || self.bookkeeping.has_unrecorded_errors()) && !self.is_shut_down()
+        {
             // The journal and the cache write what they still can first. The device may have
             // failed, so errors are ignored.
             self.journal = Journal::NotLoaded;

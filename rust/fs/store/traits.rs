@@ -9,6 +9,7 @@ use kernel::sync::atomic::Relaxed;
 use super::{journal, Disk};
 use crate::engine::buffer::WriteAccess;
 use crate::engine::store::{self, Commit, Credits, Store};
+use crate::engine::trace::Event;
 use crate::engine::{self, Damage};
 use crate::fs::error::failure;
 use crate::ondisk::{Block, BlockRange, Flaw, Ino};
@@ -134,7 +135,7 @@ impl Store for Disk {
     }
 
     fn prefetch(&self, range: BlockRange) -> Option<u64> {
-        self.device.prefetch(range.start.0..range.end().0)
+        self.trace_prefetch(range, self.device.prefetch(range.start.0..range.end().0))
     }
 
     fn write_now(&self, buffer: &Buffer) -> engine::Result {
@@ -183,6 +184,10 @@ impl Store for Disk {
 
     fn request_background_work(&self) {
         self.pending.resume();
+    }
+
+    fn trace(&self, event: Event) {
+        self.trace_event(event);
     }
 
     fn may_use_reserve(&self) -> bool {

@@ -151,7 +151,10 @@ impl Root {
             notifier_call: Some(follow_twin),
             ..Default::default()
         });
-        let (notifier, own) = (KBox::pin(notifier, GFP_KERNEL)?, Folder::create(None, name)?);
+        let (notifier, own) = (
+            KBox::pin(notifier, GFP_KERNEL)?,
+            Folder::create(None, name)?,
+        );
         // SAFETY: Without a `Root` nobody uses the lock. The notifier stays in its box.
         to_result(unsafe {
             TREE.init();

@@ -15,8 +15,14 @@ fn health(files: &str) -> Option<Health> {
 #[test]
 fn a_sound_volume_has_no_first_or_last_error() {
     let sound = health("state=ok, errors_count=0, first_error_time=0, last_error_time=0").unwrap();
-    assert_eq!(sound.text(5), "State: ok\nErrors since the last e2fsck: 0\n");
-    assert_eq!(sound.errors().to_string(), r#"{"count":0,"first":null,"last":null}"#);
+    assert_eq!(
+        sound.text(5),
+        "State: ok\nErrors since the last e2fsck: 0\n"
+    );
+    assert_eq!(
+        sound.errors().to_string(),
+        r#"{"count":0,"first":null,"last":null}"#
+    );
 }
 
 #[test]

@@ -14,7 +14,8 @@ const MAX_COMMIT_SECONDS: u32 = 24 * 60 * 60;
 const MAX_ID: u32 = u32::MAX - 1;
 
 /// What each value of [`Opt::Errors`] means, in the order of that row's words.
-pub(super) const ON_ERROR: [OnError; 3] = [OnError::Continue, OnError::RemountReadOnly, OnError::Panic];
+pub(super) const ON_ERROR: [OnError; 3] =
+    [OnError::Continue, OnError::RemountReadOnly, OnError::Panic];
 
 /// Makes [`ROWS`], and an [`Opt`] for each row that has an effect.
 macro_rules! table {
