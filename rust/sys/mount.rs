@@ -179,7 +179,7 @@ static FS_TYPE: FsType = FsType(Opaque::zeroed());
 /// `FS_TYPE` is registered.
 pub struct Registration<T: FileSystem> {
     /// What mounts use, and what therefore has to outlive them.
-    shared: ManuallyDrop<(sysfs::Root, Slab<T>)>,
+    shared: ManuallyDrop<(sysfs::Folder, Slab<T>)>,
 }
 
 // SAFETY: It is touched only to unregister, which any task may do.
@@ -192,9 +192,7 @@ impl<T: FileSystem> Registration<T> {
     /// Registers the type.
     pub fn new(module: &'static ThisModule) -> Result<Self> {
         let slab = Slab::new()?;
-        // SAFETY: There is only one slab at a time, and it outlives the root. ext4 treats its
-        // folder as is required.
-        let sysfs = unsafe { sysfs::Root::new(T::NAME, SYSFS_TWIN) }?;
+        let sysfs = sysfs::Folder::for_driver(T::NAME)?;
         let flags = bindings::FS_REQUIRES_DEV
             | bindings::FS_ALLOW_IDMAP
             | bindings::FS_MGTIME
@@ -351,11 +349,11 @@ impl<T: FileSystem> Context<T> {
         let attached = Attached::<T> {
             // SAFETY: `detach` drops it, while the superblock has its device.
             staging: unsafe { Staging::new(sb) }?,
-            // SAFETY: The type was registered after its root in sysfs, and the superblock's name is
-            // a C string. The mount is in a box, which `Attached` drops last.
+            // SAFETY: The type's folder outlives its mounts, and the superblock's name is a C
+            // string. The mount is in a box, which `Attached` drops last.
             sysfs: unsafe {
                 let name = CStr::from_char_ptr((&raw const (*sb).s_id).cast());
-                sysfs::Entry::new(name, &*mount, T::ATTRIBUTES)
+                sysfs::Entry::new([T::NAME, SYSFS_TWIN], name, &*mount, T::ATTRIBUTES)
             }?,
             reporter: setup.reporter,
             delayed_work: setup.delayed_work,
@@ -364,8 +362,8 @@ impl<T: FileSystem> Context<T> {
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
         // SAFETY: With its private pointer set, the superblock is one of `T` until `detach`, which
-        // disables the work and the reporter. Making the root takes over the reference to its inode, even on
-        // failure.
+        // disables the work and the reporter. Making the root takes over the reference to its
+        // inode, even on failure.
         unsafe {
             (*sb).s_fs_info = attached.cast();
             (*attached).delayed_work.enable();

@@ -15,7 +15,7 @@ use crate::sys::prelude::*;
 /// The name of a file, and what it does with the mount `M`.
 pub struct Attribute<M>(pub &'static CStr, pub Action<M>);
 
-/// What a file does. An unmount waits for it, and so may the loading of another driver.
+/// What a file does. An unmount waits for it.
 pub enum Action<M> {
     /// It shows a number.
     Number(fn(&M) -> u64),
@@ -42,6 +42,9 @@ pub(super) struct Files(KVec<File>);
 
 // SAFETY: They are never changed, and `new` takes only a mount that tasks can share.
 unsafe impl Send for Files {}
+
+// SAFETY: As above.
+unsafe impl Sync for Files {}
 
 impl Files {
     /// # Safety

@@ -4,85 +4,61 @@
 
 use core::ptr::{null, NonNull};
 
+use kernel::error::to_result;
+
 use super::attribute::Files;
 use crate::sys::bindings;
 use crate::sys::prelude::*;
 
-/// A folder. One that was created here is removed when this is dropped, with its files.
+/// A folder, which is removed with its files when this is dropped.
 ///
 /// # Invariants
 ///
-/// It owns a count on `kobject`, which stays in sysfs for as long as `self` lives.
-pub(super) struct Folder {
-    kobject: NonNull<bindings::kobject>,
-    is_ours: bool,
-}
+/// It owns a count on the kobject, which stays in sysfs for as long as `self` lives.
+pub(in crate::sys) struct Folder(NonNull<bindings::kobject>);
 
-// SAFETY: A kobject may be used and released by any task.
+// SAFETY: A kobject may be released by any task.
 unsafe impl Send for Folder {}
 
+// SAFETY: Many tasks may notify at once.
+unsafe impl Sync for Folder {}
+
 impl Folder {
-    /// Creates `name` in `parent`, or in `/sys/fs` if there is none.
-    pub(super) fn create(parent: Option<&Self>, name: &CStr) -> Result<Self> {
-        // SAFETY: `/sys/fs` is permanent, and the invariants keep any other parent alive.
-        let kobject = unsafe {
-            let parent = parent.map_or(bindings::fs_kobj, |parent| parent.kobject.as_ptr());
-            bindings::kobject_create_and_add(name.as_char_ptr(), parent)
-        };
+    /// # Safety
+    ///
+    /// `parent` stays in sysfs for as long as the result lives.
+    unsafe fn create(parent: *mut bindings::kobject, name: &CStr) -> Result<Self> {
+        // SAFETY: The caller says so, and the name is a C string.
+        let kobject = unsafe { bindings::kobject_create_and_add(name.as_char_ptr(), parent) };
         // INVARIANT: A new kobject has one count.
-        Ok(Self {
-            kobject: NonNull::new(kobject).ok_or(ENOMEM)?,
-            is_ours: true,
-        })
+        NonNull::new(kobject).map(Self).ok_or(ENOMEM)
     }
 
-    /// The kobject of `/sys/fs/NAME`, uncounted.
-    fn find(name: &CStr) -> Option<NonNull<bindings::kobject>> {
-        // SAFETY: `/sys/fs` is permanent, and the node is counted while it is read.
-        unsafe {
+    /// Creates `/sys/fs/DRIVER`.
+    pub(in crate::sys) fn for_driver(driver: &CStr) -> Result<Self> {
+        // SAFETY: `/sys/fs` is permanent.
+        unsafe { Self::create(bindings::fs_kobj, driver) }
+    }
+
+    /// Creates `/sys/fs/DRIVER/NAME`, and puts `files` in it.
+    ///
+    /// # Safety
+    ///
+    /// The driver's folder, if it has one, and `files` outlive the result.
+    pub(super) unsafe fn for_volume(driver: &CStr, name: &CStr, files: &Files) -> Result<Self> {
+        // SAFETY: `/sys/fs` is permanent, and the node is counted while it is read. A folder in it
+        // belongs to a kobject, for which the caller vouches.
+        let folder = unsafe {
             let all = (*bindings::fs_kobj).sd;
-            let node = bindings::kernfs_find_and_get_ns(all, name.as_char_ptr(), null());
-            let kobject = (*NonNull::new(node)?.as_ptr()).priv_;
+            let node = bindings::kernfs_find_and_get_ns(all, driver.as_char_ptr(), null());
+            let parent = (*NonNull::new(node).ok_or(ENOENT)?.as_ptr()).priv_;
             bindings::kernfs_put(node);
-            NonNull::new(kobject.cast())
-        }
-    }
-
-    /// Whether there is a `/sys/fs/NAME`.
-    pub(super) fn exists(name: &CStr) -> bool {
-        Self::find(name).is_some()
-    }
-
-    /// Keeps another driver's `/sys/fs/NAME` there, even after that driver has been unloaded.
-    ///
-    /// # Safety
-    ///
-    /// The driver cannot be unloaded during this call. It made the folder with
-    /// `kobject_create_and_add`, and gives it up with `kobject_put` alone.
-    pub(super) unsafe fn share(name: &CStr) -> Option<Self> {
-        let kobject = Self::find(name)?;
-        // SAFETY: The driver still has its own count.
-        unsafe { bindings::kobject_get(kobject.as_ptr()) };
-        // INVARIANT: That took a count, and only the last one takes the folder out of sysfs.
-        Some(Self {
-            kobject,
-            is_ours: false,
-        })
-    }
-
-    /// Creates `name` in this folder, and puts `files` in it.
-    ///
-    /// # Safety
-    ///
-    /// The result is dropped before `files`.
-    pub(super) unsafe fn create_with(&self, name: &CStr, files: &Files) -> Result<Self> {
-        let folder = Self::create(Some(self), name)?;
+            Self::create(parent.cast(), name)
+        }?;
         for file in files.iter() {
             // SAFETY: The folder is in sysfs. Its type takes each attribute for a `kobj_attribute`,
             // as these are, and they outlive it.
-            kernel::error::to_result(unsafe {
-                bindings::sysfs_create_file_ns(folder.kobject.as_ptr(), file, null())
-            })?;
+            to_result(unsafe { bindings::sysfs_create_file_ns(folder.0.as_ptr(), file, null()) })?;
         }
         Ok(folder)
     }
@@ -90,7 +66,7 @@ impl Folder {
     /// Wakes whoever polls `file`.
     pub(super) fn notify(&self, file: &CStr) {
         // SAFETY: By the invariants the folder is in sysfs.
-        unsafe { bindings::sysfs_notify(self.kobject.as_ptr(), null(), file.as_char_ptr()) }
+        unsafe { bindings::sysfs_notify(self.0.as_ptr(), null(), file.as_char_ptr()) }
     }
 }
 
@@ -98,10 +74,8 @@ impl Drop for Folder {
     fn drop(&mut self) {
         // SAFETY: By the invariants the count is ours. Removal waits for callbacks in progress.
         unsafe {
-            if self.is_ours {
-                bindings::kobject_del(self.kobject.as_ptr());
-            }
-            bindings::kobject_put(self.kobject.as_ptr());
+            bindings::kobject_del(self.0.as_ptr());
+            bindings::kobject_put(self.0.as_ptr());
         }
     }
 }
