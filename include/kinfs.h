@@ -77,14 +77,14 @@ enum kinfs_obstacle {
 	KINFS_OBSTACLE_FORMAT, /* EFBIG: block or inode numbers would overflow */
 	KINFS_OBSTACLE_DATA, /* ENOSPC: the blocks in use would not fit */
 	KINFS_OBSTACLE_INODES, /* ENOSPC: the inodes in use would not fit */
-	KINFS_OBSTACLE_JOURNAL, /* ENOSPC: the journal lies beyond it */
-	KINFS_OBSTACLE_HIDDEN, /* ENOSPC: so does another inode without a name */
+	KINFS_OBSTACLE_JOURNAL, /* ENOSPC: the journal lies beyond it, and cannot move */
+	KINFS_OBSTACLE_HIDDEN, /* ENOSPC: so does a bad block, or an unknown reserved inode */
 	KINFS_OBSTACLE_TABLES, /* ENOSPC: so do the tables of a group that stays */
 	KINFS_OBSTACLE_STABLE_INODES, /* EOPNOTSUPP: that feature forbids renumbering */
 	KINFS_OBSTACLE_NAMES, /* EOPNOTSUPP: an inode has too many names for one transaction */
-	KINFS_OBSTACLE_IN_USE, /* EBUSY: an inode that has to move is in use */
-	KINFS_OBSTACLE_SMALL_JOURNAL, /* EOPNOTSUPP: the change exceeds one transaction */
-	KINFS_OBSTACLE_NO_JOURNAL, /* EOPNOTSUPP */
+	KINFS_OBSTACLE_IN_USE, /* EBUSY: blocks that have to move are in use as swap space */
+	KINFS_OBSTACLE_SMALL_JOURNAL, /* EOPNOTSUPP: the smallest step exceeds one transaction */
+	KINFS_OBSTACLE_NO_JOURNAL, /* EOPNOTSUPP: a shrink needs one */
 	KINFS_OBSTACLE_UNSOUND, /* EUCLEAN: the volume has had errors */
 	KINFS_OBSTACLE_LEFTOVERS, /* EUCLEAN: something in the tail belongs to no file */
 };
@@ -103,6 +103,7 @@ enum kinfs_resize_stage {
 	KINFS_STAGE_INODES,
 	KINFS_STAGE_BLOCKS,
 	KINFS_STAGE_GROUPS,
+	KINFS_STAGE_JOURNAL,
 };
 
 struct kinfs_resize_status {
@@ -113,9 +114,25 @@ struct kinfs_resize_status {
 	__u32 reserved;
 };
 
+struct kinfs_listed_obstacle {
+	__aligned_u64 blocks; /* the least size that it is not in the way of */
+	__aligned_u64 inode; /* as stat shows it */
+	__u32 obstacle; /* an enum kinfs_obstacle */
+	__u32 reserved;
+};
+
+struct kinfs_obstacle_list {
+	__aligned_u64 blocks; /* in: the size, or 0 for the least that would hold what is in use */
+	__u32 capacity; /* in: the room in obstacles[] */
+	__u32 count; /* out: how many there are, which may be more than that */
+	struct kinfs_listed_obstacle obstacles[];
+};
+
 /* Shrinks or grows the volume, and returns when that is done. It needs CAP_SYS_ADMIN. */
 #define KINFS_IOC_RESIZE _IOWR('f', 82, struct kinfs_resize)
 /* Says how far a resize is. */
 #define KINFS_IOC_RESIZE_STATUS _IOR('f', 83, struct kinfs_resize_status)
+/* Lists the inodes that cannot move out of the way of a size. It needs CAP_SYS_ADMIN. */
+#define KINFS_IOC_RESIZE_OBSTACLES _IOWR('f', 84, struct kinfs_obstacle_list)
 
 #endif

@@ -52,6 +52,7 @@ constants! {
             ioc::<RuleList>(READ | WRITE, b'f', 81);
         RESIZE = KINFS_IOC_RESIZE = ioc::<Resize>(READ | WRITE, b'f', 82);
         RESIZE_STATUS = KINFS_IOC_RESIZE_STATUS = ioc::<ResizeStatus>(READ, b'f', 83);
+        RESIZE_OBSTACLES = KINFS_IOC_RESIZE_OBSTACLES = ioc::<ObstacleList>(READ | WRITE, b'f', 84);
 
         GETVERSION = FS_IOC_GETVERSION = ioc::<usize>(READ, b'v', 1);
         EXT4_GETVERSION = EXT4_IOC_GETVERSION = ioc::<usize>(READ, b'f', 3);
@@ -152,6 +153,21 @@ structures! {
         total: u64,
         stage: u32,
         reserved: u32,
+    }
+
+    /// `struct kinfs_listed_obstacle`.
+    ListedObstacle {
+        blocks: u64,
+        inode: u64,
+        obstacle: u32,
+        reserved: u32,
+    }
+
+    /// `struct kinfs_obstacle_list`.
+    ObstacleList {
+        blocks: u64,
+        capacity: u32,
+        count: u32,
     }
 
     /// `struct move_extent`.

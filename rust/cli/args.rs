@@ -41,8 +41,9 @@ pub fn command() -> Command {
         Command::new("resize")
             .about("Shrink or grow a mounted volume")
             .args([
-                mount(),
-                arg!([SIZE] "Bytes, with K, M, G or T, such as 2.5G; or max for the whole device")
+                path(arg!(<MOUNT> "The volume's mount point, or its device")),
+                arg!([SIZE] "Such as 2.5G, 20GB, +10G, -10G or 50%; or max for the whole device")
+                    .allow_hyphen_values(true)
                     .value_parser(resize::parse_size)
                     .required_unless_present("minimum"),
                 dry_run(),

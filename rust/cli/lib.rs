@@ -8,6 +8,7 @@ pub mod args;
 mod check;
 pub mod defrag;
 pub mod health;
+mod holders;
 pub mod json;
 pub mod layout;
 mod mounted;

@@ -16,6 +16,8 @@ pub struct Mount {
     pub root: PathBuf,
     pub point: PathBuf,
     pub fstype: String,
+    /// The name that the device was mounted by.
+    pub source: PathBuf,
 }
 
 pub fn all() -> Result<Vec<Mount>> {
@@ -30,12 +32,14 @@ pub fn all() -> Result<Vec<Mount>> {
 fn parse(line: &[u8]) -> Option<Mount> {
     let words: Vec<_> = line.split(|&byte| byte == b' ').collect();
     let (major, minor) = std::str::from_utf8(words.get(2)?).ok()?.split_once(':')?;
-    let fstype = words.iter().skip_while(|&&word| word != b"-").nth(1)?;
+    let mut last = words.iter().skip_while(|&&word| word != b"-").skip(1);
+    let (fstype, source) = (last.next()?, last.next()?);
     Some(Mount {
         device: libc::makedev(major.parse().ok()?, minor.parse().ok()?),
         root: unescape(words.get(3)?),
         point: unescape(words.get(4)?),
         fstype: String::from_utf8_lossy(fstype).into(),
+        source: unescape(source),
     })
 }
 

@@ -80,6 +80,21 @@ pub fn resize(file: &File, mode: ResizeMode, blocks: u64) -> (Resize, io::Result
     (request, result)
 }
 
+/// The first inodes that cannot move out of the way of a size, and how many there are in all.
+pub fn list_obstacles(file: &File, blocks: u64) -> io::Result<(Vec<abi::ListedObstacle>, u64)> {
+    const MOST: usize = 4096;
+    let head = abi::ObstacleList {
+        blocks,
+        capacity: MOST as u32,
+        count: 0,
+    };
+    let mut list = WithRecords(head, [abi::ListedObstacle::default(); MOST]);
+    // SAFETY: `capacity` is the number of records that follow it.
+    unsafe { ioctl(file, abi::RESIZE_OBSTACLES as Ioctl, &mut list) }?;
+    let listed = list.1.into_iter().take(list.0.count as usize);
+    Ok((listed.collect(), list.0.count.into()))
+}
+
 pub fn resize_status(file: &File) -> io::Result<ResizeStatus> {
     let mut status = ResizeStatus::default();
     // SAFETY: the request writes one `struct kinfs_resize_status`.

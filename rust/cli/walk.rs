@@ -2,7 +2,7 @@
 
 //! Finding the regular files under a path, without following a symlink or entering another mount.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::{DirEntryExt, MetadataExt, OpenOptionsExt};
@@ -45,14 +45,17 @@ impl Entry {
     }
 }
 
-/// A path under `top` of the inode `ino` of the same volume, of whatever type.
-pub fn find(top: &Path, ino: u64) -> Option<PathBuf> {
-    let (device, mut waiting) = (fs::metadata(top).ok()?.dev(), vec![top.to_path_buf()]);
-    let mut seen = HashSet::new();
-    while let Some(directory) = waiting.pop() {
+/// A path under `top` for each of the inodes `inos` of the same volume that has one there.
+pub fn find(top: &Path, inos: &HashSet<u64>) -> HashMap<u64, PathBuf> {
+    let (mut found, mut seen) = (HashMap::new(), HashSet::new());
+    let Ok(device) = fs::metadata(top).map(|status| status.dev()) else {
+        return found;
+    };
+    let mut waiting = vec![top.to_path_buf()];
+    while let Some(directory) = waiting.pop().filter(|_| found.len() < inos.len()) {
         for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-            if entry.ino() == ino {
-                return Some(entry.path());
+            if inos.contains(&entry.ino()) {
+                found.entry(entry.ino()).or_insert_with(|| entry.path());
             }
             let is_own = || entry.metadata().is_ok_and(|status| status.dev() == device);
             let is_dir = entry.file_type().is_ok_and(|kind| kind.is_dir());
@@ -61,7 +64,7 @@ pub fn find(top: &Path, ino: u64) -> Option<PathBuf> {
             }
         }
     }
-    None
+    found
 }
 
 /// One directory's files in the order of `readdir`, or a file that was named by itself.

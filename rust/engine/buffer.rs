@@ -2,12 +2,13 @@
 
 //! Metadata blocks: verified once when read, and changed only in ways that keep their checksums.
 //!
-//! Changing a buffer takes a [`WriteAccess`], which only this file makes. It offers three ways:
+//! Changing a buffer takes a [`WriteAccess`], which only this file makes. It offers four ways:
 //!
 //! - [`Transaction::edit`] lends out the bytes that one checksum covers, and sets that afterwards.
 //! - [`Transaction::amend`] lends out nothing. It is for blocks whose checksum is cheaper to correct
 //!   for a small change than to take again.
 //! - [`Metadata::write_in_place`] is like the first, for a superblock while the journal is empty.
+//! - [`Volume::refresh_cached`] takes a whole block that a resize has written past the cache.
 
 use core::ops::{Deref, DerefMut, Range};
 
@@ -125,6 +126,16 @@ impl<S: Store, L: Editable> Metadata<S, L> {
         self.verifier.set_checksum(geometry, part);
         drop(bytes);
         volume.store().write_now(&self.buffer)
+    }
+}
+
+impl<S: Store> Volume<S> {
+    /// Gives `block` in the cache the `contents` that the device has now. The journal is empty.
+    pub(super) fn refresh_cached(&self, block: Block, contents: &[u8]) {
+        if let Some(buffer) = self.store().cached(block) {
+            buffer.bytes_mut(WriteAccess(())).copy_from_slice(contents);
+            buffer.set_verified_tag(0);
+        }
     }
 }
 

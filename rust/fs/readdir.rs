@@ -43,7 +43,7 @@ impl DirOps for Kinfs {
             for entry in listing.entries() {
                 let mode = entry.file_type.map_or(0, |kind| kind.mode_bits());
                 out.set_position(entry.position);
-                if !out.emit(entry.name, entry.ino.0.into(), mode) {
+                if !out.emit(entry.name, volume.aliases().shown(entry.ino).0.into(), mode) {
                     return Ok(());
                 }
                 out.set_position(entry.next);

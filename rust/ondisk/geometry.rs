@@ -94,7 +94,9 @@ pub struct Geometry {
     blocks_per_group: NonZeroU32,
     inodes_per_group: NonZeroU32,
     first_ino: Ino,
-    internal_inos: [Ino; 5],
+    internal_inos: [Ino; 4],
+    /// 0 without an orphan file. A shrink can change it.
+    orphan_file_ino: Live,
     inode_bits: u32,
     extra_isize: u16,
     desc_bits: u32,
@@ -242,6 +244,7 @@ impl TryFrom<&Superblock> for Geometry {
             inodes_per_group,
             first_ino,
             internal_inos: sb.internal_inos(),
+            orphan_file_ino: Live::new(sb.orphan_file_ino().unwrap_or_default().0),
             inode_bits,
             extra_isize: extra_isize(sb, inode_size)?,
             desc_bits,
@@ -651,6 +654,17 @@ impl Geometry {
         ino == journal && ino != Ino(0)
     }
 
+    /// Whether `ino` holds the orphan file.
+    #[inline]
+    pub fn is_orphan_file(&self, ino: Ino) -> bool {
+        ino.0 == self.orphan_file_ino.narrow() && ino != Ino(0)
+    }
+
+    /// Notes that the orphan file has moved to the inode `ino`.
+    pub fn set_orphan_file_ino(&self, ino: Ino) {
+        self.orphan_file_ino.follow(&Live::new(ino.0));
+    }
+
     /// Whether a directory entry may name `ino`. A journal that was added under a mount has a name.
     #[inline]
     pub fn is_nameable_ino(&self, ino: Ino) -> bool {
@@ -662,13 +676,16 @@ impl Geometry {
     #[inline]
     pub fn is_ordinary_ino(&self, ino: Ino) -> bool {
         let is_numbered = (self.first_ino.0..=self.inode_count()).contains(&ino.0);
-        ino == Ino::ROOT || (is_numbered && !self.internal_inos.contains(&ino))
+        let is_internal = self.internal_inos.contains(&ino) || self.is_orphan_file(ino);
+        ino == Ino::ROOT || (is_numbered && !is_internal)
     }
 
     /// The inodes that no directory names.
     pub fn hidden_inos(&self) -> impl Iterator<Item = Ino> + '_ {
         let reserved = (1..self.first_ino.0).map(Ino);
-        let internal = (self.internal_inos.into_iter()).filter(|&ino| ino >= self.first_ino);
+        let internal = (self.internal_inos.into_iter())
+            .chain([Ino(self.orphan_file_ino.narrow())])
+            .filter(|&ino| ino >= self.first_ino);
         reserved.filter(|&ino| ino != Ino::ROOT).chain(internal)
     }
 
@@ -715,6 +732,12 @@ impl Geometry {
             backup_groups: self.backup_groups().map(kept),
             ..self.clone()
         }
+    }
+
+    /// Gives up all but `most` of the reserved descriptor blocks, in a shape that no volume has yet.
+    pub fn limit_reserved_desc_blocks(&mut self, most: u32) {
+        let excess = self.reserved_desc_blocks().saturating_sub(most);
+        self.table_room = Live::new(self.table_room.narrow().saturating_sub(excess));
     }
 
     /// Takes on a shape that [`Geometry::resized`] gave.

@@ -29,6 +29,7 @@ pub mod hash;
 pub mod htree;
 pub mod inline;
 pub mod inode;
+pub mod journal;
 pub mod orphan;
 mod raw;
 pub mod superblock;

@@ -4,6 +4,7 @@
 
 use super::error_log::{ErrorLog, ErrorRecord};
 use super::features::{Feature, Features, Obstacle, Verdict};
+use super::inode::I_BLOCK_SIZE;
 use super::raw::{
     at, at_mut, copy_prefix, join32, join64, layout, require, span, split64, U16, U32, U64,
 };
@@ -23,6 +24,7 @@ pub const LABEL_SIZE: usize = 16;
 const STATE_CLEAN: u16 = 1;
 const STATE_ERRORS: u16 = 2;
 const CHECKSUM_CRC32C: u8 = 1;
+const JNL_BACKUP_BLOCKS: u8 = 1;
 
 layout! {
     /// The superblock. Fields are named as in the format's description, less the `s_`.
@@ -387,13 +389,26 @@ impl Superblock {
         some_ino(self.orphan_file_inum).filter(|_| self.features().has(Feature::ORPHAN_FILE))
     }
 
-    /// The inodes of the journal, the orphan file and the quota files; 0 for each that is absent.
-    pub(super) fn internal_inos(&self) -> [Ino; 5] {
+    /// Names the inode that the orphan file has moved to.
+    pub fn set_orphan_file_ino(&mut self, ino: Ino) {
+        self.orphan_file_inum.set(ino.0);
+    }
+
+    /// Records `i_block` and the size of the journal's inode for e2fsck, or that there is no copy.
+    pub fn set_journal_backup(&mut self, backup: Option<(&[u8; I_BLOCK_SIZE], u64)>) {
+        let (i_block, size) = backup.unwrap_or((&[0; I_BLOCK_SIZE], 0));
+        let [pointers @ .., size_hi, size_lo] = &mut self.jnl_blocks;
+        copy_prefix(pointers.as_mut_bytes(), i_block);
+        (*size_lo, *size_hi) = split64(size);
+        self.jnl_backup_type = backup.map_or(0, |_| JNL_BACKUP_BLOCKS);
+    }
+
+    /// The inodes of the journal and the quota files; 0 for each that is absent.
+    pub(super) fn internal_inos(&self) -> [Ino; 4] {
         let has_quota = self.features().has(Feature::QUOTA);
         let quota = |field| some_ino(field).filter(|_| has_quota);
         [
             self.journal_ino(),
-            self.orphan_file_ino(),
             quota(self.usr_quota_inum),
             quota(self.grp_quota_inum),
             quota(self.prj_quota_inum),

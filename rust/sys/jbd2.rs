@@ -8,13 +8,14 @@
 use core::mem::ManuallyDrop;
 
 use kernel::error::{from_err_ptr, to_result};
-use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::sync::atomic::{Atomic, Relaxed, Release};
 
 use super::bindings;
 use super::buffer::{Buffer, Head};
 use super::device::{Claim, Device};
 use super::ordered::{Failure, Ordered, Unsent};
 use super::prelude::*;
+use super::rcu::Rcu;
 
 /// How many more credits are asked for when a handle has used up its own.
 const EXTRA_CREDITS: c_int = 8;
@@ -37,10 +38,17 @@ pub struct Run {
 /// come next, says whether there are any to replay.
 pub type HasFastCommits = fn(&[u8], u32) -> bool;
 
+/// Where a log is.
+struct Place {
+    runs: KVVec<Run>,
+    /// The superblock of the place before this one. jbd2 tests features there without a lock.
+    _former: Option<Head>,
+}
+
 /// What jbd2's callbacks need.
 struct Log {
     has_fast_commits: HasFastCommits,
-    runs: KVVec<Run>,
+    place: Rcu<Place>,
     /// How many more blocks jbd2 may map. Nothing else ends its scan of a log that a damaged
     /// transaction fills all the way round.
     maps_left: Atomic<i64>,
@@ -91,10 +99,14 @@ impl Unloaded {
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
         let (start, bdev, size) = (first.start, device.as_raw(), device.block_size() as c_int);
         let maps_left = Atomic::new(LOAD_LAPS * i64::from(len));
+        let place = Place {
+            runs,
+            _former: None,
+        };
         let log = KBox::new(
             Log {
                 has_fast_commits,
-                runs,
+                place: Rcu::new(KBox::new(place, GFP_KERNEL)?),
                 maps_left,
             },
             GFP_KERNEL,
@@ -129,12 +141,14 @@ impl Unloaded {
     unsafe extern "C" fn map(journal: *mut bindings::journal_t, block: *mut u64) -> c_int {
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us `block`.
         let (log, block) = unsafe { (&*(*journal).j_private.cast::<Log>(), &mut *block) };
-        let (runs, maps_left) = (&log.runs, &log.maps_left);
-        if maps_left.fetch_sub(1, Relaxed) <= 0 {
+        if log.maps_left.fetch_sub(1, Relaxed) <= 0 {
             return EUCLEAN.to_errno();
         }
-        let index = runs.partition_point(|run| run.logical + run.len <= *block);
-        match runs.get(index).filter(|run| run.logical <= *block) {
+        let run = log.place.read(|Place { runs, .. }| {
+            let index = runs.partition_point(|run| run.logical + run.len <= *block);
+            runs.get(index).copied()
+        });
+        match run.filter(|run| run.logical <= *block) {
             Some(run) => {
                 *block = run.start + (*block - run.logical);
                 0
@@ -359,6 +373,49 @@ impl Journal {
     /// Keeps new transactions out, checkpoints the whole log, and then runs `work`.
     pub fn while_empty<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.while_locked(|| self.flush().and_then(|()| work()))
+    }
+
+    /// Like [`Journal::while_empty`]. If `work` succeeds, the log goes on in `runs`, which are in
+    /// order, leave no gap and hold no commit, and its superblock is written there.
+    pub fn move_to(&self, runs: KVVec<Run>, work: impl FnOnce() -> Result) -> Result {
+        let (raw, device) = (self.raw(), &self.0.device);
+        let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
+        // SAFETY: The journal is alive, and the field is constant once it is loaded.
+        if last.logical + last.len < u64::from(unsafe { (*raw).j_total_len }) {
+            return Err(EINVAL);
+        }
+        let (start, superblock) = (first.start, device.getblk(first.start)?);
+        let head = device.find(start).ok_or(EIO)?;
+        let place = Place {
+            runs,
+            _former: None,
+        };
+        let mut place = KBox::new(place, GFP_KERNEL)?;
+        self.while_empty(|| {
+            work()?;
+            // SAFETY: By the invariants the journal is loaded. It has no transaction, so jbd2 changes
+            // its superblock only under one of these mutexes, which it takes in this order. Both
+            // buffers are a block long. The journal's count on the old head keeps that alive for
+            // those who have just read the pointer, and it gets ours on the new one.
+            unsafe {
+                bindings::lock_mutex(&raw mut (*raw).j_checkpoint_mutex);
+                bindings::lock_mutex(&raw mut (*raw).j_abort_mutex);
+                let (old, new) = ((*raw).j_sb_buffer, head.into_raw());
+                let mut bytes = superblock.bytes_mut();
+                core::ptr::copy((*old).b_data.cast(), bytes.as_mut_ptr(), bytes.len());
+                drop(bytes);
+                place._former = Head::from_raw(old);
+                (*raw).j_sb_buffer = new;
+                Atomic::from_ptr(&raw mut (*raw).j_superblock).store((*new).b_data.cast(), Release);
+                (*raw).j_blk_offset = start;
+                bindings::unlock_mutex(&raw mut (*raw).j_abort_mutex);
+                bindings::unlock_mutex(&raw mut (*raw).j_checkpoint_mutex);
+            }
+            self.0.log.place.replace(place);
+            // SAFETY: By the invariants the journal is loaded. This writes the whole superblock.
+            unsafe { bindings::jbd2_journal_update_sb_errno(raw) };
+            self.check()
+        })
     }
 
     /// Stops the journal for good. It records `cause` for the next mount, unless that is `ESHUTDOWN`.

@@ -31,6 +31,8 @@ void rust_helper_rwsem_write_nested(struct rw_semaphore *sem, int level) { down_
 void rust_helper_contents_lock_init(struct rw_semaphore *sem) { init_rwsem(sem); }
 void rust_helper_lock_for_writing(rwlock_t *lock) { write_lock(lock); }
 void rust_helper_unlock_for_writing(rwlock_t *lock) { write_unlock(lock); }
+void rust_helper_lock_mutex(struct mutex *mutex) { mutex_lock(mutex); }
+void rust_helper_unlock_mutex(struct mutex *mutex) { mutex_unlock(mutex); }
 void rust_helper_wait_for_zero(atomic_t *count) { wait_var_event(count, !atomic_read(count)); }
 void rust_helper_wait_for_count(atomic_t *count, int least) { wait_var_event(count, atomic_read_acquire(count) - least >= 0); }
 unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save(); }

@@ -2,13 +2,16 @@
 
 import multiprocessing
 import os
+import re
 import struct
+import subprocess
 from typing import NamedTuple
 
 from . import ioctls
 from .churn import Churn
 from .command import contents
 from .files import KIB, manifest, opened, read, write
+from .report import run
 
 RESIZE, STATUS, EXT4_RESIZE = 0xC0286652, 0x80206653, 0x40086610
 DRY_RUN, MINIMUM = 1, 2
@@ -36,6 +39,30 @@ def request(blocks, flags=0):
 
 def blocks_now():
     return struct.unpack_from("Q", ioctls.call(".", STATUS, bytearray(32)))[0]
+
+
+def resize_words(*words, **options):
+    """What "kinfs resize" says of the volume of the current directory, with names for its names."""
+    options = {"stdin": subprocess.DEVNULL, "stderr": subprocess.STDOUT} | options
+    said = subprocess.run(["kinfs", "resize", *words], stdout=subprocess.PIPE, text=True, **options)
+    text = re.sub(r"/dev/\S+", "DEVICE", said.stdout).replace(os.getcwd(), "MOUNT")
+    return text + (f"status {said.returncode}\n" if said.returncode else "")
+
+
+def show_resize(*words, **options):
+    print(resize_words(*words, **options), end="")
+
+
+def misplace_inode_table(volume, group, block):
+    """Move a table of an unmounted volume to free blocks, as resize2fs might have."""
+    places = re.findall(r"Inode table at (\d+)-(\d+)", run("dumpe2fs", volume.device))
+    first, last = map(int, places[group])
+    size = volume.block_size
+    volume.poke(block * size, volume.peek(first * size, (last + 1 - first) * size))
+    volume.debugfs(
+        f"set_bg {group} inode_table {block}", f"set_bg {group} checksum calc", write=True
+    )
+    subprocess.run(["e2fsck", "-fy", volume.device], capture_output=True)
 
 
 def spread(folders, file_size, files=3, gap=0):

@@ -7,7 +7,8 @@ use std::mem::offset_of;
 use std::process::{Command, Stdio};
 
 use kinfs_core::abi::{
-    self, FsUuid, MapHead, MapRecord, MoveExtent, Resize, ResizeStatus, Rule, RuleList, TrimRange,
+    self, FsUuid, ListedObstacle, MapHead, MapRecord, MoveExtent, ObstacleList, Resize,
+    ResizeStatus, Rule, RuleList, TrimRange,
 };
 use kinfs_core::engine::resize::{Obstacle, Stage};
 
@@ -45,6 +46,8 @@ fn layouts() -> Vec<Fact> {
         )],
         layout!(Resize, "kinfs_resize", "": blocks flags obstacle inode moved_blocks moved_inodes),
         layout!(ResizeStatus, "kinfs_resize_status", "": blocks done total stage reserved),
+        layout!(ListedObstacle, "kinfs_listed_obstacle", "": blocks inode obstacle reserved),
+        layout!(ObstacleList, "kinfs_obstacle_list", "": blocks capacity count),
         layout!(MoveExtent, "move_extent", "":
             reserved donor_fd orig_start donor_start len moved_len),
         layout!(MapRecord, "fsmap", "fmr_": device flags physical owner offset length reserved),
@@ -82,6 +85,7 @@ fn constants() -> Vec<Fact> {
         ("KINFS_STAGE_INODES", Stage::Inodes as u32),
         ("KINFS_STAGE_BLOCKS", Stage::Blocks as u32),
         ("KINFS_STAGE_GROUPS", Stage::Groups as u32),
+        ("KINFS_STAGE_JOURNAL", Stage::Journal as u32),
     ];
     let all = [abi::COMMANDS, abi::VALUES, &enumerators].concat();
     all.into_iter()

@@ -323,7 +323,7 @@ impl<'v, S: Store> BlockGroup<'v, S> {
     }
 
     /// Writes out the bitmap of an uninitialised group.
-    pub(super) fn initialise(&mut self, tx: &Transaction<'_, S>) -> Result {
+    pub(in crate::engine) fn initialise(&mut self, tx: &Transaction<'_, S>) -> Result {
         match self.blocks.bitmap {
             Bitmap::Stored(_) => Ok(()),
             Bitmap::Implied(_) => self.change(

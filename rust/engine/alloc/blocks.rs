@@ -89,7 +89,26 @@ impl<S: Store> Transaction<'_, S> {
         within: BlockRange,
         need: u32,
     ) -> Result<Option<BlockRange>> {
-        let blocks = self.first_fit(within, (1, need), Reach::Advisory)?;
+        self.allocate_first_fit(inode, within, (1, need))
+    }
+
+    /// Like [`Transaction::allocate_within`], for the first free run that has all of `len` blocks.
+    pub(in crate::engine) fn allocate_run(
+        &self,
+        inode: &mut Inode,
+        within: BlockRange,
+        len: u32,
+    ) -> Result<Option<BlockRange>> {
+        self.allocate_first_fit(inode, within, (len, len))
+    }
+
+    fn allocate_first_fit(
+        &self,
+        inode: &mut Inode,
+        within: BlockRange,
+        (fit, need): (u32, u32),
+    ) -> Result<Option<BlockRange>> {
+        let blocks = self.first_fit(within, (fit, need), Reach::Advisory)?;
         if let Some(blocks) = blocks {
             self.charge(inode, blocks, (Some(within.start), need), Contents::Data);
         }

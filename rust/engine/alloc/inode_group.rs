@@ -118,13 +118,24 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         bitmap.is_some_and(|block| bitmap::test(&*block.bytes(), index))
     }
 
-    /// The first free inode in `within`.
+    /// The first free inode in `within` whose number is no alias.
     pub(super) fn free_inode(&self, within: Range<u32>) -> Option<u32> {
-        match &self.bitmap {
-            Some(block) => bitmap::next_zero(&*block.bytes(), within.start, within.end),
+        let next = |from| match &self.bitmap {
+            Some(block) => bitmap::next_zero(&*block.bytes(), from, within.end),
             // Starting anywhere else would leave a stretch of the table to zero.
-            None => within.contains(&0).then_some(0),
+            None => (within.contains(&0) && from < within.end).then_some(from),
+        };
+        // Passing aliases by must not leave more to zero than the journal credits cover.
+        let reach = self.opened() + self.volume.geometry().inodes_per_block();
+        let mut index = next(within.start)?;
+        while self.is_alias(index) {
+            index = next(index + 1).filter(|&index| index < reach)?;
         }
+        Some(index)
+    }
+
+    fn is_alias(&self, index: u32) -> bool {
+        (self.volume.aliases()).contains(self.volume.geometry().ino_at(self.group, index))
     }
 
     /// The first wholly free area from `from` on, or else the first of all.
@@ -144,7 +155,7 @@ impl<'v, S: Store> InodeGroup<'v, S> {
 
     /// Marks the free inode at `index` as in use, and opens the table to the end of its area.
     ///
-    /// It takes none from an uninitialised group whose block bitmap cannot be made.
+    /// It takes no alias, and none from an uninitialised group whose block bitmap cannot be made.
     pub(super) fn take(
         &mut self,
         tx: &Transaction<'_, S>,
@@ -152,6 +163,9 @@ impl<'v, S: Store> InodeGroup<'v, S> {
         area_size: u32,
         is_dir: bool,
     ) -> Result<Option<Ino>> {
+        if self.is_alias(index) {
+            return Ok(None);
+        }
         let (ino, before) = (tx.geometry().ino_at(self.group, index), self.opened());
         let opened = before.max(areas::around(index, area_size, self.count()).end);
         // The blocks of the table from here on are made without being read.

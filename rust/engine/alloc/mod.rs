@@ -155,7 +155,6 @@ impl<S: Store> Volume<S> {
     pub(super) fn refit_allocator(&self, from: Group) -> Result {
         let (allocator, geometry) = (&self.allocator, self.geometry());
         allocator.flex_groups.lay_out(geometry, &self.groups, from);
-        allocator.set_open_groups(geometry.group_count());
         allocator.index.truncate(geometry.group_count());
         let first = allocator.flex_groups.first_group(from);
         for group in (first.0..geometry.group_count()).map(Group) {

@@ -2,6 +2,7 @@
 
 //! Inodes in memory: what ext4 keeps in `ext4_inode_info`.
 
+pub mod aliases;
 pub mod delayed;
 pub mod locality;
 mod table;
@@ -27,7 +28,7 @@ pub use table::{slot, InodeSlot, STORE_CREDITS};
 /// caller, who calls it in the same transaction, after a refusal too.
 #[derive(Debug, Default)]
 pub struct Inode {
-    /// The number.
+    /// The number on the disk. A shrink can change it, and leaves the VFS an [alias](aliases).
     pub ino: Ino,
     /// The fields of the inode's slot, as they are or will be at the next store. For a regular file
     /// the size here is `i_disksize`; the VFS has `i_size`.
@@ -82,6 +83,14 @@ impl Inode {
     #[inline(never)]
     pub fn boxed(geometry: &Geometry, ino: Ino, record: Record) -> Result<Boxed<Self>> {
         Ok(boxed(Self::new(geometry, ino, record)?)?)
+    }
+
+    /// Takes the number `ino`, with a generation that keeps the checksums of all its blocks right.
+    pub(super) fn set_number(&mut self, geometry: &Geometry, ino: Ino) {
+        if let Some(seed) = geometry.seed() {
+            self.record.generation = seed.generation_for(ino, self.ino, self.record.generation);
+        }
+        (self.ino, self.children) = (ino, InodeHint::default());
     }
 
     /// A value for a verifier's `identity` that differs between inodes.

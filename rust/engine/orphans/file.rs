@@ -73,6 +73,20 @@ impl Page {
         volume.read(self.block, self)
     }
 
+    /// Replaces the contents of `bytes` with those of the block, as they have to be at `place`.
+    pub(in crate::engine) fn copy_for<S: Store>(
+        self,
+        volume: &Volume<S>,
+        place: Block,
+        bytes: &mut Vec<u8>,
+    ) -> Result {
+        bytes.truncate(0);
+        bytes.reserve(volume.geometry().block_size())?;
+        bytes.extend_from_slice(&self.read(volume)?.bytes())?;
+        (OrphanBlock::new(&mut **bytes).set_checksum(self.seed, place))
+            .map_err(|flaw| volume.damaged(Structure::OrphanBlock, self.block, flaw))
+    }
+
     /// The slot at `index`, which an earlier mount filled.
     pub(in crate::engine) fn leftover(self, index: usize) -> Slot {
         Slot {
@@ -90,6 +104,19 @@ pub(in crate::engine) struct Slot {
     index: u16,
     /// The [`Tally`] that counts it.
     tally: Option<u16>,
+}
+
+impl Slot {
+    fn tally<S: Store>(self, volume: &Volume<S>) -> Option<&Tally> {
+        volume.orphans.file.tallies.get(usize::from(self.tally?))
+    }
+
+    /// Reads its block, which a shrink may have moved since the slot was filled.
+    fn read<S: Store>(self, volume: &Volume<S>) -> Result<Metadata<S, Page>> {
+        let moved = self.tally(volume).map(|it| Block(it.block.load(Relaxed)));
+        let block = moved.unwrap_or(self.page.block);
+        Page { block, ..self.page }.read(volume)
+    }
 }
 
 /// Where a block is, and how many of its slots this mount has claimed.
@@ -123,6 +150,12 @@ impl OrphanFile {
             seed: AtomicU32::new(0),
             leftovers: AtomicBool::new(superblock.orphan_present()),
         })
+    }
+
+    /// Notes that the file has moved to `runs`. No transaction is running.
+    pub(in crate::engine) fn relocate(&self, runs: &[BlockRange]) {
+        let blocks = runs.iter().flat_map(|run| run.blocks());
+        (self.tallies.iter().zip(blocks)).for_each(|(it, block)| it.block.store(block.0, Relaxed));
     }
 
     /// Takes no more orphans, and says whether the file is empty.
@@ -240,16 +273,15 @@ fn fill<S: Store>(tx: &Transaction<'_, S>, page: Page, ino: Ino) -> Result<Optio
 }
 
 pub(super) fn pin<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
-    tx.pin(&slot.page.read(tx)?)
+    tx.pin(&slot.read(tx)?)
 }
 
 /// Empties `slot`.
 pub(in crate::engine) fn remove<S: Store>(tx: &Transaction<'_, S>, slot: Slot) -> Result {
-    let mut block = slot.page.read(tx)?;
+    let mut block = slot.read(tx)?;
     let emptied = tx.amend(&mut block, Change::Empty(slot.index.into()))?;
     emptied.ok_or_else(|| tx.damaged(Structure::OrphanBlock, block.block(), Flaw::NoSuchEntry))?;
-    let tallies = &tx.orphans.file.tallies;
-    if let Some(tally) = slot.tally.and_then(|n| tallies.get(usize::from(n))) {
+    if let Some(tally) = slot.tally(tx) {
         tally.claimed.fetch_sub(1, Release);
     }
     Ok(())

@@ -7,6 +7,7 @@
 
 use core::ops::ControlFlow;
 
+use super::obstacles::is_like_a_file;
 use super::shape::{copy_out, overwrite};
 use super::{limits, Found, Host, Obstacle, Refusal, Step, Tail};
 use crate::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
@@ -41,7 +42,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     };
     for group in geometry.groups() {
         let inos = volume.allocated_in(group)?;
-        for &ino in inos.iter().filter(|&&ino| geometry.is_ordinary_ino(ino)) {
+        for &ino in inos.iter().filter(|&&ino| is_like_a_file(geometry, ino)) {
             host.pause()?;
             if let Some(inode) = pass.find_concerned(ino)? {
                 pass.move_attributes(&inode)?;
@@ -115,14 +116,15 @@ impl<H: Host> Pass<'_, H> {
     /// Runs `work` while the volume is kept writable, with `inode` locked.
     fn locked<T>(&self, inode: &H::Inode, work: impl FnOnce() -> Step<H, T>) -> Step<H, T> {
         let _writable = self.host.keep_writable()?;
-        let Some(_locked) = self.host.lock(inode) else {
-            let ino = Some(self.host.read(inode, |inode| inode.ino));
+        let _locked = self.host.lock(inode);
+        let ino = self.host.read(inode, |inode| inode.ino);
+        if self.host.pinned(ino).is_some() {
             return Err(Refusal {
-                ino,
+                ino: Some(ino),
                 ..limits::no_change(self.volume, Obstacle::InUse)
             }
             .into());
-        };
+        }
         work()
     }
 

@@ -10,7 +10,7 @@ use crate::engine::alloc::fences::Fence;
 use crate::engine::store::Handle;
 use crate::engine::volume::system_zones;
 use crate::engine::{Credits, Result, Store, Transaction, Volume};
-use crate::ondisk::{Block, BlockRange, Group, Structure};
+use crate::ondisk::{Block, BlockRange, Geometry, Group, Structure};
 use crate::runtime::{sort_by, Vec};
 
 /// What a cut changes.
@@ -23,35 +23,53 @@ pub(super) struct Cut {
     bad: Fence,
 }
 
+/// The fixed metadata in a volume of the shape `new` that only one of the shape `old` needs.
+fn unneeded<S: Store>(volume: &Volume<S>, old: &Geometry, new: &Geometry) -> Result<Fence> {
+    let groups = volume.groups.iter().take(old.group_count() as usize);
+    let removed = groups.skip(new.group_count() as usize);
+    let descriptors = new.groups().map(|group| {
+        BlockRange::between(
+            new.base_metadata(group).end(),
+            old.base_metadata(group).end(),
+        )
+    });
+    let (kept, mut parts) = (BlockRange::new(Block(0), new.block_count()), Vec::new());
+    for part in removed
+        .flat_map(|info| info.metadata(old))
+        .chain(descriptors)
+    {
+        part.intersect(kept)
+            .map_or(Ok(()), |part| parts.push(part))?;
+    }
+    sort_by(&mut parts, Ord::cmp);
+    Fence::around(parts.iter().copied())
+}
+
+/// The groups whose bitmaps change in a cut to the shape `new`, which frees `freed`.
+fn changed<'a>(new: &'a Geometry, freed: &'a Fence) -> impl Iterator<Item = Group> + 'a {
+    let frees = |group| freed.count(new.group_range(group)) > 0;
+    (new.groups()).filter(move |&group| frees(group) || group.0 + 1 == new.group_count())
+}
+
+/// What [`Cut::credits`] will be for a cut to `size` blocks, once the volume has `from`.
+#[inline(never)]
+pub(super) fn later_credits<H: Host>(host: &H, from: u64, size: u64) -> Result<Credits> {
+    let (volume, old) = (host.volume(), &host.volume().geometry().resized(from));
+    let new = &shape::after_cut(old, size, host.most_credits());
+    let groups = changed(new, &unneeded(volume, old, new)?).count();
+    Ok(shape::credits(shape::relisted(old, new)) + GROUP_CREDITS.times(groups as u32))
+}
+
 impl Cut {
-    pub(super) fn new<S: Store>(volume: &Volume<S>, tail: &Tail) -> Result<Self> {
-        let (old, shape) = (volume.geometry(), Shape::new(volume, tail.blocks.start.0)?);
-        let (kept, new) = (
-            BlockRange::between(Block(0), tail.blocks.start),
-            &shape.geometry,
-        );
-        let removed = volume.groups.iter().skip(tail.first_group.0 as usize);
-        let descriptors = new.groups().map(|group| {
-            BlockRange::between(
-                new.base_metadata(group).end(),
-                old.base_metadata(group).end(),
-            )
-        });
-        let mut parts = Vec::new();
-        for part in removed
-            .flat_map(|info| info.metadata(old))
-            .chain(descriptors)
-        {
-            part.intersect(kept)
-                .map_or(Ok(()), |part| parts.push(part))?;
-        }
-        sort_by(&mut parts, Ord::cmp);
-        let freed = Fence::around(parts.iter().copied())?;
+    pub(super) fn new<H: Host>(host: &H, tail: &Tail) -> Result<Self> {
+        let (volume, size) = (host.volume(), tail.blocks.start.0);
+        let geometry = shape::after_cut(volume.geometry(), size, host.most_credits());
+        let shape = Shape::new(volume, geometry)?;
         Ok(Self {
-            shape,
-            kept,
-            freed,
+            kept: BlockRange::between(Block(0), tail.blocks.start),
+            freed: unneeded(volume, volume.geometry(), &shape.geometry)?,
             bad: volume.bad_blocks()?,
+            shape,
         })
     }
 
@@ -59,11 +77,8 @@ impl Cut {
         Group(self.shape.geometry.group_count() - 1)
     }
 
-    /// The groups whose bitmaps change.
     fn changed(&self) -> impl Iterator<Item = Group> + '_ {
-        let geometry = &self.shape.geometry;
-        let frees = |group| self.freed.count(geometry.group_range(group)) > 0;
-        (geometry.groups()).filter(move |&group| frees(group) || group == self.last_group())
+        changed(&self.shape.geometry, &self.freed)
     }
 
     /// Journal credits for the cut: the new shape, and a bitmap and a descriptor for each group
@@ -101,7 +116,7 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let _writable = host.keep_writable()?;
     // A discard or a zeroing could outlast the cut, and hit whatever has those blocks next.
     let _no_erasing = volume.allocator.erasing.lock();
-    let (mut cut, share) = (Cut::new(volume, tail)?, Share::of(volume)?);
+    let (mut cut, share) = (Cut::new(host, tail)?, Share::of(volume)?);
     let (zones, overhead) = (
         system_zones::Draft::new(cut.remaining_system_zones(volume)?)?,
         volume.system_zones.blocks(),

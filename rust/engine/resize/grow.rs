@@ -19,6 +19,7 @@ use crate::runtime::{sort_by, Vec};
 const ZEROED_AT_ONCE: u64 = 64;
 
 /// Checks that the volume can grow to `size` blocks, which the device and the format allow.
+#[inline(never)]
 pub(super) fn check<H: Host>(host: &H, size: u64) -> Step<H> {
     let (volume, old) = (host.volume(), host.volume().geometry());
     let new = old.resized(size);
@@ -87,7 +88,7 @@ pub(super) fn run<H: Host>(host: &H, size: u64) -> Step<H> {
 /// Makes the last group longer.
 fn extend<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let (volume, _writable) = (host.volume(), host.keep_writable()?);
-    let mut shape = Shape::new(volume, size)?;
+    let mut shape = Shape::new(volume, volume.geometry().resized(size))?;
     let last = Group(shape.geometry.group_count() - 1);
     Ok(volume.transact(shape.credits() + GROUP_CREDITS, |tx| {
         BlockGroup::lock(tx, last)?.resize(tx, &shape.geometry)?;
@@ -99,7 +100,8 @@ fn extend<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
 /// Adds whole groups up to `size` blocks. Their descriptors are in one block.
 fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
-    let (mut shape, first) = (Shape::new(volume, size)?, Group(geometry.group_count()));
+    let mut shape = Shape::new(volume, geometry.resized(size))?;
+    let first = Group(geometry.group_count());
     let mut added = Added::new(&shape.geometry, first)?;
     added.prepare(host, &shape.geometry)?;
 
@@ -130,6 +132,7 @@ fn add_groups<H: Host>(host: &H, size: u64, share: Share) -> Step<H> {
         tx.space
             .change_inodes(total(|desc| desc.free_inodes) as i64);
         tx.refit_allocator(first)?;
+        tx.allocator.set_open_groups(geometry.group_count());
         tx.space.release(total(|desc| desc.free_blocks));
         shape.record(tx, share, overhead)
     })

@@ -17,6 +17,8 @@ pub enum Stage {
     Blocks = 2,
     /// Adding groups.
     Groups = 3,
+    /// Zeroing the blocks that the journal moves to.
+    Journal = 4,
 }
 
 /// The outcome of looking for an inode in memory.
@@ -29,8 +31,8 @@ pub enum Found<H: Host> {
 
 /// The owner of the volume's inodes in memory: the mount, or a test.
 ///
-/// The lock order is: [`Host::keep_writable`], a claim or [`Host::lock`], [`Host::while_still`], a
-/// transaction, and then [`Host::read`] or [`Host::write`] of one inode.
+/// The lock order is: [`Host::keep_writable`], [`Host::lock_parent`], a claim or [`Host::lock`],
+/// [`Host::while_still`], a transaction, and then [`Host::read`] or [`Host::write`] of one inode.
 pub trait Host: Sized {
     /// What the volume is on.
     type Store: Store;
@@ -49,10 +51,26 @@ pub trait Host: Sized {
     fn most_credits(&self) -> u32;
     /// How many names of files with several links may be kept in memory.
     fn most_names(&self) -> usize;
+    /// Seconds since 1970.
+    fn now(&self) -> i64;
+
     /// Commits, writes all that the journal holds to its place, and empties it.
-    fn checkpoint(&self) -> Step<Self>;
+    fn checkpoint(&self) -> Step<Self> {
+        self.while_empty(|| Ok(()))
+    }
+    /// Like [`Host::checkpoint`], and then runs `work` before any transaction can start.
+    fn while_empty(&self, work: impl FnOnce() -> Result) -> Step<Self>;
+    /// Like [`Host::while_empty`]. If `work` succeeds, the journal goes on in `runs`, which are as
+    /// long as its log, and its superblock is written there as that of an empty one.
+    fn move_log(&self, runs: &[BlockRange], work: impl FnOnce() -> Result) -> Step<Self>;
     /// Writes `block` in place and waits, though the caller's transaction has changed it.
     fn write_early(&self, block: Block) -> Result;
+    /// Writes `bytes` to `block`, past the cache and the journal, and waits.
+    fn write_block(&self, block: Block, bytes: &[u8]) -> Result;
+    /// Like [`Host::write_block`], for zeros.
+    fn zero(&self, blocks: BlockRange) -> Result;
+    /// Puts all completed writes on stable storage.
+    fn flush(&self) -> Result;
 
     /// Fails if the resize is to stop.
     fn pause(&self) -> Step<Self>;
@@ -76,19 +94,23 @@ pub trait Host: Sized {
     fn get(&self, ino: Ino) -> Step<Self, Self::Inode>;
     /// Returns the inode that has `name` in `dir`.
     fn lookup(&self, dir: &Self::Inode, name: &[u8]) -> Step<Self, Option<Self::Inode>>;
-    /// Stores an inode and drops it from memory, unless it is in use.
+    /// Stores an inode, and drops it from memory as soon as it is not in use.
     fn evict(&self, inode: Self::Inode) -> Step<Self>;
-    /// Ends the claim on a number that may no longer be what its names say.
-    fn release_renumbered(&self, claim: Self::Claim);
+    /// Has those look again who have read a directory entry and not found its inode yet.
+    fn note_renumbered(&self);
+    /// Returns the inode `ino` if somebody relies on where its blocks are, as on a swap file's.
+    fn pinned(&self, ino: Ino) -> Option<Self::Inode>;
 
     /// Lends out an inode beside other readers.
     fn read<T>(&self, inode: &Self::Inode, look: impl FnOnce(&Inode) -> T) -> T;
     /// Lends out an inode for change.
     fn write<T>(&self, inode: &Self::Inode, change: impl FnOnce(&mut Inode) -> T) -> T;
-    /// Keeps others from changing an inode's xattrs or taking blocks from it.
+    /// Keeps others from changing a directory's entries.
+    fn lock_parent<'a>(&self, dir: &'a Self::Inode) -> impl Sized + 'a;
+    /// Keeps others from changing an inode's entries or xattrs, pinning it or taking blocks from it.
     ///
-    /// It returns `None` if somebody relies on where the blocks are.
-    fn lock<'a>(&self, inode: &'a Self::Inode) -> Option<impl Sized + 'a>;
+    /// Its names stay too, except that a directory can be renamed within its parent.
+    fn lock<'a>(&self, inode: &'a Self::Inode) -> impl Sized + 'a;
     /// Gives a locked inode extents.
     fn convert(&self, inode: &Self::Inode) -> Step<Self>;
     /// Runs `work` while nothing reads or writes `blocks` of a locked file on the device.

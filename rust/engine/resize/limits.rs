@@ -2,20 +2,11 @@
 
 //! The sizes that a volume can have.
 
-use core::ops::ControlFlow;
-
-use super::cut::Cut;
-use super::{grow, renumber, Host, Obstacle, Refusal, Step, Tail};
-use crate::engine::inode::slot;
-use crate::engine::map::{self, Item};
+use super::{grow, obstacles, steps, tables, Host, Obstacle, Refusal, Step, Tail};
 use crate::engine::{Result, Store, Volume};
-use crate::ondisk::blockmap::Pointers;
-use crate::ondisk::extent::capacity_of;
 use crate::ondisk::features::Feature;
-use crate::ondisk::inode::{stored_i_block, stored_use, MAX_LINKS};
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{Block, FileBlock, Geometry, Group, Ino};
-use crate::runtime::atomic::Ordering::Relaxed;
+use crate::ondisk::{Geometry, Group, Ino};
 
 /// The fewest blocks for files that make a last group worth having, as mke2fs and resize2fs see it.
 const LEAST_DATA: u64 = 50;
@@ -31,12 +22,19 @@ pub(super) fn no_change<S: Store>(volume: &Volume<S>, obstacle: Obstacle) -> Ref
 
 /// A refusal of every size that leaves out `ino`.
 pub(super) fn keeping<S: Store>(volume: &Volume<S>, obstacle: Obstacle, ino: Ino) -> Refusal {
-    let geometry = volume.geometry();
-    let first = geometry.group_range(geometry.group_of_ino(ino)).start;
-    Refusal {
+    let refusal = Refusal {
         obstacle,
         ino: Some(ino),
-        nearest: round_up(volume, first.plus(1).0),
+        nearest: obstacles::size_with(volume.geometry(), ino),
+    };
+    rounded(volume, refusal)
+}
+
+/// The same refusal, with a nearest size that a volume can have.
+pub(super) fn rounded<S: Store>(volume: &Volume<S>, refusal: Refusal) -> Refusal {
+    Refusal {
+        nearest: round_up(volume, refusal.nearest),
+        ..refusal
     }
 }
 
@@ -59,8 +57,20 @@ fn round_down(geometry: &Geometry, size: u64) -> u64 {
     }
 }
 
-/// The least size from `size` on at which every group has its tables, and the last is of use.
-fn round_up<S: Store>(volume: &Volume<S>, mut size: u64) -> u64 {
+/// A size from `size` on at which the last group is of use, and every group can have its tables.
+fn round_up<S: Store>(volume: &Volume<S>, size: u64) -> u64 {
+    let geometry = volume.geometry();
+    let useful = |size: u64| (size.max(last_group(geometry, size).1)).min(geometry.block_count());
+    let works = |size| tables::can_move(volume, &Tail::new(geometry, useful(size)));
+    if works(size) == Ok(true) {
+        return useful(size);
+    }
+    let sure = with_tables(volume, size);
+    bisect(size, sure, works).map_or(sure, useful)
+}
+
+/// The least size from `size` on at which the last group is of use, and no table has to move.
+pub(super) fn with_tables<S: Store>(volume: &Volume<S>, mut size: u64) -> u64 {
     let geometry = volume.geometry();
     for (group, info) in geometry.groups().zip(volume.groups.iter()) {
         let own = geometry.group_range(group);
@@ -79,9 +89,6 @@ fn round_up<S: Store>(volume: &Volume<S>, mut size: u64) -> u64 {
 fn check_sound<H: Host>(host: &H) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     volume.follow_superblock()?;
-    if !geometry.has(Feature::HAS_JOURNAL) {
-        return Err(no_change(volume, Obstacle::NoJournal).into());
-    }
     let is_owned = match geometry.has_resize_inode() {
         true => super::shape::table_of_tables(volume)?.is_some(),
         false => geometry.reserved_desc_blocks() == 0,
@@ -91,6 +98,14 @@ fn check_sound<H: Host>(host: &H) -> Step<H> {
         return Err(no_change(volume, Obstacle::Unsound).into());
     }
     Ok(())
+}
+
+/// A growth writes nothing that files depend on, but a crash in a shrink could lose a whole tree.
+fn check_journaled<S: Store>(volume: &Volume<S>) -> core::result::Result<(), Refusal> {
+    match volume.geometry().has(Feature::HAS_JOURNAL) {
+        true => Ok(()),
+        false => Err(no_change(volume, Obstacle::NoJournal)),
+    }
 }
 
 /// The largest size that the volume can be given, and what is in the way of a larger one.
@@ -108,14 +123,40 @@ pub fn largest<H: Host>(host: &H) -> Refusal {
 }
 
 /// The smallest size that the volume can be given now, and what is in the way of a smaller one.
-///
-/// It takes no notice of inodes that are in use.
 pub fn smallest<H: Host>(host: &H) -> Step<H, Refusal> {
     check_sound(host)?;
-    let floor = floor(host, 0)?;
-    Ok(match cut_fits(host, floor.nearest)? {
-        true => floor,
-        false => nearest_cut(host, floor.nearest)?,
+    check_journaled(host.volume())?;
+    // The root directory needs some size at least.
+    let floor = floor(host, 0)?.unwrap_or(no_change(host.volume(), Obstacle::Inodes));
+    let floor = rounded(host.volume(), floor);
+    Ok(match steps::reach(host, floor.nearest)? {
+        reached if reached > floor.nearest => too_few_credits(host.volume(), reached),
+        _ => floor,
+    })
+}
+
+/// Shows `visit` each inode that is in the way of `size` blocks, and that no other change can move.
+pub fn immovable<H: Host>(
+    host: &H,
+    size: u64,
+    visit: &mut dyn FnMut(Refusal) -> Result,
+) -> Step<H> {
+    let volume = host.volume();
+    check_sound(host)?;
+    check_journaled(volume)?;
+    // Neighbours mostly need the same size, and rounding it looks at every group.
+    let mut last = (0, 0);
+    obstacles::each(host, round_down(volume.geometry(), size), &mut |found| {
+        if found.ino.is_none() {
+            return Ok(());
+        }
+        if last.0 != found.nearest {
+            last = (found.nearest, round_up(volume, found.nearest));
+        }
+        visit(Refusal {
+            nearest: last.1,
+            ..found
+        })
     })
 }
 
@@ -131,19 +172,16 @@ pub(super) fn check<H: Host>(host: &H, size: u64) -> Step<H, u64> {
     if size >= geometry.block_count() {
         return grow::check(host, size).map(|()| size);
     }
-    let mut refusal = floor(host, size)?;
-    if refusal.nearest <= size {
-        refusal = Refusal {
-            nearest: round_up(volume, size),
-            ..no_change(volume, Obstacle::Tables)
-        };
-    }
-    if !cut_fits(host, refusal.nearest)? {
-        let cut = nearest_cut(host, refusal.nearest)?;
-        match refusal.nearest > size {
-            true => refusal.nearest = cut.nearest,
-            false => refusal = cut,
-        }
+    check_journaled(volume)?;
+    let refusal = floor(host, size)?.unwrap_or(Refusal {
+        nearest: size,
+        ..no_change(volume, Obstacle::Tables)
+    });
+    let mut refusal = rounded(volume, refusal);
+    let reached = steps::reach(host, refusal.nearest)?;
+    match refusal.nearest > size {
+        true => refusal.nearest = reached,
+        false => refusal = too_few_credits(volume, reached),
     }
     match refusal.nearest > size {
         true => Err(refusal.into()),
@@ -151,28 +189,20 @@ pub(super) fn check<H: Host>(host: &H, size: u64) -> Step<H, u64> {
     }
 }
 
-fn cut_fits<H: Host>(host: &H, size: u64) -> Result<bool> {
-    let (volume, geometry) = (host.volume(), host.volume().geometry());
-    if size >= geometry.block_count() {
-        return Ok(true);
-    }
-    let credits = Cut::new(volume, &Tail::new(geometry, size))?.credits();
-    Ok(credits.blocks <= host.most_credits())
-}
-
-/// The refusal of `size`, a cut to which does not fit in a transaction.
-fn nearest_cut<H: Host>(host: &H, size: u64) -> Result<Refusal> {
-    let volume = host.volume();
-    let fits = |size| cut_fits(host, round_up(volume, size));
-    let nearest = round_up(volume, bisect(size, volume.geometry().block_count(), fits)?);
-    Ok(Refusal {
+/// A refusal of every size below `nearest`, since no step from there fits in a transaction.
+pub(super) fn too_few_credits<S: Store>(volume: &Volume<S>, nearest: u64) -> Refusal {
+    Refusal {
         nearest,
         ..no_change(volume, Obstacle::SmallJournal)
-    })
+    }
 }
 
 /// A size above `bad` that `works` while the one below it does not, or else `good`.
-fn bisect(mut bad: u64, mut good: u64, works: impl Fn(u64) -> Result<bool>) -> Result<u64> {
+pub(super) fn bisect(
+    mut bad: u64,
+    mut good: u64,
+    works: impl Fn(u64) -> Result<bool>,
+) -> Result<u64> {
     while good.saturating_sub(bad) > 1 {
         let middle = bad + (good - bad) / 2;
         *(if works(middle)? { &mut good } else { &mut bad }) = middle;
@@ -180,131 +210,14 @@ fn bisect(mut bad: u64, mut good: u64, works: impl Fn(u64) -> Result<bool>) -> R
     Ok(good)
 }
 
-/// The highest of the sizes below which the volume cannot go. One below `wanted` may be too low.
-fn floor<H: Host>(host: &H, wanted: u64) -> Step<H, Refusal> {
-    let (volume, geometry) = (host.volume(), host.volume().geometry());
-    let present = geometry.block_count();
-    let mut floor = Refusal {
-        nearest: 0,
-        ..no_change(volume, Obstacle::Tables)
-    };
-    let mut raise = |obstacle, ino, nearest| {
-        if nearest > floor.nearest {
-            floor = Refusal {
-                obstacle,
-                ino,
-                nearest,
-            };
+/// The obstacle to `wanted` blocks that needs the largest size, which is not rounded.
+fn floor<H: Host>(host: &H, wanted: u64) -> Step<H, Option<Refusal>> {
+    let mut floor = None::<Refusal>;
+    obstacles::each(host, wanted, &mut |found| {
+        if floor.is_none_or(|floor| found.nearest > floor.nearest) {
+            floor = Some(found);
         }
-    };
-    let with_group = |group| geometry.group_range(group).start.plus(1).0;
-
-    let journal = volume.superblock(Superblock::journal_ino)?;
-    for ino in geometry.hidden_inos() {
-        host.pause()?;
-        let obstacle = match Some(ino) == journal {
-            true => Obstacle::Journal,
-            false => Obstacle::Hidden,
-        };
-        let end = end_of_hidden(volume, ino)?.0;
-        raise(
-            obstacle,
-            Some(ino),
-            end.max(with_group(geometry.group_of_ino(ino))),
-        );
-    }
-    // One more is for the conversion of a large block map.
-    let used = u64::from(geometry.inode_count()).saturating_sub(volume.usage().free_inodes);
-    let inodes = Ino((used + 1).min(geometry.inode_count().into()) as u32);
-    raise(
-        Obstacle::Inodes,
-        None,
-        with_group(geometry.group_of_ino(inodes)),
-    );
-    raise(
-        Obstacle::Data,
-        None,
-        bisect(0, present, |size| Ok(data_fits(volume, size)))?,
-    );
-
-    let tail = Tail::new(geometry, floor.nearest.max(wanted));
-    Ok(match last_immovable(host, &tail)? {
-        Some((obstacle, ino)) => keeping(volume, obstacle, ino),
-        None => Refusal {
-            nearest: round_up(volume, floor.nearest),
-            ..floor
-        },
-    })
-}
-
-/// The first block past all that the hidden inode `ino` has and a resize would have to move.
-fn end_of_hidden<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Block> {
-    let geometry = volume.geometry();
-    let (root, (mode, _)) = {
-        let block = volume.inode_slot(ino)?;
-        let bytes = block.bytes();
-        let slot = slot(geometry, &bytes, ino);
-        (stored_i_block(slot), stored_use(slot))
-    };
-    if ino == Ino::RESIZE {
-        let last = Pointers::new(&root).iter().flatten().max();
-        return Ok(last.map_or(Block(0), |last| last.plus(1)));
-    }
-    let inode = match ino {
-        Ino::BAD_BLOCKS => volume.bad_blocks_inode()?,
-        _ if mode == 0 => return Ok(Block(0)),
-        _ => volume.load_inode(ino)?,
-    };
-    let mut end = (inode.record.xattr_block).map_or(Block(0), |block| block.plus(1));
-
-    map::for_each(volume, &inode, FileBlock(0)..FileBlock::END, |item| {
-        end = end.max(match item {
-            Item::Extent(extent) => extent.range().end(),
-            Item::Node(block) => block.plus(1),
-        });
-        Ok(ControlFlow::Continue(()))
+        Ok(())
     })?;
-    Ok(end)
-}
-
-/// Whether the blocks before `size` have room for all that is after it.
-///
-/// The tables of the groups that go are of no use for that, since they are freed last.
-fn data_fits<S: Store>(volume: &Volume<S>, size: u64) -> bool {
-    let tail = Tail::new(volume.geometry(), size);
-    let (mut free, mut withheld) = (0, 0);
-    for info in volume.groups.iter().skip(tail.first_group.0 as usize) {
-        free += u64::from(info.free_blocks.load(Relaxed));
-        withheld += u64::from(info.withheld.load(Relaxed));
-    }
-    let lost = tail
-        .blocks
-        .len
-        .saturating_sub(volume.system_zones.count(tail.blocks));
-    // At worst each block that moves becomes an extent, in nodes that are half full.
-    let per_node = (capacity_of(volume.geometry().block_size()) as u64 / 2).max(1);
-    let nodes = lost.saturating_sub(free).div_ceil(per_node);
-    lost.saturating_sub(withheld) + nodes <= volume.space.spare()
-}
-
-/// The highest inode of the tail that cannot be renumbered even if nobody uses it, and why.
-fn last_immovable<H: Host>(host: &H, tail: &Tail) -> Step<H, Option<(Obstacle, Ino)>> {
-    let (volume, geometry) = (host.volume(), host.volume().geometry());
-    for group in tail.groups(geometry).rev() {
-        for &ino in volume.allocated_in(group)?.iter().rev() {
-            host.pause()?;
-            if geometry.has(Feature::STABLE_INODES) {
-                return Ok(Some((Obstacle::StableInodes, ino)));
-            }
-            // A directory's links are its name, its `.` and each subdirectory's `..`.
-            let entries = match renumber::peek(volume, ino)? {
-                (true, 1) => MAX_LINKS,
-                (_, links) => links,
-            };
-            if renumber::credits(volume, entries.into()).blocks > host.most_credits() {
-                return Ok(Some((Obstacle::Names, ino)));
-            }
-        }
-    }
-    Ok(None)
+    Ok(floor)
 }

@@ -2,24 +2,33 @@
 
 //! Changing the size of a volume that is in use.
 //!
-//! A shrink closes the tail to new blocks and inodes, gives its inodes new numbers, moves its blocks
-//! out, and cuts it off. A growth adds the groups of one descriptor block at a time. Each transaction
+//! A shrink closes the tail to new blocks and inodes, moves out the fixed metadata that stays, gives
+//! its inodes new numbers, moves its blocks out, and cuts it off.
+//! A growth adds the groups of one descriptor block at a time. Each transaction
 //! leaves a valid volume, and nothing else records the progress: running it again finishes the job.
 //!
-//! The caller runs one resize of a volume at a time.
+//! The caller runs one resize of a volume at a time. Its parts are kept from being inlined, so that
+//! their frames do not add up on the kernel's stack.
 
 mod backups;
 mod blocks;
 mod cut;
+mod donor;
 mod grow;
+mod handover;
+mod hidden;
 mod host;
+mod journal;
 mod limits;
+mod obstacles;
 mod renumber;
 mod shape;
+mod steps;
+mod tables;
 mod walk;
 
 pub use host::{Found, Host, Stage};
-pub use limits::{largest, smallest};
+pub use limits::{immovable, largest, smallest};
 
 use super::alloc::rules::{Holder, Rule, Writers};
 use super::{Error, Store, Volume};
@@ -40,21 +49,21 @@ pub enum Obstacle {
     Data = 3,
     /// The inodes in use would not fit.
     Inodes = 4,
-    /// The journal lies beyond it.
+    /// The journal lies beyond it, and has a name or would end up in too many pieces.
     Journal = 5,
-    /// Another inode that no directory names, or one of its blocks, lies beyond it.
+    /// A bad block lies beyond it, or a block of a reserved inode that kinfs does not know.
     Hidden = 6,
-    /// A bitmap or inode table of a group that would stay lies beyond it.
+    /// A bitmap or inode table of a group that would stay lies beyond it, and no free run holds it.
     Tables = 7,
     /// `stable_inodes` forbids renumbering an inode.
     StableInodes = 8,
     /// An inode has more names and subdirectories than one transaction can change.
     Names = 9,
-    /// An inode that has to move is in use.
+    /// Blocks that have to move are in use as swap space.
     InUse = 10,
-    /// The change of size does not fit in one transaction.
+    /// Not even the smallest step towards it fits in one transaction.
     SmallJournal = 11,
-    /// Without a journal, a crash could leave any mix of the two sizes.
+    /// Without a journal, a crash in a shrink could lose files.
     NoJournal = 12,
     /// The volume has had errors, or its reserved descriptor blocks have no owner.
     Unsound = 13,
@@ -180,10 +189,11 @@ pub fn plan<H: Host>(host: &H, size: u64) -> Step<H, Plan> {
         });
     }
     let tail = Tail::new(volume.geometry(), size);
-    renumber::check_unused(host, &tail)?;
+    let in_tail = |run| tail.blocks.intersect(run).map_or(0, |part| part.len);
+    let fixed = obstacles::fixed_to_move(volume, &handover::Log::of(volume)?, &tail, in_tail);
     Ok(Plan {
         size,
-        blocks: tail.used_blocks(volume)?,
+        blocks: tail.used_blocks(volume)? + fixed,
         inodes: tail.used_inodes(volume),
     })
 }
@@ -221,17 +231,41 @@ fn shrink<H: Host>(host: &H, plan: &Plan) -> Step<H> {
         volume.allocator.set_open_groups(tail.first_group.0);
         volume.rules().add(rule, Writers::Drained)
     })??;
+    move_fixed(host, &tail)?;
     // Inodes go first, since blocks are placed near their inode.
     let inodes = || Ok(tail.used_inodes(volume));
-    if !empty(host, Stage::Inodes, inodes, || walk::run(host, &tail))? {
-        renumber::check_unused(host, &tail)?;
+    let pass = || walk::run(host, &tail).and_then(|()| renumber::unlinked(host, &tail));
+    if !empty(host, Stage::Inodes, inodes, pass)? {
         return Err(limits::no_change(volume, Obstacle::Leftovers).into());
     }
     let used = || tail.used_blocks(volume);
     if !empty(host, Stage::Blocks, used, || blocks::run(host, &tail))? {
         return Err(limits::no_change(volume, Obstacle::Leftovers).into());
     }
-    cut::run(host, &tail)
+    cut_in_steps(host, plan.size)
+}
+
+/// These go before any file, while the free runs are long.
+fn move_fixed<H: Host>(host: &H, tail: &Tail) -> Step<H> {
+    let has_moved = tables::run(host, tail)? | journal::run(host, tail)?;
+    hidden::run(host, tail)?;
+    match has_moved {
+        // They name the old places, which files may get even if the shrink goes no further.
+        true => backups::write(host),
+        false => Ok(()),
+    }
+}
+
+fn cut_in_steps<H: Host>(host: &H, size: u64) -> Step<H> {
+    let (volume, geometry) = (host.volume(), host.volume().geometry());
+    while geometry.block_count() > size {
+        let from = geometry.block_count();
+        match steps::next(host, from, size)? {
+            next if next < from => cut::run(host, &Tail::new(geometry, next))?,
+            _ => return Err(limits::too_few_credits(volume, from).into()),
+        }
+    }
+    Ok(())
 }
 
 /// Repeats `pass` until nothing is `left`, or it makes no difference, and says which.

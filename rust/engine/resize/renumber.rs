@@ -2,21 +2,21 @@
 
 //! Giving an inode of the tail a number before it, in one transaction.
 //!
-//! Changing a name takes the inode that it stands for. So while the inode is claimed, its names stay
-//! as they are, and so do the entries of a directory. No directory needs locking for longer than it
-//! takes to change one entry.
+//! Changing a name takes the inode that it stands for. So while an unused inode is claimed, its
+//! names stay as they are, and so do the entries of a directory. One that is in use is locked
+//! instead, as for `unlink` or `rmdir`. It stays in memory, and its old number becomes its
+//! [alias](crate::engine::inode::aliases).
+
+use core::cell::RefCell;
 
 use super::{limits, Found, Host, Obstacle, Step, Tail};
 use crate::engine::alloc::inodes::FREE_CREDITS;
 use crate::engine::dir::{self, Child, Cookies, Listing};
-use crate::engine::inode::{slot, Record, STORE_CREDITS};
-use crate::engine::{Credits, Inode, Result, Store, Transaction, Volume};
+use crate::engine::inode::{slot, STORE_CREDITS};
+use crate::engine::{orphans, Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::{flags, stored_use, FileType};
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{boxed, Boxed, Vec};
-
-/// How many times an inode that is in use is waited for.
-const PATIENCE: u32 = 200;
 
 /// A name that an inode had when its directory was listed.
 pub(super) struct Name<H: Host> {
@@ -26,12 +26,44 @@ pub(super) struct Name<H: Host> {
     pub(super) name: Vec<u8>,
 }
 
-/// Journal credits for renumbering: allocating one inode, freeing another, storing both, and the
-/// blocks of so many directory `entries`.
+impl<H: Host> Name<H> {
+    fn is_current(&self, host: &H) -> Result<bool> {
+        host.read(&self.dir, |dir| match dir.record.links {
+            0 => Ok(false),
+            _ => Ok(dir::lookup(host.volume(), dir, &self.name)? == Some(self.ino)),
+        })
+    }
+}
+
+/// The inode to renumber, whose names nobody else can change.
+enum Subject<'a, H: Host> {
+    Unused(&'a RefCell<Inode>),
+    InUse(&'a H::Inode),
+}
+
+impl<H: Host> Subject<'_, H> {
+    fn read<T>(&self, host: &H, look: impl FnOnce(&Inode) -> T) -> T {
+        match self {
+            Self::Unused(inode) => look(&inode.borrow()),
+            Self::InUse(inode) => host.read(inode, look),
+        }
+    }
+
+    fn write<T>(&self, host: &H, change: impl FnOnce(&mut Inode) -> T) -> T {
+        match self {
+            Self::Unused(inode) => change(&mut inode.borrow_mut()),
+            Self::InUse(inode) => host.write(inode, change),
+        }
+    }
+}
+
+/// Journal credits for renumbering: allocating one inode, freeing another, storing both, moving an
+/// orphan entry, and the blocks of so many directory `entries`.
 pub(super) fn credits<S: Store>(volume: &Volume<S>, entries: u32) -> Credits {
     volume.inode_credits()
         + FREE_CREDITS
         + STORE_CREDITS.times(2)
+        + orphans::CREDITS.times(2)
         + dir::RETARGET_CREDITS.times(entries)
 }
 
@@ -45,108 +77,125 @@ pub(super) fn peek<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<(bool, u16)
     ))
 }
 
-/// Drops `ino` from memory, and lends `work` a claim on it, while the volume is kept writable.
-fn with_claim<H: Host>(host: &H, ino: Ino, work: impl FnOnce(H::Claim) -> Step<H>) -> Step<H> {
-    for _ in 0..PATIENCE {
-        let turn = host.keep_writable()?;
-        let mut found = host.find(ino)?;
-        if let Found::Cached(inode) = found {
-            host.evict(inode)?;
-            found = host.find(ino)?;
-        }
-        if let Found::Absent(claim) = found {
-            return work(claim);
-        }
-        drop(found);
-        drop(turn);
-        host.wait()?;
-    }
-    Err(limits::keeping(host.volume(), Obstacle::InUse, ino).into())
-}
-
-/// Fails on the highest inode of the tail that is in use.
+/// Renumbers the inodes of the tail that have no name and are still in use.
 #[inline(never)]
-pub(super) fn check_unused<H: Host>(host: &H, tail: &Tail) -> Step<H> {
+pub(super) fn unlinked<H: Host>(host: &H, tail: &Tail) -> Step<H> {
     let volume = host.volume();
-    for group in tail.groups(volume.geometry()).rev() {
-        for &ino in volume.allocated_in(group)?.iter().rev() {
-            with_claim(host, ino, |_| Ok(()))?;
+    for group in tail.groups(volume.geometry()) {
+        for &ino in volume.allocated_in(group)?.iter() {
+            host.pause()?;
+            if let (_, 0) = peek(volume, ino)? {
+                run(host, ino, &[])?;
+            }
         }
     }
     Ok(())
 }
 
-/// Renumbers the inode of `names`, which differ from one another, if they are all that it has now.
-pub(super) fn run<H: Host>(host: &H, names: &[Name<H>]) -> Step<H> {
-    let (volume, Some(first)) = (host.volume(), names.first()) else {
-        return Ok(());
-    };
-    with_claim(host, first.ino, |claim| {
-        let Some(mut old) = load_named(volume, first.ino)? else {
-            return Ok(());
-        };
-        let mut current = Vec::new();
-        for name in names {
-            if host.read(&name.dir, |dir| dir::lookup(volume, dir, &name.name))? == Some(old.ino) {
-                current.push(name)?;
-            }
-        }
-        let is_dir = old.record.is_dir();
-        if current.len() != if is_dir { 1 } else { old.record.links.into() } {
-            return Ok(());
-        }
-        let children = match is_dir {
-            true => subdirectories(host, &old, first.dir_ino)?,
-            false => Vec::new(),
-        };
-        let entries = u32::try_from(current.len() + children.len() + usize::from(is_dir));
-        let credits = credits(volume, entries.unwrap_or(u32::MAX));
-        if credits.blocks > host.most_credits() {
-            return Err(limits::keeping(volume, Obstacle::Names, old.ino).into());
-        }
-        let moved = volume.transact(credits, |tx| {
-            change(host, tx, &mut old, &current, &children)
-        });
-        host.release_renumbered(claim);
-        moved?;
-        host.advance(1);
-        Ok(())
-    })
-}
-
-#[inline(never)]
-fn load_named<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Option<Boxed<Inode>>> {
-    Ok(volume.load_named_inode(ino)?.map(boxed).transpose()?)
-}
-
-/// Stores `old` as `ino`, in a slot that has `contents`.
-#[inline(never)]
-fn store_copy<S: Store>(tx: &Transaction<'_, S>, old: &Inode, ino: Ino, contents: &[u8]) -> Result {
-    // With the same seed, the checksums of all its blocks stay right.
-    let mut record = old.record.clone();
-    if let Some(seed) = tx.geometry().seed() {
-        record.generation = seed.generation_for(ino, old.ino, record.generation);
+/// Renumbers `ino`, if `names`, which differ from one another, include all that it has now.
+pub(super) fn run<H: Host>(host: &H, ino: Ino, names: &[Name<H>]) -> Step<H> {
+    let _writable = host.keep_writable()?;
+    let mut found = host.find(ino)?;
+    if let Found::Cached(inode) = found {
+        host.evict(inode)?;
+        found = host.find(ino)?;
     }
-    tx.edit(&tx.inode_slot(ino)?)?.copy_from_slice(contents);
-    tx.store_inode(&mut Inode {
-        ino,
-        record,
-        ..Inode::default()
-    })
+    match found {
+        Found::Cached(inode) => lock_and_renumber(host, &inode, ino, names),
+        Found::Absent(_claim) => match load_unused(host.volume(), ino)? {
+            Some(inode) => renumber(host, &Subject::Unused(&inode), names),
+            None => Ok(()),
+        },
+    }
 }
 
-/// The subdirectories of `dir`, after a check of its `..` and of theirs.
-fn subdirectories<H: Host>(host: &H, dir: &Inode, parent: Ino) -> Step<H, Vec<H::Inode>> {
-    let volume = host.volume();
-    let check_parent = |dir: &Inode, parent| match dir::parent(volume, dir)? == parent {
+#[inline(never)]
+fn load_unused<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Option<Boxed<RefCell<Inode>>>> {
+    let inode = volume.load_named_inode(ino)?.map(RefCell::new);
+    Ok(inode.map(boxed).transpose()?)
+}
+
+fn lock_and_renumber<H: Host>(host: &H, inode: &H::Inode, ino: Ino, names: &[Name<H>]) -> Step<H> {
+    let (number, is_dir) = host.read(inode, |inode| (inode.ino, inode.record.is_dir()));
+    if number != ino {
+        // It has moved already, and was found by its alias.
+        return Ok(());
+    }
+    let name = names.first().filter(|_| is_dir);
+    let _parent = name.map(|name| host.lock_parent(&name.dir));
+    if let Some(name) = name {
+        // Only a child may be locked under a directory.
+        if !name.is_current(host)? {
+            return Ok(());
+        }
+        host.read(inode, |dir| check_parent(host.volume(), dir, name.dir_ino))?;
+    }
+    let _locked = host.lock(inode);
+    host.volume().aliases().make_room()?;
+    renumber(host, &Subject::InUse(inode), names)
+}
+
+fn renumber<H: Host>(host: &H, subject: &Subject<'_, H>, names: &[Name<H>]) -> Step<H> {
+    let (volume, mut current) = (host.volume(), Vec::new());
+    let (old, is_dir, links) =
+        subject.read(host, |it| (it.ino, it.record.is_dir(), it.record.links));
+    for name in names {
+        if name.is_current(host)? {
+            current.push(name)?;
+        }
+    }
+    if current.len() != usize::from(if is_dir { links.min(1) } else { links }) {
+        return Ok(());
+    }
+    let (near, children) = match current.first() {
+        Some(name) if is_dir => (name.dir.clone(), subdirectories(host, subject, name)?),
+        Some(name) => (name.dir.clone(), Vec::new()),
+        None => (host.get(Ino::ROOT)?, Vec::new()),
+    };
+    let entries = u32::try_from(current.len() + children.len() + usize::from(is_dir));
+    let credits = credits(volume, entries.unwrap_or(u32::MAX));
+    if credits.blocks > host.most_credits() {
+        return Err(limits::keeping(volume, Obstacle::Names, old).into());
+    }
+    let moved = volume.transact(credits, |tx| {
+        let new = host.write(&near, |dir| tx.allocate_inode(dir, None, is_dir))?;
+        if let Subject::InUse(_) = subject {
+            tx.aliases().add(new, old)?;
+        }
+        let child = subject.write(host, |inode| copy(tx, inode, new))?;
+        // The names change last, since they are what lets others reach the new inode.
+        retarget(host, tx, (old, child), &current, &children)?;
+        vacate(tx, old, is_dir)
+    });
+    host.note_renumbered();
+    moved?;
+    volume.aliases().remove_number(old);
+    host.advance(1);
+    Ok(())
+}
+
+fn check_parent<S: Store>(volume: &Volume<S>, dir: &Inode, parent: Ino) -> Result {
+    match dir::parent(volume, dir)? == parent {
         true => Ok(()),
         false => Err(volume.damaged_inode(dir.ino, Flaw::DotEntries)),
-    };
-    check_parent(dir, parent)?;
+    }
+}
+
+/// The subdirectories of `dir`, which has `name`, after a check of its `..` and of theirs.
+#[inline(never)]
+fn subdirectories<H: Host>(
+    host: &H,
+    dir: &Subject<'_, H>,
+    name: &Name<H>,
+) -> Step<H, Vec<H::Inode>> {
+    let volume = host.volume();
+    dir.read(host, |dir| check_parent(volume, dir, name.dir_ino))?;
     let (mut children, mut listing, mut position) = (Vec::new(), Listing::default(), 0);
     // One more than a transaction can change is enough to refuse.
     while children.len() <= host.most_credits() as usize {
-        listing.fill(volume, dir, position, Cookies::Wide)?;
+        dir.read(host, |dir| {
+            listing.fill(volume, dir, position, Cookies::Wide)
+        })?;
         if listing.is_empty() {
             break;
         }
@@ -156,7 +205,7 @@ fn subdirectories<H: Host>(host: &H, dir: &Inode, parent: Ino) -> Step<H, Vec<H:
                 && is_directory(volume, entry.ino, entry.file_type)?
             {
                 let child = host.get(entry.ino)?;
-                host.read(&child, |child| check_parent(child, dir.ino))?;
+                host.read(&child, |child| check_parent(volume, child, name.ino))?;
                 children.push(child)?;
             }
         }
@@ -177,31 +226,51 @@ pub(super) fn is_directory<S: Store>(
     }
 }
 
-/// The names change last, since they are what lets others reach the new inode.
-fn change<H: Host>(
+/// Gives `inode` the number `new`, and stores it in that slot with all that its old one holds.
+#[inline(never)]
+pub(super) fn copy<S: Store>(
+    tx: &Transaction<'_, S>,
+    inode: &mut Inode,
+    new: Ino,
+) -> Result<Child> {
+    let (geometry, was_orphan) = (tx.geometry(), inode.is_orphan());
+    orphans::remove(tx, inode)?;
+    if inode.record.is_dir() && inode.record.links > 0 {
+        dir::set_own_number(tx, inode, new)?;
+    }
+    let (block, mut contents) = (tx.inode_slot(inode.ino)?, Vec::new());
+    contents.reserve(geometry.inode_size())?;
+    contents.extend_from_slice(slot(geometry, &block.bytes(), inode.ino))?;
+    tx.edit(&tx.inode_slot(new)?)?.copy_from_slice(&contents);
+    inode.set_number(geometry, new);
+    if was_orphan {
+        orphans::add(tx, inode)?;
+    }
+    tx.store_inode(inode)?;
+    Ok(Child {
+        ino: new,
+        file_type: inode.record.file_type(),
+    })
+}
+
+/// Empties and frees the slot that an inode has left.
+#[inline(never)]
+pub(super) fn vacate<S: Store>(tx: &Transaction<'_, S>, ino: Ino, is_dir: bool) -> Result {
+    tx.store_new_inode(&mut Inode {
+        ino,
+        ..Inode::default()
+    })?;
+    tx.free_inode(ino, is_dir)
+}
+
+/// Points the `..` of `children`, and `names`, from `old` to `new`.
+fn retarget<H: Host>(
     host: &H,
     tx: &Transaction<'_, H::Store>,
-    old: &mut Inode,
+    (old, new): (Ino, Child),
     names: &[&Name<H>],
     children: &[H::Inode],
 ) -> Result {
-    let (geometry, is_dir) = (tx.geometry(), old.record.is_dir());
-    let (Some(first), mut contents) = (names.first(), Vec::new()) else {
-        return Ok(());
-    };
-    contents.reserve(geometry.inode_size())?;
-    contents.extend_from_slice(slot(geometry, &tx.inode_slot(old.ino)?.bytes(), old.ino))?;
-
-    let ino = host.write(&first.dir, |dir| tx.allocate_inode(dir, None, is_dir))?;
-    if is_dir {
-        dir::set_own_number(tx, old, ino)?;
-    }
-    store_copy(tx, old, ino, &contents)?;
-    let child = Child {
-        ino,
-        file_type: old.record.file_type(),
-    };
-
     // An inline directory has its entries in its inode.
     let edit = |dir: &H::Inode, change: &dyn Fn(&mut Inode) -> Result| {
         host.write(dir, |dir| {
@@ -212,21 +281,17 @@ fn change<H: Host>(
             }
         })
     };
-    let set_parent = |child| edit(child, &|child| dir::set_parent(tx, child, ino));
-    let retarget = |name: &&Name<H>| {
+    let set_parent = |child| edit(child, &|child| dir::set_parent(tx, child, new.ino));
+    let rename = |name: &&Name<H>| {
         edit(&name.dir, &|dir| {
-            dir::retarget(tx, dir, &name.name, old.ino, child)
+            dir::retarget(tx, dir, &name.name, old, new)
         })
     };
-    let changed = (children.iter().try_for_each(set_parent))
-        .and_then(|()| names.iter().try_for_each(retarget));
+    let changed =
+        (children.iter().try_for_each(set_parent)).and_then(|()| names.iter().try_for_each(rename));
     // All of these were there a moment ago, and it is too late to refuse.
     changed.map_err(|error| match error.is_failure() {
         true => error,
-        false => tx.damaged_inode(old.ino, Flaw::NoSuchEntry),
-    })?;
-
-    old.record = Record::default();
-    tx.store_new_inode(old)?;
-    tx.free_inode(old.ino, is_dir)
+        false => tx.damaged_inode(old, Flaw::NoSuchEntry),
+    })
 }

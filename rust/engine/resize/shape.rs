@@ -14,7 +14,7 @@ use crate::ondisk::blockmap::{Pointers, DIRECT};
 use crate::ondisk::inode::stored_i_block;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Group, Ino, Structure};
-use crate::runtime::Vec;
+use crate::runtime::{Boxed, Vec};
 
 /// A block that is copied or written whole, with whatever checksums it needs already in it.
 #[derive(Clone, Copy)]
@@ -119,7 +119,7 @@ fn reserved(geometry: &Geometry) -> BlockRange {
     reserved
 }
 
-fn set_pointer(table: &mut [u8], index: usize, block: Block) {
+pub(super) fn set_pointer(table: &mut [u8], index: usize, block: Block) {
     if let Some(pointer) = table.chunks_exact_mut(4).nth(index) {
         pointer.copy_from_slice(&(block.0 as u32).to_le_bytes());
     }
@@ -137,6 +137,27 @@ pub(super) fn is_addressable(geometry: &Geometry) -> bool {
 /// indirect block and the superblock; that inode; and freeing that block if the inode goes.
 pub(super) fn credits(reserved: u32) -> Credits {
     Credits::blocks(reserved + 2) + STORE_CREDITS + GROUP_CREDITS + Credits::revokes(1)
+}
+
+/// How many reserved blocks of the shape `new` have to be listed anew, if all of `old` are right.
+pub(super) fn relisted(old: &Geometry, new: &Geometry) -> u32 {
+    let kept = (reserved(new).intersect(reserved(old))).filter(|_| backups(old).eq(backups(new)));
+    (reserved(new).len - kept.map_or(0, |kept| kept.len)) as u32
+}
+
+/// The shape that one cut to `size` blocks gives a volume of the shape `old`.
+///
+/// Removing a backup changes the list in every reserved block. If a transaction of `most_credits`
+/// cannot hold that, some of those are freed, and a later growth turns to `meta_bg` sooner.
+pub(super) fn after_cut(old: &Geometry, size: u64, most_credits: u32) -> Geometry {
+    let mut new = old.resized(size);
+    // The bitmaps are those of the first group, the backups, and the last two flex groups.
+    let bitmaps = GROUP_CREDITS.times(backups(&new).count() as u32 + 3);
+    let loses_backup = old.has_resize_inode() && !backups(old).eq(backups(&new));
+    if loses_backup && (credits(new.reserved_desc_blocks()) + bitmaps).blocks > most_credits {
+        new.limit_reserved_desc_blocks(most_credits / 2);
+    }
+    new
 }
 
 /// The share of a volume that is for privileged users.
@@ -168,16 +189,16 @@ impl Share {
 pub(super) struct Shape {
     pub(super) geometry: Geometry,
     /// The resize inode and its doubly indirect block, if they have to change.
-    owner: Option<(Inode, Block)>,
+    owner: Option<(Boxed<Inode>, Block)>,
     backups: Vec<Group>,
     /// The reserved blocks that do not list their copies rightly yet.
     unlisted: Vec<Block>,
 }
 
 impl Shape {
-    /// Reads all that recording a size of `size` blocks needs.
-    pub(super) fn new<S: Store>(volume: &Volume<S>, size: u64) -> Result<Self> {
-        let (old, geometry) = (volume.geometry(), volume.geometry().resized(size));
+    /// Reads all that recording the shape `geometry` needs.
+    pub(super) fn new<S: Store>(volume: &Volume<S>, geometry: Geometry) -> Result<Self> {
+        let old = volume.geometry();
         let mut shape = Self {
             owner: None,
             backups: Vec::new(),
@@ -195,7 +216,7 @@ impl Shape {
         if !has_same_backups || reserved(old) != reserved(new) || !new.has_resize_inode() {
             let missing = || volume.damaged_inode(Ino::RESIZE, Flaw::NoSuchEntry);
             let table = table_of_tables(volume)?.ok_or_else(missing)?;
-            shape.owner = Some((volume.load_inode(Ino::RESIZE)?, table));
+            shape.owner = Some((volume.load_boxed(Ino::RESIZE)?, table));
             // Not every mkfs fills in each list, and e2fsck does not look at them all.
             let mut scratch = Vec::new();
             volume.store().prefetch(reserved(old));

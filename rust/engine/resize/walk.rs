@@ -56,13 +56,15 @@ pub(super) fn run<H: Host>(host: &H, tail: &Tail) -> Step<H> {
         walk.list_some(frame)?;
     }
     walk.sort_linked();
-    let mut linked = walk.linked.chunk_by(|one, other| one.ino == other.ino);
-    linked.try_for_each(|names| renumber::run(host, names))
+    for names in walk.linked.chunk_by(|one, other| one.ino == other.ino) {
+        (names.first()).map_or(Ok(()), |first| renumber::run(host, first.ino, names))?;
+    }
+    Ok(())
 }
 
 impl<H: Host> Walk<'_, H> {
     fn enter(&mut self, dir: H::Inode) -> Step<H> {
-        // Holding on to one that is still in the tail would make it an inode in use.
+        // Holding on to one that is still in the tail would leave it with an alias.
         let is_settled =
             (self.host).read(&dir, |dir| dir.record.is_dir() && !self.tail.holds(dir.ino));
         if is_settled && self.allowance > 0 {
@@ -111,7 +113,7 @@ impl<H: Host> Walk<'_, H> {
             };
             match renumber::peek(volume, ino)? {
                 (false, 2..) => self.remember(name)?,
-                _ => renumber::run(host, &[name])?,
+                _ => renumber::run(host, ino, &[name])?,
             }
         }
         match is_dir {

@@ -27,9 +27,30 @@ const LOAD_BATCH: u32 = 1024;
 /// Groups share so many inode locks, which saves a sixth of their memory. Nobody holds two.
 const INODE_LOCKS: usize = 256;
 
+/// One of the three structures whose places a group's descriptor gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::engine) enum Table {
+    BlockBitmap,
+    InodeBitmap,
+    Inodes,
+}
+
+impl Table {
+    pub(in crate::engine) const ALL: [Self; 3] =
+        [Self::BlockBitmap, Self::InodeBitmap, Self::Inodes];
+
+    pub(in crate::engine) fn set_place(self, desc: &mut GroupDesc, start: Block) {
+        match self {
+            Self::BlockBitmap => desc.block_bitmap = start,
+            Self::InodeBitmap => desc.inode_bitmap = start,
+            Self::Inodes => desc.inode_table = start,
+        }
+    }
+}
+
 /// A block group in memory: ext4's `ext4_group_info`. It outlasts a shrink that removes the group.
 pub struct GroupInfo {
-    /// The three places change only while the group is no part of the volume.
+    /// A shrink can move each of the three to a copy, while no transaction runs.
     block_bitmap: AtomicU64,
     inode_bitmap: AtomicU64,
     table_start: AtomicU64,
@@ -132,11 +153,24 @@ impl GroupInfo {
 
     /// The block bitmap, the inode bitmap and the inode table.
     pub fn metadata(&self, geometry: &Geometry) -> [BlockRange; 3] {
-        [
-            BlockRange::new(self.block_bitmap(), 1),
-            BlockRange::new(self.inode_bitmap(), 1),
-            self.inode_table(geometry),
-        ]
+        Table::ALL.map(|table| self.place_of(geometry, table))
+    }
+
+    pub(in crate::engine) fn place_of(&self, geometry: &Geometry, table: Table) -> BlockRange {
+        match table {
+            Table::BlockBitmap => BlockRange::new(self.block_bitmap(), 1),
+            Table::InodeBitmap => BlockRange::new(self.inode_bitmap(), 1),
+            Table::Inodes => self.inode_table(geometry),
+        }
+    }
+
+    pub(in crate::engine) fn set_place(&self, table: Table, start: Block) {
+        let place = match table {
+            Table::BlockBitmap => &self.block_bitmap,
+            Table::InodeBitmap => &self.inode_bitmap,
+            Table::Inodes => &self.table_start,
+        };
+        place.store(start.0, Relaxed);
     }
 
     /// The blocks of the inode table.

@@ -16,6 +16,7 @@ use super::alloc::rules::Rules;
 use super::alloc::Allocator;
 use super::buffer::{Metadata, Verifier};
 use super::error::{Damage, Error, Result};
+use super::inode::aliases::Aliases;
 use super::orphans::Orphans;
 use super::readahead::{self, Readahead};
 use super::store::{Buffer, Store};
@@ -45,6 +46,7 @@ pub struct Volume<S: Store> {
     pub(super) allocator: Boxed<Allocator>,
     pub(super) readahead: Boxed<readahead::State>,
     pub(super) orphans: Orphans,
+    pub(super) aliases: Aliases,
     pub(super) xattr_sharing: Sharing,
     // Fields drop in order, and the buffers go before their store.
     store: S,
@@ -69,6 +71,7 @@ impl<S: Store> OpenVolume<S> {
             allocator: Allocator::new(&geometry, &groups, stripe)?,
             readahead: readahead::State::new(&geometry)?,
             orphans: Orphans::new(superblock)?,
+            aliases: Aliases::new()?,
             xattr_sharing: Sharing::new()?,
             primary: store.read(geometry.superblock_location().0)?,
             descriptor_blocks: mutex!(descriptor_blocks)?,

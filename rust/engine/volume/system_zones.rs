@@ -6,9 +6,13 @@
 //! RCU, and a resize replaces the list whole.
 
 use super::groups::Groups;
+use crate::engine::alloc::fences::Fence;
 use crate::engine::error::Result;
 use crate::ondisk::{Block, BlockRange, Geometry};
 use crate::runtime::{boxed, sort_by, Boxed, Rcu, Vec};
+
+/// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
+pub const MOST_JOURNAL_RUNS: usize = 1 << 16;
 
 /// The blocks that no file may own, as sorted ranges that do not overlap.
 ///
@@ -75,6 +79,24 @@ impl SystemZones {
         let all = BlockRange::between(Block(0), Block(u64::MAX));
         self.within(all).try_for_each(|zone| ranges.push(zone))?;
         Ok(ranges)
+    }
+
+    /// The ranges without the blocks of `old`, and with `new`, which overlap none that stays.
+    pub(in crate::engine) fn replacing(
+        &self,
+        old: &[BlockRange],
+        new: &[BlockRange],
+    ) -> Result<Draft> {
+        let (mut gone, mut ranges) = (Vec::new(), Vec::new());
+        gone.extend_from_slice(old)?;
+        sort_by(&mut gone, Ord::cmp);
+        let gone = Fence::around(gone.iter().copied())?;
+        for &zone in self.list()?.iter() {
+            gone.outside(zone).try_for_each(|part| ranges.push(part))?;
+        }
+        ranges.extend_from_slice(new)?;
+        sort_by(&mut ranges, Ord::cmp);
+        Draft::new(ranges)
     }
 
     /// Replaces the ranges.

@@ -13,7 +13,7 @@ use crate::engine::inode::STORE_CREDITS;
 use crate::engine::map::{self, Shift};
 use crate::fs::inode::{self, attr};
 use crate::fs::{ioctl, File, Inode, Transaction};
-use crate::ondisk::{FileBlock, Ino};
+use crate::ondisk::FileBlock;
 use crate::sys::file::Fallocate;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -34,7 +34,7 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     if matches!(what, Fallocate::Collapse | Fallocate::Insert) {
         end = FileBlock::END;
     }
-    let _slot = volume.inode_slot(Ino(inode.number() as u32))?;
+    let _slot = volume.inode_slot(inode.info().read().ino)?;
     let before = FileBlock(start.0.saturating_sub(1));
     let _nodes = map::preload(volume, &inode.info().read(), before..end)?;
     file.note_modified(&locked)?;

@@ -18,7 +18,7 @@ use crate::engine::{self};
 use crate::fs::inode::{self, Locked, State};
 use crate::fs::{Inode, Kinfs};
 use crate::ondisk::inode::{flags, I_BLOCK_OFFSET};
-use crate::ondisk::{FileBlock, Ino};
+use crate::ondisk::FileBlock;
 use crate::sys::iomap::{Backing, MapOps, Purpose, Span, WriteId};
 use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::prelude::*;
@@ -226,7 +226,7 @@ fn find(inode: &Inode, bytes: &Range<u64>, purpose: Purpose) -> Result<Found> {
 }
 
 fn inline_backing(inode: &Inode) -> Backing {
-    let (volume, ino) = (&inode.mount().volume, Ino(inode.number() as u32));
+    let (volume, ino) = (&inode.mount().volume, inode.info().read().ino);
     let block = volume.inode_block(ino).unwrap_or_default();
     let offset = volume.geometry().inode_location(ino).1 + I_BLOCK_OFFSET;
     Backing::Inline((block.0 << inode.block_bits()) + offset as u64)

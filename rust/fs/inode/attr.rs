@@ -16,7 +16,6 @@ use crate::fs::error::failure;
 use crate::fs::file::{enospc, iomap, replace};
 use crate::fs::{inode, Inode, Kinfs};
 use crate::ondisk::inode::flags;
-use crate::ondisk::Ino;
 use crate::sys::attr::{AttrOps, Change, Details};
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -127,7 +126,7 @@ impl AttrOps for Kinfs {
         }
         inode.wait_for_direct_io();
         let _invalidating = inode.invalidate_lock(Access::Exclusive);
-        let _slot = (inode.mount().volume).inode_slot(Ino(inode.number() as u32))?;
+        let _slot = (inode.mount().volume).inode_slot(inode.info().read().ino)?;
         change.apply();
         if size != inode.size() {
             inode.set_mtime(inode.set_ctime_now());

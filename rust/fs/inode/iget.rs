@@ -19,13 +19,46 @@ use crate::sys::inode::{Found, NewInode};
 use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
+/// Looks in memory for the inode that has the number `ino` on the disk.
+pub(crate) fn find(sb: &SuperBlock, ino: Ino) -> Result<Found<'_, Kinfs>> {
+    let aliases = sb.mount().volume.aliases();
+    loop {
+        let shown = aliases.shown(ino);
+        // An alias ends before its inode has left the VFS's table, which this search waits for.
+        match sb.find_inode(shown.0.into())? {
+            _ if aliases.shown(ino) != shown => {}
+            Found::Missing(_) if shown != ino => return Err(ESTALE),
+            found => return Ok(found),
+        }
+    }
+}
+
+/// Returns the inode of a file handle. One that has an alias answers to both its handles.
+pub(crate) fn by_handle(sb: &SuperBlock, ino: Ino, generation: u32) -> Result<InodeRef<'_>> {
+    let volume = &sb.mount().volume;
+    if !volume.geometry().is_nameable_ino(ino) && !volume.aliases().contains(ino) {
+        return Err(ESTALE);
+    }
+    match find(sb, ino)? {
+        Found::Cached(inode) => {
+            let matches = match inode.number() == u64::from(ino.0) {
+                true => inode.generation() == generation,
+                false => inode.info().read().record.generation == generation,
+            };
+            matches.then_some(inode).ok_or(ESTALE)
+        }
+        Found::Missing(new) if volume.has_inode(ino, generation)? => read(new, None),
+        Found::Missing(_) => Err(ESTALE),
+    }
+}
+
 /// Returns the inode `ino`, which has a name in the directory of `locality`.
 pub(crate) fn get(
     sb: &SuperBlock,
     ino: Ino,
     locality: Option<Arc<LocalityGroup>>,
 ) -> Result<InodeRef<'_>> {
-    match sb.find_inode(ino.0.into())? {
+    match find(sb, ino)? {
         Found::Cached(inode) => Ok(inode),
         Found::Missing(new) => read(new, locality),
     }
@@ -48,9 +81,9 @@ fn through<'a>(
         };
         let before = renumbered.load(Relaxed);
         drop(core);
-        // A shrink that renumbers the inode keeps its old number claimed until it has changed both
-        // the directory entry and `renumbered`.
-        match sb.find_inode(ino.0.into())? {
+        // A shrink that renumbers the inode keeps its old number claimed, or leading to the inode,
+        // until it has changed both the directory entry and `renumbered`.
+        match find(sb, ino)? {
             _ if renumbered.load(Relaxed) != before => {}
             Found::Cached(inode) => return Ok(Some(inode)),
             Found::Missing(new) => return read(new, locality).map(Some),
@@ -120,18 +153,23 @@ pub(crate) fn evict(inode: &Inode) {
         // Only this state kept reads of the file from stale pages in the staging area.
         inode.sb().staging().clear();
     }
-    if inode.links() > 0 {
-        return;
+    let ino = inode.info().read().ino;
+    if inode.links() == 0 {
+        delete(inode, ino);
     }
+    (mount.volume.aliases()).remove(ino, Ino(inode.number() as u32));
+}
+
+fn delete(inode: &Inode, ino: Ino) {
+    let volume = &inode.mount().volume;
     let _thawed = inode.sb().start_intwrite();
-    let (credits, now) = (delete::credits(&mount.volume), seconds_now());
+    let (credits, now) = (delete::credits(volume), seconds_now());
     let deleted = inode::change_in_steps(inode, credits, |tx, core| delete::step(tx, core, now));
-    if deleted.is_err() && mount.volume.store().check_writable().is_ok() {
+    if deleted.is_err() && volume.store().check_writable().is_ok() {
         // It stays an orphan, for the next mount or e2fsck to finish.
-        let ino = Ino(inode.number() as u32);
-        (mount.volume.store()).log_error(format_args!("cannot free the deleted inode {ino}"));
+        (volume.store()).log_error(format_args!("cannot free the deleted inode {ino}"));
         if deleted == Err(EIO) {
-            mount.volume.damaged_inode(ino, Flaw::Unreadable);
+            volume.damaged_inode(ino, Flaw::Unreadable);
         }
     }
 }

@@ -70,14 +70,12 @@ impl IoctlOps for Kinfs {
             abi::ADD_INODE_RULE => preference::set(file, argument),
             abi::RESIZE => resize::run(file, argument),
             abi::RESIZE_STATUS => resize::status(file, argument),
+            abi::RESIZE_OBSTACLES => resize::list_obstacles(file, argument),
             abi::RESIZE_FS => resize::grow(file, argument),
             abi::MOVE_EXT => move_extents::run(file, argument),
             abi::GETFSMAP => fsmap::run(&inode.mount().volume, argument),
             abi::MIGRATE => flags::migrate(file),
-            abi::GETVERSION | abi::EXT4_GETVERSION => {
-                let generation = inode.info().read().record.generation;
-                argument.write(&generation)
-            }
+            abi::GETVERSION | abi::EXT4_GETVERSION => argument.write(&inode.generation()),
             abi::ALLOC_DA_BLKS if !file.is_owned_by_caller() => Err(EACCES),
             abi::ALLOC_DA_BLKS => {
                 let _writing = file.want_write()?;

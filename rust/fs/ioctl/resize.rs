@@ -62,11 +62,17 @@ fn errno(stop: Stop<Error>) -> Error {
     }
 }
 
-fn describe(refusal: Refusal) -> abi::Resize {
+/// The number that programs see for the inode of a refusal, or 0.
+fn shown_inode(file: &File, refusal: Refusal) -> u64 {
+    let aliases = file.inode().mount().volume.aliases();
+    refusal.ino.map_or(0, |ino| aliases.shown(ino).0.into())
+}
+
+fn describe(file: &File, refusal: Refusal) -> abi::Resize {
     abi::Resize {
         blocks: refusal.nearest,
         obstacle: refusal.obstacle as u32,
-        inode: refusal.ino.map_or(0, |ino| ino.0.into()),
+        inode: shown_inode(file, refusal),
         ..abi::Resize::default()
     }
 }
@@ -82,7 +88,7 @@ pub(super) fn run(file: &File, argument: Argument) -> Result {
         // Dirty data is written out first, so that its blocks are counted where they lie.
         file.inode().sb().sync()?;
         let plan = match flags {
-            RESIZE_MINIMUM => return resize::smallest(resizer).map(describe),
+            RESIZE_MINIMUM => return resize::smallest(resizer).map(|it| describe(file, it)),
             RESIZE_DRY_RUN => resize::plan(resizer, blocks)?,
             _ => change(resizer, blocks)?,
         };
@@ -95,11 +101,37 @@ pub(super) fn run(file: &File, argument: Argument) -> Result {
     });
     let reply = match outcome {
         Ok(reply) => reply,
-        Err(Stop::Refused(refusal)) => describe(refusal),
+        Err(Stop::Refused(refusal)) => describe(file, refusal),
         Err(_) => abi::Resize::default(),
     };
     argument.write(&abi::Resize { flags, ..reply })?;
     outcome.map(drop).map_err(errno)
+}
+
+pub(super) fn list_obstacles(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let asked: abi::ObstacleList = argument.read()?;
+    let (mut out, mut count) = (argument.at(size_of::<abi::ObstacleList>()), 0u32);
+    let mut written = Ok(());
+    let mut visit = |found: Refusal| {
+        if count < asked.capacity && written.is_ok() {
+            written = out.write(&abi::ListedObstacle {
+                blocks: found.nearest,
+                inode: shown_inode(file, found),
+                obstacle: found.obstacle as u32,
+                reserved: 0,
+            });
+            out = out.at(size_of::<abi::ListedObstacle>());
+        }
+        count = count.saturating_add(1);
+        Ok(())
+    };
+    let listed = alone(file, |resizer| {
+        resize::immovable(resizer, asked.blocks, &mut visit)
+    });
+    listed.map_err(errno)?;
+    written?;
+    argument.write(&abi::ObstacleList { count, ..asked })
 }
 
 /// As under ext4, this only grows a volume.

@@ -22,7 +22,7 @@ use crate::sys::copy::BounceBuffer;
 use crate::sys::inode::{Found as VfsFound, NewInode};
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
-use crate::sys::{available_memory, task};
+use crate::sys::{available_memory, seconds_now, task};
 
 /// The most that is copied at once. A commit and the file's readers wait for that long.
 const CHUNK_BYTES: usize = 4 << 20;
@@ -101,13 +101,37 @@ impl<'f> Host for Resizer<'f> {
         (available_memory() / 4 / BYTES_PER_NAME).max(1 << 12) as usize
     }
 
-    fn checkpoint(&self) -> Step<Self> {
-        Ok(self.disk().journal.while_empty(|| Ok(()))?)
+    fn now(&self) -> i64 {
+        seconds_now()
+    }
+
+    fn while_empty(&self, work: impl FnOnce() -> engine::Result) -> Step<Self> {
+        self.disk().journal.settle_ordered();
+        Ok(self.disk().journal.while_empty(|| Ok(work()))??)
+    }
+
+    fn move_log(&self, runs: &[BlockRange], work: impl FnOnce() -> engine::Result) -> Step<Self> {
+        self.disk().journal.settle_ordered();
+        Ok(self.disk().journal.move_to(runs, || Ok(work()?))?)
     }
 
     fn write_early(&self, block: Block) -> engine::Result {
         let buffer = self.disk().device.read(block.0);
         (buffer.and_then(|buffer| self.disk().device.write_now(&buffer))).map_err(failure)
+    }
+
+    fn write_block(&self, block: Block, bytes: &[u8]) -> engine::Result {
+        (self.disk().device.write_uncached(block.0, bytes)).map_err(failure)
+    }
+
+    fn zero(&self, blocks: BlockRange) -> engine::Result {
+        // Once the journal has stopped, the blocks may be another file's after a replay.
+        self.disk().check_writable()?;
+        (self.disk().device.zero(self.disk().bytes_of(blocks))).map_err(failure)
+    }
+
+    fn flush(&self) -> engine::Result {
+        self.disk().device.flush().map_err(failure)
     }
 
     fn pause(&self) -> Step<Self> {
@@ -141,7 +165,7 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn find(&self, ino: Ino) -> Step<Self, Found<Self>> {
-        Ok(match self.sb().find_inode(ino.0.into())? {
+        Ok(match iget::find(self.sb(), ino)? {
             VfsFound::Cached(inode) => Found::Cached(inode),
             VfsFound::Missing(claim) => Found::Absent(claim),
         })
@@ -171,9 +195,13 @@ impl<'f> Host for Resizer<'f> {
         Ok(())
     }
 
-    fn release_renumbered(&self, claim: Self::Claim) {
+    fn note_renumbered(&self) {
         self.sb().mount().renumbered.add(1, Relaxed);
-        drop(claim);
+    }
+
+    fn pinned(&self, ino: Ino) -> Option<InodeRef<'f>> {
+        let shown = self.volume().aliases().shown(ino);
+        (self.sb().cached_inode(shown.0.into())).filter(|inode| inode.is_swap_file())
     }
 
     fn read<T>(&self, inode: &InodeRef<'f>, look: impl FnOnce(&engine::Inode) -> T) -> T {
@@ -184,9 +212,12 @@ impl<'f> Host for Resizer<'f> {
         change(&mut inode::Locked::new(inode, 0))
     }
 
-    fn lock<'a>(&self, inode: &'a InodeRef<'f>) -> Option<impl Sized + 'a> {
-        let locked = inode.lock(Access::Exclusive);
-        (!inode.is_swap_file()).then_some(locked)
+    fn lock_parent<'a>(&self, dir: &'a InodeRef<'f>) -> impl Sized + 'a {
+        dir.lock_as_parent()
+    }
+
+    fn lock<'a>(&self, inode: &'a InodeRef<'f>) -> impl Sized + 'a {
+        inode.lock(Access::Exclusive)
     }
 
     fn convert(&self, inode: &InodeRef<'f>) -> Step<Self> {

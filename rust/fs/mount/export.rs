@@ -8,24 +8,12 @@ use crate::fs::inode::{self, iget};
 use crate::fs::{Inode, InodeRef, Kinfs, SuperBlock};
 use crate::ondisk::Ino;
 use crate::sys::export::ExportOps;
-use crate::sys::inode::Found;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
 impl ExportOps for Kinfs {
     fn by_handle(sb: &SuperBlock, number: u32, generation: u32) -> Result<InodeRef<'_>> {
-        let (volume, ino) = (&sb.mount().volume, Ino(number));
-        if !volume.geometry().is_nameable_ino(ino) {
-            return Err(ESTALE);
-        }
-        match sb.find_inode(number.into())? {
-            Found::Cached(inode) => {
-                let matches = inode.info().read().record.generation == generation;
-                matches.then_some(inode).ok_or(ESTALE)
-            }
-            Found::Missing(new) if volume.has_inode(ino, generation)? => iget::read(new, None),
-            Found::Missing(_) => Err(ESTALE),
-        }
+        iget::by_handle(sb, Ino(number), generation)
     }
 
     fn parent(dir: &Inode) -> Result<InodeRef<'_>> {

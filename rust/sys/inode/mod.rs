@@ -148,6 +148,11 @@ impl<T: Types> Inode<T> {
         get!(self, i_ino)
     }
 
+    /// The generation that goes with the number in a file handle.
+    pub fn generation(&self) -> u32 {
+        get!(self, i_generation)
+    }
+
     /// The logarithm of the block size.
     pub fn block_bits(&self) -> u32 {
         get!(self, i_blkbits).into()
@@ -289,6 +294,13 @@ impl<T: Types> Inode<T> {
     pub fn lock(&self, access: Access) -> Held<'_> {
         // SAFETY: The semaphore lives as long as the inode.
         unsafe { Held::take(&raw mut (*self.as_raw()).i_rwsem, access, 0) }
+    }
+
+    /// Takes `i_rwsem` of a directory exclusively, before that of an inode which it names.
+    pub fn lock_as_parent(&self) -> Held<'_> {
+        const PARENT: u8 = bindings::inode_i_mutex_lock_class_I_MUTEX_PARENT as u8;
+        // SAFETY: The semaphore lives as long as the inode.
+        unsafe { Held::take(&raw mut (*self.as_raw()).i_rwsem, Access::Exclusive, PARENT) }
     }
 
     /// Takes `i_rwsem` of two different regular files exclusively, in the VFS's order.

@@ -1,10 +1,17 @@
 """Workloads that resize their volume."""
 
 import os
+import struct
+import threading
 
 from .. import ioctls, resizing
-from ..files import KIB, MIB, pattern, touch
+from ..files import KIB, MIB, opened, pattern, touch
+from .log import Write
 from .trial import Workload
+
+_LOG_SUPERBLOCK = struct.pack(">II", 0xC03B3998, 4)
+# jbd2's own commits have them, and those of a handover do not.
+_LOG_CHECKSUMS = 0x10
 
 
 class Resize(Workload):
@@ -57,6 +64,56 @@ class Resize(Workload):
 class Shrink(Resize):
     mkfs_options = ("-g1024", "-G4", "-N512", "-Jsize=1,location=900", "-E", "resize=65536")
     target = 6 * MIB + 500 * KIB
+
+
+class BusyShrink(Shrink):
+    """The journal and an inode table move too, while files are held and written."""
+
+    mkfs_options = ("-g1024", "-G4", "-N512", "-Jsize=1,location=9400", "-E", "resize=65536")
+    turns = 12
+
+    def lay_out(self, volume):
+        resizing.misplace_inode_table(volume, 0, 16_000)
+
+    def prepare(self, model):
+        super().prepare(model)
+        for name in ("a/c/log", "a/c/db", "a/deleted"):
+            model.create(name)
+            model.write(name, 0, pattern(name, 8 * KIB))
+
+    def run(self, model, volume):
+        with opened("a/c/log"), opened("a/c/db"), opened("a/deleted"), opened("b", os.O_RDONLY):
+            model.remove("a/deleted")
+            model.step("resize")
+            shrink = threading.Thread(target=resizing.request, args=[self.target // KIB])
+            shrink.start()
+            for turn in range(self.turns):
+                self._commit(model, turn)
+            shrink.join()
+            assert resizing.blocks_now() * KIB == self.target
+            self._commit(model, self.turns)
+
+    def _commit(self, model, turn):
+        """What SQLite does for a transaction, and a line for the log."""
+        model.create("a/c/db-journal")
+        model.write("a/c/db-journal", 0, pattern(f"undo{turn}", KIB))
+        model.fsync("a/c/db-journal")
+        model.write("a/c/db", turn % 8 * KIB, pattern(f"row{turn}", KIB))
+        model.fsync("a/c/db", data_only=True)
+        model.remove("a/c/db-journal")
+        model.write("a/c/log", len(model.data("a/c/log")), pattern(f"line{turn}", 700))
+
+    def crucial(self, events):
+        """Each handover, from the superblock that leads to its commit to the one that ends it."""
+        spans, start = [], None
+        for position, event in enumerate(events):
+            if isinstance(event, Write) and event.data.startswith(_LOG_SUPERBLOCK):
+                first_commit, features = struct.unpack_from(">I8xI", event.data, 28)
+                if start is not None:
+                    spans.append(range(start, position + 2))
+                start = position if first_commit and not features & _LOG_CHECKSUMS else None
+        assert len(spans) >= 2, "the table and the journal were not both handed over"
+        return spans
 
 
 class Grow(Resize):

@@ -32,6 +32,13 @@ class Workload:
     # A method that takes the recovered volume further under kinfs, and returns the problems.
     resume = None
 
+    def lay_out(self, volume):
+        """Change the new volume before it is mounted."""
+
+    def crucial(self, events):
+        """Ranges of positions in the log, at whose points both drivers recover."""
+        return []
+
     def prepare(self, model):
         """Make the files that exist before the recording."""
 
@@ -49,6 +56,7 @@ class Trial:
         disk.mkfs(
             *workload.mkfs_options, size=workload.size, block_size=workload.block_size, dirty=True
         )
+        workload.lay_out(disk)
         with disk.mounted():
             workload.prepare(self.model)
         self._base = disk.peek(0, workload.disk_size)
@@ -71,9 +79,13 @@ class Trial:
         log.mark(LAST_STEP)
 
     def sample(self, count):
-        """At most so many points, spread over the recording."""
-        every = points.candidates(self.events)
-        return random.Random(self.workload.name).sample(every, min(count, len(every)))
+        """At most so many points, spread over the recording. Up to half are crucial ones, twice."""
+        every, chance = points.candidates(self.events), random.Random(self.workload.name)
+        spans = self.workload.crucial(self.events)
+        crucial = [point for point in every if any(point.position in span for span in spans)]
+        chosen = chance.sample(crucial, min(count // 4, len(crucial)))
+        others = [point for point in every if point not in chosen]
+        return 2 * chosen + chance.sample(others, min(count - 2 * len(chosen), len(others)))
 
     def verdicts(self, chosen, events=None):
         """Yield each point, who recovered it and its problems. The two drivers take turns."""

@@ -39,8 +39,22 @@ fn sizes_are_read_as_people_type_them() {
         (".5GiB", 512 << 20),
         ("20T", 20 << 40),
         ("0.001K", 1),
+        ("20GB", 20_000_000_000),
+        ("1.5kb", 1500),
+        ("+10G", 110 << 30),
+        ("-10G", 90 << 30),
+        ("-1T", 0),
+        ("50%", 50 << 30),
+        ("+12.5%", 225 << 29),
+        ("-25%", 75 << 30),
+        ("+16777215T", u64::MAX - (1 << 40) + 1 + (100 << 30)),
+        ("99999999999%", u64::MAX),
     ] {
-        assert_eq!(parse_size(text), Ok(Size::Bytes(size)), "{text}");
+        assert_eq!(
+            parse_size(text).unwrap().bytes(100 << 30),
+            Some(size),
+            "{text}"
+        );
     }
     assert_eq!(parse_size("MAX"), Ok(Size::Max));
     let huge = "9".repeat(50);
@@ -48,10 +62,15 @@ fn sizes_are_read_as_people_type_them() {
         "",
         "G",
         ".",
-        "-1G",
-        "+1G",
+        "--1G",
+        "+",
+        "+max",
+        "%",
+        "1G%",
+        "1B",
+        "é",
         "1 G",
-        "1GB",
+        "1GBi",
         "1ib",
         "1P",
         "1.2.3G",
@@ -71,7 +90,7 @@ fn an_exact_size_can_be_typed_back() {
     for size in [0, 1 << 10, 1025 << 10, 3 << 30, 1 << 60] {
         let text = exact_size(size);
         let word = text.split(' ').next().unwrap();
-        assert_eq!(parse_size(word), Ok(Size::Bytes(size)), "{text}");
+        assert_eq!(parse_size(word).unwrap().bytes(0), Some(size), "{text}");
     }
 }
 

@@ -6,6 +6,7 @@ use kernel::sync::atomic::AtomicFlag;
 
 use super::Journal;
 use crate::engine::map::{self, Mapping};
+use crate::engine::volume::system_zones::MOST_JOURNAL_RUNS;
 use crate::fs::Volume;
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::FileType;
@@ -15,9 +16,6 @@ use crate::sys::batch::Batch;
 use crate::sys::device::Device;
 use crate::sys::jbd2::{self, Run, Unloaded};
 use crate::sys::prelude::*;
-
-/// The most pieces of a journal. The largest that mke2fs makes, on a block map, has about 40,000.
-const MAX_RUNS: usize = 1 << 16;
 
 /// What a mount does with the commits that it finds in the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,7 +83,7 @@ fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
             return Err(volume.damaged_inode(ino, Flaw::NoSuchEntry).into());
         };
         // Adding a run to the system zones takes time in proportion to those before it.
-        if runs.len() == MAX_RUNS {
+        if runs.len() == MOST_JOURNAL_RUNS {
             return Err(volume.damaged_inode(ino, Flaw::EntryCount).into());
         }
         let (start, len) = (extent.start, u64::from(extent.len).min(blocks - logical));

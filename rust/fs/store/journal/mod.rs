@@ -13,7 +13,7 @@ use crate::engine::store::Commit;
 use crate::engine::Credits;
 use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::Geometry;
+use crate::ondisk::{BlockRange, Geometry};
 use crate::sys::batch::Batch;
 use crate::sys::jbd2::{self, Format};
 use crate::sys::prelude::*;
@@ -100,6 +100,24 @@ impl Journal {
             Self::Absent { batch, .. } => batch.while_empty(work),
             Self::NotLoaded => Err(EROFS),
         }
+    }
+
+    /// Like [`Journal::while_empty`]. If `work` succeeds, the log goes on in `runs`.
+    pub(crate) fn move_to(&self, runs: &[BlockRange], work: impl FnOnce() -> Result) -> Result {
+        let Self::Jbd2(jbd2) = self else {
+            return Err(EROFS);
+        };
+        let (mut mapped, mut logical) = (KVVec::with_capacity(runs.len(), GFP_KERNEL)?, 0);
+        for &BlockRange { start, len } in runs {
+            let run = jbd2::Run {
+                logical,
+                start: start.0,
+                len,
+            };
+            mapped.push(run, GFP_KERNEL)?;
+            logical += len;
+        }
+        jbd2.move_to(mapped, work)
     }
 
     /// Sets how long a change may wait for its commit, and whether commits flush the disk's cache.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use kinfs_core::engine::resize::{self, Stop};
+use kinfs_core::engine::resize::{self, Obstacle, Stop};
 use kinfs_core::ondisk::features::Feature;
 use kinfs_core::ondisk::superblock::Superblock;
 use kinfs_core::ondisk::{Block, BlockRange, Ino};
@@ -38,6 +38,19 @@ fn growth_uses_up_the_reserved_blocks_and_goes_on_with_meta_bg() {
         check_backup(&disk, &fs);
         before.expect(&fs);
     }
+}
+
+#[test]
+fn a_volume_without_a_journal_grows_and_does_not_shrink() {
+    let disk = format("-b 1024 -g 1024 -O ^has_journal,^orphan_file", 6, 40);
+    let fs = disk.open();
+    populate(&fs, "head");
+    let before = Manifest::of(&fs);
+    resize(&disk, &fs, 40 << 10);
+    check_backup(&disk, &fs);
+    before.expect(&fs);
+    let found = refusal(resize::run(&bench(&disk, &fs), 20 << 10));
+    assert_eq!(found.obstacle, Obstacle::NoJournal);
 }
 
 #[test]

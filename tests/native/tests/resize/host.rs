@@ -2,7 +2,7 @@
 
 //! The inodes in memory, as a resize sees them.
 //!
-//! Every use loads the inode afresh, so a change that is not stored is noticed.
+//! Unless it is open, every use loads the inode afresh, so a change that is not stored is noticed.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -11,17 +11,27 @@ use std::rc::{Rc, Weak};
 
 use kinfs_core::engine::file::convert::Conversion;
 use kinfs_core::engine::resize::{Found, Host, Stage, Step, Stop};
-use kinfs_core::engine::{dir, Inode, OpenVolume, Result};
+use kinfs_core::engine::{dir, Inode, OpenVolume, Result, Store};
 use kinfs_core::image::Image;
 use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Ino};
 
-use crate::support::NOW;
+use crate::support::{journal_runs, NOW};
 
 /// Why [`Bench::on_turn`] has stopped a resize.
 #[derive(Debug, PartialEq)]
 pub struct Killed;
 
 type Hook<'a> = Box<dyn FnMut(&OpenVolume<Image>) -> bool + 'a>;
+
+/// An inode in memory.
+pub struct InCore {
+    pub ino: Cell<Ino>,
+    /// What is kept of it while it is open.
+    pub open: RefCell<Option<Inode>>,
+    pub is_swap_file: Cell<bool>,
+}
+
+type Held = Rc<InCore>;
 
 pub struct Bench<'a> {
     volume: &'a OpenVolume<Image>,
@@ -30,10 +40,13 @@ pub struct Bench<'a> {
     pub names: usize,
     /// Runs before each turn, as another task might, and says whether to go on.
     pub on_turn: RefCell<Hook<'a>>,
+    /// Runs before each write past the journal, and can fail it.
+    pub on_write: RefCell<Box<dyn FnMut() -> Result + 'a>>,
     /// What was to do and what was done, for each stage.
     pub progress: RefCell<Vec<(Stage, u64, u64)>>,
     pub copied: Cell<u64>,
-    held: RefCell<BTreeMap<Ino, Weak<Ino>>>,
+    /// By the numbers that they show.
+    held: RefCell<BTreeMap<Ino, Weak<InCore>>>,
 }
 
 impl<'a> Bench<'a> {
@@ -44,21 +57,30 @@ impl<'a> Bench<'a> {
             credits: 2000,
             names: 1 << 17,
             on_turn: RefCell::new(Box::new(|_| true)),
+            on_write: RefCell::new(Box::new(|| Ok(()))),
             progress: RefCell::default(),
             copied: Cell::new(0),
             held: RefCell::default(),
         }
     }
 
-    fn cached(&self, ino: Ino) -> Option<Rc<Ino>> {
-        self.held.borrow().get(&ino)?.upgrade()
+    fn cached(&self, ino: Ino) -> Option<Held> {
+        let shown = self.volume.aliases().shown(ino);
+        self.held.borrow().get(&shown)?.upgrade()
+    }
+
+    /// Holds an inode as a program would.
+    pub fn open(&self, ino: Ino) -> Held {
+        let inode = self.get(ino).unwrap();
+        inode.open.replace(self.volume.load_inode(ino).ok());
+        inode
     }
 }
 
 impl Host for Bench<'_> {
     type Store = Image;
     type Error = Killed;
-    type Inode = Rc<Ino>;
+    type Inode = Held;
     type Claim = Ino;
 
     fn volume(&self) -> &OpenVolume<Image> {
@@ -77,8 +99,35 @@ impl Host for Bench<'_> {
         self.names
     }
 
-    fn checkpoint(&self) -> Step<Self> {
-        Ok(self.volume.store().checkpoint()?)
+    fn now(&self) -> i64 {
+        NOW.seconds
+    }
+
+    fn while_empty(&self, work: impl FnOnce() -> Result) -> Step<Self> {
+        Ok(self.volume.store().checkpoint().and_then(|()| work())?)
+    }
+
+    fn move_log(&self, runs: &[BlockRange], work: impl FnOnce() -> Result) -> Step<Self> {
+        let mut superblock = vec![0; self.volume.geometry().block_size()];
+        let old = journal_runs(self.volume)[0].start;
+        self.volume.store().read_data(old, &mut superblock)?;
+        self.while_empty(work)?;
+        let written = self.write_block(runs[0].start, &superblock);
+        Ok(written.inspect_err(|&error| self.volume.store().abort(error))?)
+    }
+
+    fn write_block(&self, block: Block, bytes: &[u8]) -> Result {
+        self.on_write.borrow_mut()()?;
+        self.volume.store().write_data(block, bytes)
+    }
+
+    fn zero(&self, blocks: BlockRange) -> Result {
+        let len = blocks.len as usize * self.volume.geometry().block_size();
+        self.write_block(blocks.start, &vec![0; len])
+    }
+
+    fn flush(&self) -> Result {
+        Ok(())
     }
 
     /// An image's commit is written whole, so there is no order to keep.
@@ -115,44 +164,67 @@ impl Host for Bench<'_> {
         Ok(self.cached(ino).map_or(Found::Absent(ino), Found::Cached))
     }
 
-    fn load(&self, ino: Ino) -> Step<Self, Rc<Ino>> {
+    fn load(&self, ino: Ino) -> Step<Self, Held> {
         self.get(ino)
     }
 
-    fn get(&self, ino: Ino) -> Step<Self, Rc<Ino>> {
+    fn get(&self, ino: Ino) -> Step<Self, Held> {
         assert!(self.volume.load_inode(ino)?.record.links > 0);
-        let inode = self.cached(ino).unwrap_or_else(|| Rc::new(ino));
+        if let Some(inode) = self.cached(ino) {
+            return Ok(inode);
+        }
+        let inode = Rc::new(InCore {
+            ino: Cell::new(ino),
+            open: RefCell::default(),
+            is_swap_file: Cell::new(false),
+        });
         self.held.borrow_mut().insert(ino, Rc::downgrade(&inode));
         Ok(inode)
     }
 
-    fn lookup(&self, dir: &Rc<Ino>, name: &[u8]) -> Step<Self, Option<Rc<Ino>>> {
+    fn lookup(&self, dir: &Held, name: &[u8]) -> Step<Self, Option<Held>> {
         let found = self.read(dir, |dir| dir::lookup(self.volume, dir, name))?;
         found.map(|ino| self.get(ino)).transpose()
     }
 
-    fn evict(&self, _: Rc<Ino>) -> Step<Self> {
+    fn evict(&self, _: Held) -> Step<Self> {
         Ok(())
     }
 
-    fn release_renumbered(&self, ino: Ino) {
-        assert!(self.cached(ino).is_none());
+    fn note_renumbered(&self) {}
+
+    fn pinned(&self, ino: Ino) -> Option<Held> {
+        self.cached(ino).filter(|inode| inode.is_swap_file.get())
     }
 
-    fn read<T>(&self, inode: &Rc<Ino>, look: impl FnOnce(&Inode) -> T) -> T {
-        look(&self.volume.load_inode(**inode).unwrap())
+    fn read<T>(&self, inode: &Held, look: impl FnOnce(&Inode) -> T) -> T {
+        match &*inode.open.borrow() {
+            Some(open) => look(open),
+            None => look(&self.volume.load_inode(inode.ino.get()).unwrap()),
+        }
     }
 
-    fn write<T>(&self, inode: &Rc<Ino>, change: impl FnOnce(&mut Inode) -> T) -> T {
-        change(&mut self.volume.load_inode(**inode).unwrap())
+    fn write<T>(&self, inode: &Held, change: impl FnOnce(&mut Inode) -> T) -> T {
+        let (mut open, mut fresh) = (inode.open.borrow_mut(), None);
+        let core = match &mut *open {
+            Some(open) => open,
+            None => fresh.insert(self.volume.load_inode(inode.ino.get()).unwrap()),
+        };
+        let value = change(core);
+        inode.ino.set(core.ino);
+        value
     }
 
-    fn lock<'a>(&self, inode: &'a Rc<Ino>) -> Option<impl Sized + 'a> {
-        Some(inode)
+    fn lock_parent<'a>(&self, dir: &'a Held) -> impl Sized + 'a {
+        dir
     }
 
-    fn convert(&self, inode: &Rc<Ino>) -> Step<Self> {
-        let (volume, mut inode) = (self.volume, self.volume.load_inode(**inode)?);
+    fn lock<'a>(&self, inode: &'a Held) -> impl Sized + 'a {
+        inode
+    }
+
+    fn convert(&self, inode: &Held) -> Step<Self> {
+        let (volume, mut inode) = (self.volume, self.volume.load_inode(inode.ino.get())?);
         let mut conversion = Conversion::new(volume, &inode)?;
         while !volume.transact_with_retry(conversion.credits(volume), |tx| {
             conversion.step(tx, &mut inode, NOW)
@@ -162,7 +234,7 @@ impl Host for Bench<'_> {
 
     fn while_still(
         &self,
-        _: &Rc<Ino>,
+        _: &Held,
         _: Range<FileBlock>,
         work: impl FnOnce() -> Result<BlockRange>,
     ) -> Step<Self> {

@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
+use kinfs_core::engine::alloc::block_group::BlockGroup;
+use kinfs_core::engine::alloc::fences::Reach;
+use kinfs_core::engine::alloc::rules::{Rule, Writers};
 use kinfs_core::engine::resize::{self, Host, Obstacle, Refusal};
+use kinfs_core::engine::Store;
 use kinfs_core::ondisk::Ino;
 use kinfs_tests::Disk;
 
@@ -67,11 +71,28 @@ fn too_many_inodes() {
 }
 
 #[test]
-fn the_journal() {
+fn a_journal_that_has_a_name() {
     let disk = format(&SMALL.replace("location=600", "location=11000"), 20, 20);
+    let ino = disk.add_files(1)[0];
+    disk.debugfs(&format!(
+        "copy_inode <8> f0\nclri <8>\nssv journal_inum {ino}\nssv jnl_backup_type 0\n"
+    ));
     let fs = disk.open();
-    let found = refused(&disk, &bench(&disk, &fs), 9000, Obstacle::Journal);
+    let found = refusal(resize::run(&bench(&disk, &fs), 9000));
+    assert_eq!((found.obstacle, found.ino), (Obstacle::Journal, Some(ino)));
     assert!((12_024..12_400).contains(&found.nearest), "{found:?}");
+}
+
+#[test]
+fn no_room_for_a_second_journal() {
+    let disk = format(&SMALL.replace("location=600", "location=11000"), 20, 20);
+    let mut fs = disk.open();
+    protect_journal(&mut fs);
+    fill(&fs, make(&fs, Ino::ROOT, "file", FILE, None), 0..7500, true);
+    let found = refused(&disk, &bench(&disk, &fs), 9000, Obstacle::Data);
+    assert!(journal_runs(&fs)
+        .iter()
+        .all(|run| run.end().0 <= found.nearest));
 }
 
 #[test]
@@ -85,24 +106,36 @@ fn a_bad_block() {
 }
 
 #[test]
-fn the_tables_of_a_group_that_stays() {
-    let disk = format(
-        &format!("{SMALL} -O ^metadata_csum,^metadata_csum_seed,^uninit_bg"),
-        20,
-        20,
-    );
-    let old = disk
-        .open()
-        .group(kinfs_core::ondisk::Group(6))
-        .unwrap()
-        .inode_bitmap();
-    disk.debugfs(&format!(
-        "set_bg 6 inode_bitmap 14000\nfreeb {old}\nsetb 14000\n"
-    ));
-    disk.run("e2fsck", "-fy image");
+fn a_table_that_no_free_run_holds() {
+    let disk = format(&SMALL.replace("-i 32768", "-i 8192"), 20, 20);
+    misplace_tables(&disk, 6, 19_000);
     let fs = disk.open();
-    let found = refused(&disk, &bench(&disk, &fs), 9000, Obstacle::Tables);
-    assert_eq!(found.nearest, 14_001);
+    let pair = ["kept", "gone"].map(|name| make(&fs, Ino::ROOT, name, FILE, None));
+    for start in (0..)
+        .step_by(8)
+        .take_while(|_| fs.usage().free_blocks > 500)
+    {
+        for ino in pair {
+            fill(&fs, ino, start..start + 8, true);
+        }
+    }
+    remove(&fs, "gone");
+    fs.store().commit_all().unwrap();
+    let host = bench(&disk, &fs);
+    for group in fs.geometry().groups() {
+        let (own, mut long) = (fs.geometry().group_range(group), Vec::new());
+        long.extend(BlockGroup::lock(&fs, group).unwrap().runs(own, Reach::Open));
+        for range in long.into_iter().filter(|run| run.len > 16) {
+            let rule = Rule {
+                range,
+                is_mandatory: true,
+                holder: None,
+            };
+            fs.rules().add(rule, Writers::Drained).unwrap();
+        }
+    }
+    let found = refusal(resize::run(&host, 19_010));
+    assert_eq!((found.obstacle, found.nearest), (Obstacle::Tables, 19_034));
 }
 
 #[test]
@@ -127,19 +160,16 @@ fn numbers_that_would_overflow() {
 }
 
 #[test]
-fn an_inode_in_use() {
+fn a_swap_file() {
     let disk = format(SMALL, 20, 20);
     let fs = disk.open();
-    beyond(&fs, 12_000, || _ = make(&fs, Ino::ROOT, "open", FILE, None));
+    let ino = make(&fs, Ino::ROOT, "swap", FILE, None);
+    beyond(&fs, 12_000, || fill(&fs, ino, 0..100, false));
     beyond(&fs, 16_000, || populate(&fs, "tail"));
-    let (host, ino) = (bench(&disk, &fs), find(&fs, "open"));
-    let _open = host.get(ino).unwrap();
-    let found = refusal(resize::run(&host, 8193));
-    assert_eq!((found.obstacle, found.ino), (Obstacle::InUse, Some(ino)));
-    assert!(host.progress.borrow().is_empty());
-    resize::run(&host, found.nearest).unwrap();
-    assert_eq!(find(&fs, "open"), ino);
-    check(&disk, &fs);
+    let host = bench(&disk, &fs);
+    let swap = host.open(ino);
+    swap.is_swap_file.set(true);
+    assert_eq!(refused(&disk, &host, 8193, Obstacle::InUse).ino, Some(ino));
 }
 
 #[test]
@@ -153,6 +183,37 @@ fn more_names_than_a_transaction_holds() {
     let (mut host, ino) = (bench(&disk, &fs), find(&fs, "file"));
     host.credits = 100;
     assert_eq!(refused(&disk, &host, 8193, Obstacle::Names).ino, Some(ino));
+}
+
+#[test]
+fn all_that_cannot_move_is_listed_at_once() {
+    let disk = format(&format!("{SMALL} -E resize=32768"), 20, 20);
+    let fs = disk.open();
+    let swap = make(&fs, Ino::ROOT, "swap", FILE, None);
+    beyond(&fs, 16_000, || fill(&fs, swap, 0..100, false));
+    for (name, start) in [("near", 10_000), ("far", 14_000)] {
+        beyond(&fs, start, || {
+            let ino = make(&fs, Ino::ROOT, name, FILE, None);
+            (0..100).for_each(|number| link(&fs, Ino::ROOT, &format!("{name}{number}"), ino));
+        });
+    }
+    let mut host = bench(&disk, &fs);
+    host.credits = 100;
+    let held = host.open(swap);
+    held.is_swap_file.set(true);
+    let listed = |size| {
+        let mut all = Vec::new();
+        let mut note = |it: Refusal| {
+            all.push((it.obstacle, it.ino.unwrap()));
+            Ok(())
+        };
+        resize::immovable(&host, size, &mut note).unwrap();
+        all
+    };
+    let [near, far] = ["near", "far"].map(|name| (Obstacle::Names, find(&fs, name)));
+    assert_eq!(listed(0), [(Obstacle::InUse, swap), near, far]);
+    assert_eq!(listed(12_289), [(Obstacle::InUse, swap), far]);
+    assert_eq!(listed(20 << 10), []);
 }
 
 #[test]
@@ -175,8 +236,10 @@ fn more_reserved_blocks_than_a_transaction_holds() {
         (found.obstacle, found.nearest),
         (Obstacle::SmallJournal, 25_601)
     );
-    refused(&disk, &host, 8193, Obstacle::SmallJournal);
-    assert_eq!(fs.geometry().group_count(), 10);
+    host.credits = 10;
+    let found = refusal(resize::run(&host, 8193));
+    assert_eq!(found.obstacle, Obstacle::SmallJournal);
+    assert_eq!(fs.geometry().block_count(), 20 << 10);
 }
 
 #[test]

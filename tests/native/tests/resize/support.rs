@@ -3,11 +3,14 @@
 //! Volumes that have one of everything in their tail, and what must survive a resize.
 
 use std::fs::{self, File};
+use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
 
 use kinfs_core::engine::alloc::rules::{Rule, Writers};
+use kinfs_core::engine::map::{self, Item};
 use kinfs_core::engine::resize::{self, Plan, Refusal, Stop};
-use kinfs_core::ondisk::{Block, BlockRange, Group, Ino};
+use kinfs_core::ondisk::superblock::Superblock;
+use kinfs_core::ondisk::{Block, BlockRange, FileBlock, Group, Ino};
 pub use kinfs_tests::tree::*;
 use kinfs_tests::Disk;
 pub use kinfs_tests::Manifest;
@@ -29,6 +32,27 @@ pub fn format(options: &str, mib: u64, device_mib: u64) -> Disk {
     disk
 }
 
+pub fn runs(fs: &Fs, ino: Ino) -> Vec<BlockRange> {
+    let (inode, mut runs) = (fs.load_inode(ino).unwrap(), Vec::new());
+    let listed = map::for_each(fs, &inode, FileBlock(0)..FileBlock::END, |item| {
+        if let Item::Extent(extent) = item {
+            runs.push(extent.range());
+        }
+        Ok(ControlFlow::Continue(()))
+    });
+    listed.map(|()| runs).unwrap()
+}
+
+pub fn journal_runs(fs: &Fs) -> Vec<BlockRange> {
+    let ino = fs.superblock(Superblock::journal_ino).unwrap();
+    ino.map_or(Vec::new(), |ino| runs(fs, ino))
+}
+
+/// Makes the journal a system zone, as a mount does.
+pub fn protect_journal(fs: &mut Fs) {
+    (journal_runs(fs).into_iter()).for_each(|run| fs.protect(run).unwrap());
+}
+
 pub fn bench<'a>(disk: &Disk, fs: &'a Fs) -> Bench<'a> {
     Bench::new(
         fs,
@@ -48,7 +72,10 @@ pub fn resize(disk: &Disk, fs: &Fs, size: u64) -> Plan {
 pub fn check(disk: &Disk, fs: &Fs) {
     disk.check(fs);
     assert_eq!(*fs.rules().list().unwrap(), []);
-    let fresh = disk.open_read_only();
+    let mut fresh = disk.open_read_only();
+    if (journal_runs(fs).first()).is_some_and(|&run| fs.check_owned(run).is_err()) {
+        protect_journal(&mut fresh);
+    }
     assert_eq!(fs.usage(), fresh.usage());
     let (old, new) = (fs.geometry(), fresh.geometry());
     assert!(old
@@ -146,4 +173,25 @@ pub fn check_backup(disk: &Disk, fs: &Fs) {
     for (found, wanted) in backup.iter().zip(&primary) {
         assert_eq!(found, wanted, "the backup in group {group}");
     }
+}
+
+/// Puts the two bitmaps and the inode table of `group` at the free block `start`, as resize2fs might.
+pub fn misplace_tables(disk: &Disk, group: u32, mut start: u64) {
+    let fs = disk.open_read_only();
+    let (geometry, mut script) = (fs.geometry(), String::new());
+    let file = File::options().write(true).open(disk.path()).unwrap();
+    let places = fs.group(Group(group)).unwrap().metadata(geometry);
+    for (old, field) in places
+        .iter()
+        .zip(["block_bitmap", "inode_bitmap", "inode_table"])
+    {
+        let mut bytes = vec![0; old.len as usize * geometry.block_size()];
+        fs.store().read_data(old.start, &mut bytes).unwrap();
+        (file.write_all_at(&bytes, start << geometry.block_bits())).unwrap();
+        script += &format!("set_bg {group} {field} {start}\n");
+        start += old.len;
+    }
+    disk.debugfs(&format!("{script}set_bg {group} checksum calc\n"));
+    disk.run("e2fsck", "-fy image");
+    disk.fsck();
 }
