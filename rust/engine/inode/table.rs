@@ -110,9 +110,15 @@ impl<S: Store> Volume<S> {
 
     /// The table block that holds `ino`. An edit of it gets that inode's [`slot`].
     pub fn inode_slot(&self, ino: Ino) -> Result<Metadata<S, InodeSlot>> {
-        let block = self.inode_block(ino);
-        let block = block.ok_or_else(|| self.damaged_inode(ino, Flaw::InodeNumber))?;
-        self.read_for(ino, block, InodeSlot(ino))
+        loop {
+            let block = self.inode_block(ino);
+            let block = block.ok_or_else(|| self.damaged_inode(ino, Flaw::InodeNumber))?;
+            let slot = self.read_for(ino, block, InodeSlot(ino));
+            // A shrink may have moved the table meanwhile, and given its blocks away.
+            if self.inode_block(ino).is_none_or(|now| now == block) {
+                return slot;
+            }
+        }
     }
 
     /// Reads and verifies an inode.

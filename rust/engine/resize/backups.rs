@@ -21,7 +21,7 @@ pub(super) fn write<H: Host>(host: &H) -> Step<H> {
         if superblock.is_empty() && descriptors.is_empty() {
             continue;
         }
-        let _writable = host.keep_writable()?;
+        let _writable = host.keep_writable_to_the_end()?;
         if !superblock.is_empty() && is_sound(superblock.start) {
             copy_superblock(volume, group, superblock.start, &mut scratch)?;
         }

@@ -78,6 +78,8 @@ pub trait Host: Sized {
     fn wait(&self) -> Step<Self>;
     /// Like [`Host::pause`], and keeps the volume writable for as long as the result lives.
     fn keep_writable(&self) -> Step<Self, impl Sized>;
+    /// Like [`Host::keep_writable`], for work that is done even if the caller has been killed.
+    fn keep_writable_to_the_end(&self) -> Step<Self, impl Sized>;
     /// Runs `work` with the volume frozen: no change is under way, and all data has its blocks. The
     /// caller does not hold [`Host::keep_writable`].
     fn while_idle<T>(&self, work: impl FnOnce() -> T) -> Step<Self, T>;

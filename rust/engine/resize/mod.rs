@@ -207,15 +207,16 @@ pub fn run<H: Host>(host: &H, size: u64) -> Step<H, Plan> {
     };
     (volume.allocator).set_open_groups(volume.geometry().group_count());
     let reopened = volume.rules().refit();
+    // One that has stopped early may have moved or cut something too. This is also all that is left
+    // of a resize that a crash cut short at its very end.
+    let backed_up = backups::write(host);
     if let Err(Stop::Failed(Error::NoSpace)) = resized {
         // Others have taken the room meanwhile.
         limits::check(host, size)?;
     }
     resized?;
     reopened?;
-    // This is also all that is left of a resize that a crash cut short at its very end.
-    backups::write(host)?;
-    Ok(plan)
+    backed_up.map(|()| plan)
 }
 
 fn shrink<H: Host>(host: &H, plan: &Plan) -> Step<H> {
@@ -247,10 +248,13 @@ fn shrink<H: Host>(host: &H, plan: &Plan) -> Step<H> {
 
 /// These go before any file, while the free runs are long.
 fn move_fixed<H: Host>(host: &H, tail: &Tail) -> Step<H> {
-    let has_moved = tables::run(host, tail)? | journal::run(host, tail)?;
+    // The backups name the old places, which files may get after a crash.
+    if tables::run(host, tail)? {
+        backups::write(host)?;
+    }
+    let has_moved = journal::run(host, tail)?;
     hidden::run(host, tail)?;
     match has_moved {
-        // They name the old places, which files may get even if the shrink goes no further.
         true => backups::write(host),
         false => Ok(()),
     }

@@ -106,12 +106,10 @@ impl<'f> Host for Resizer<'f> {
     }
 
     fn while_empty(&self, work: impl FnOnce() -> engine::Result) -> Step<Self> {
-        self.disk().journal.settle_ordered();
         Ok(self.disk().journal.while_empty(|| Ok(work()))??)
     }
 
     fn move_log(&self, runs: &[BlockRange], work: impl FnOnce() -> engine::Result) -> Step<Self> {
-        self.disk().journal.settle_ordered();
         Ok(self.disk().journal.move_to(runs, || Ok(work()?))?)
     }
 
@@ -145,6 +143,11 @@ impl<'f> Host for Resizer<'f> {
 
     fn keep_writable(&self) -> Step<Self, impl Sized> {
         self.pause()?;
+        self.keep_writable_to_the_end()
+    }
+
+    fn keep_writable_to_the_end(&self) -> Step<Self, impl Sized> {
+        task::cond_resched();
         let writing = self.file.want_write()?;
         self.disk().check_writable()?;
         Ok(writing)

@@ -158,6 +158,24 @@ fn a_crash_before_any_write_loses_nothing() {
 
 /// jbd2 then marks its log as empty, so nothing completes the writes in place.
 #[test]
+fn a_kill_at_any_turn_leaves_backups_that_name_the_new_places() {
+    let original = all_beyond("");
+    for turns in (0..).map(|step| step * step) {
+        let disk = original.copy();
+        let (fs, mut left) = (mount(&disk), 0..turns);
+        let host = bench(&disk, &fs);
+        *host.on_turn.borrow_mut() = Box::new(move |_| left.next().is_some());
+        let outcome = resize::run(&host, SIZE);
+        unmount(&disk, &fs);
+        check_backup(&disk, &fs);
+        if !matches!(outcome, Err(Stop::Host(_))) {
+            assert!(outcome.is_ok() && turns > 4, "{turns}: {outcome:?}");
+            break;
+        }
+    }
+}
+
+#[test]
 fn a_failed_write_leaves_no_block_with_two_owners() {
     let original = all_beyond("");
     let (before, mut stopped) = (Manifest::of(&original.open_read_only()), 0);

@@ -148,6 +148,10 @@ impl Host for Bench<'_> {
         goes_on.then_some(()).ok_or(Stop::Host(Killed))
     }
 
+    fn keep_writable_to_the_end(&self) -> Step<Self, impl Sized> {
+        Ok(())
+    }
+
     fn while_idle<T>(&self, work: impl FnOnce() -> T) -> Step<Self, T> {
         Ok(work())
     }
