@@ -159,6 +159,7 @@ impl Fs {
         let mut inode = self.inode(self.lookup(from.0, from.1).expect("no such name"));
         let mut other = self.lookup(to.0, to.1).map(|ino| self.inode(ino));
         let (mut from_dir, mut to_dir) = (self.inode(from.0), self.inode(to.0));
+        let record = self.record(WHITEOUT);
         let whiteout =
             self.vol
                 .transact_with_retry(namespace::rename_credits(&self.vol), |tx| {
@@ -173,7 +174,7 @@ impl Fs {
                             Some(other) if how == How::Exchange => Target::Exchange(other),
                             Some(other) => Target::Replace(other),
                         },
-                        whiteout: (how == How::Whiteout).then_some(&self.record(WHITEOUT)),
+                        whiteout: (how == How::Whiteout).then_some(&record),
                     };
                     namespace::rename(tx, request, NOW)
                 })?;

@@ -81,6 +81,7 @@ fn create(fs: &Fs, dir: &mut Inode, name: Option<&str>, mode: u16) -> Result<Ino
             Record::new(fs.geometry(), mode, 1, NOW),
         );
         namespace::create_with(tx, dir, name, record, target, NOW, Some(&mut label))
+            .map(|made| *made)
     })
 }
 
@@ -125,6 +126,7 @@ fn rename(fs: &Fs, inodes: &mut [Inode], from: &str, to: &str, swaps: bool) -> R
     let [from_dir, to_dir, inode, rest @ ..] = inodes else {
         unreachable!()
     };
+    let whiteout = Record::new(fs.geometry(), 0o020000, 1, NOW);
     fs.transact_with_retry(namespace::rename_credits(fs), |tx| {
         let request = Rename {
             from_dir,
@@ -132,9 +134,7 @@ fn rename(fs: &Fs, inodes: &mut [Inode], from: &str, to: &str, swaps: bool) -> R
             to_dir: Some(to_dir),
             to_name: to.as_bytes(),
             inode,
-            whiteout: rest
-                .is_empty()
-                .then_some(&Record::new(fs.geometry(), 0o020000, 1, NOW)),
+            whiteout: rest.is_empty().then_some(&whiteout),
             target: match rest.first_mut() {
                 None => Target::Vacant,
                 Some(other) if swaps => Target::Exchange(other),

@@ -9,7 +9,7 @@ use kinfs_core::ondisk::error_log::{ErrorCode, ErrorRecord};
 use kinfs_core::ondisk::hash::{Algorithm, Hasher};
 use kinfs_core::ondisk::inode::{Inode, Timestamp};
 use kinfs_core::ondisk::orphan::OrphanBlock;
-use kinfs_core::ondisk::superblock::{self, LastMounted, Superblock};
+use kinfs_core::ondisk::superblock::{self, Superblock};
 use kinfs_core::ondisk::{Block, FileBlock, Ino};
 
 const FIRST_NEW: Ino = Ino(12);
