@@ -71,6 +71,11 @@ impl Budget {
         let _ = self.trust.fetch_update(Relaxed, Relaxed, more);
     }
 
+    /// Whether any of what [`Budget::expect`] was told is left.
+    pub(super) fn has_trust(&self) -> bool {
+        self.trust.load(Relaxed) > 0
+    }
+
     /// A window for a reader who looks like using it, which is wide before any budget is earned.
     pub fn window_on_trust(&self) -> u64 {
         let halvings = self.add_doubt(1) / TRUSTED_WINDOWS;

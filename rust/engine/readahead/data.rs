@@ -108,7 +108,9 @@ impl<S: Store> Readahead<'_, S> {
     fn is_worth_a_window(&self, needed: BlockRange) -> bool {
         let (density, widest) = (&self.state.data_misses, self.state.data.widest());
         density.repay(needed.len.div_ceil(2));
-        density.miss(needed.start.0 / widest) && density.borrow(widest, self.room())
+        // Without another sign of a long job, a few dozen reads may be all that there are.
+        let times = if self.state.data.has_trust() { 1 } else { 2 };
+        density.miss(needed.start.0 / widest, times) && density.borrow(widest, self.room())
     }
 
     /// Notes that `blocks` were found read ahead, which has saved a request.

@@ -53,19 +53,23 @@ impl Density {
         let tag = window << COUNT_BITS;
         let count = Some(slot.load(Relaxed) ^ tag).filter(|count| count >> COUNT_BITS == 0);
         let count = count.unwrap_or(0);
-        slot.store(tag + next(count).min(OWN_MISSES), Relaxed);
+        slot.store(tag + next(count).min((1 << COUNT_BITS) - 1), Relaxed);
         count
     }
 
-    /// Counts a miss in `window` alone, and returns how many came before, up to [`OWN_MISSES`].
+    /// Counts a miss in `window` alone, and returns how many came before.
     pub(super) fn count(&self, window: u64) -> u64 {
         self.update(window, |count| count + 1)
     }
 
     /// Counts a miss in `window`, and says whether that is dense. If so, its count starts over.
-    pub(super) fn miss(&self, window: u64) -> bool {
+    ///
+    /// It takes `times` the usual number of misses.
+    pub(super) fn miss(&self, window: u64, times: u64) -> bool {
         let level = self.level.load(Relaxed);
-        let is_dense = |count| count >= OWN_MISSES || (count > 0 && level >= USUAL_MISSES * SPAN);
+        let is_dense = |count| {
+            count >= times * OWN_MISSES || (count > 0 && level >= times * USUAL_MISSES * SPAN)
+        };
         let count = self.update(window, |count| if is_dense(count) { 0 } else { count + 1 });
         (self.level).store(level - level.div_ceil(SPAN) + count, Relaxed);
         is_dense(count)

@@ -207,7 +207,7 @@ impl<S: Store> Readahead<'_, S> {
     /// Counts a miss of `block`, and gives the widest window if misses are dense enough for that.
     fn dense_width(&self, block: Block) -> Option<u64> {
         let (misses, widest) = (&self.state.metadata_misses, self.state.metadata.widest());
-        let is_dense = misses.miss(block.0 / widest.max(1));
+        let is_dense = misses.miss(block.0 / widest.max(1), 1);
         (is_dense && misses.borrow(widest, self.room())).then_some(widest)
     }
 

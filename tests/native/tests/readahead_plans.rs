@@ -236,7 +236,7 @@ fn dense_misses_buy_a_window_unless_a_scan_is_nearly_over() {
     let needed = range(block.unwrap(), 1);
     for (pattern, buys) in [(Pattern::Isolated, true), (Pattern::LateScan, false)] {
         let volume = disk.open();
-        let planned = [0; 9].map(|_| {
+        let planned = [0; 17].map(|_| {
             let plan = volume.readahead().plan_neighbours(needed, pattern).unwrap();
             blocks(&plan).len()
         });
