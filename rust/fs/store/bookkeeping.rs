@@ -141,7 +141,12 @@ impl Disk {
         self.bookkeeping.errors_are_due.store(false, Relaxed);
         self.bookkeeping.update_is_due.store(false, Relaxed);
         self.bookkeeping.updated.store(seconds_now(), Relaxed);
-        self.figures()
+        // The mount point goes in only once, since tune2fs may set another.
+        let last_mounted = self.bookkeeping.figures.lock().last_mounted.take();
+        Figures {
+            last_mounted,
+            ..self.figures()
+        }
     }
 
     /// Lets errors be recorded from now on, even while the volume is not writable.
