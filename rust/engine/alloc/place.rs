@@ -26,6 +26,9 @@ const NEARBY_AREAS: usize = 8;
 /// The free run that a flex group needs for a new directory to go there.
 const DIRECTORY_ROOM_KIB: u32 = 256;
 
+/// With less than this part of the volume free, small files fill holes and leave long runs to large ones.
+const ROOMY_SHARE: u64 = 5;
+
 /// Where the last small files went. Races on it cost at most a request.
 #[derive(Default)]
 pub(in crate::engine) struct LastPlaced {
@@ -206,7 +209,8 @@ impl<S: Store> Transaction<'_, S> {
 
     /// The `want` blocks after the last small files, or else the start of a run of `shared`.
     fn shared_run(&self, home: Group, want: u32, shared: u32) -> Result<Option<Run<'_, S>>> {
-        if want >= shared {
+        let is_roomy = self.space.spare() >= self.geometry().block_count() / ROOMY_SHARE;
+        if want >= shared || !is_roomy {
             return Ok(None);
         }
         let (finder, last) = (Finder::new(self, home, shared), &self.allocator.last_placed);
