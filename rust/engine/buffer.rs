@@ -132,7 +132,7 @@ impl<S: Store, L: Editable> Metadata<S, L> {
 impl<S: Store> Volume<S> {
     /// Gives `block` in the cache the `contents` that the device has now. The journal is empty.
     pub(super) fn refresh_cached(&self, block: Block, contents: &[u8]) {
-        if let Some(buffer) = self.store().cached(block) {
+        if let Some(buffer) = self.store().cached_by_anybody(block) {
             buffer.bytes_mut(WriteAccess(())).copy_from_slice(contents);
             buffer.set_verified_tag(0);
         }

@@ -148,6 +148,11 @@ pub trait Store: Send + Sync + Sized {
     /// Returns `block` if it is cached or on its way, after waiting for it.
     fn cached(&self, block: Block) -> Option<Self::Buffer>;
 
+    /// Like [`Store::cached`], but it also finds what other readers of the device have left.
+    fn cached_by_anybody(&self, block: Block) -> Option<Self::Buffer> {
+        self.cached(block)
+    }
+
     /// Whether `block` is cached or on its way. Never waits for the device.
     fn is_cached(&self, block: Block) -> bool;
 

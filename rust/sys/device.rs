@@ -376,6 +376,13 @@ impl Device {
         self.find(block)?.wait_uptodate(&self.open.locks).ok()
     }
 
+    /// Like [`Device::cached`], but also for a page that a read of the device has left without
+    /// buffer heads. [`Device::read`] would take that for the block's contents.
+    pub fn cached_by_anybody(&self, block: u64) -> Option<Buffer> {
+        let head = self.get(block, GFP_NEEDED)?;
+        head.wait_uptodate(&self.open.locks).ok()
+    }
+
     /// Whether `block` is cached or on its way.
     pub fn is_cached(&self, block: u64) -> bool {
         self.find(block).is_some_and(|head| head.is_cached())

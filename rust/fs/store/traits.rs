@@ -130,6 +130,10 @@ impl Store for Disk {
         self.device.cached(block.0)
     }
 
+    fn cached_by_anybody(&self, block: Block) -> Option<Buffer> {
+        self.device.cached_by_anybody(block.0)
+    }
+
     fn is_cached(&self, block: Block) -> bool {
         self.device.is_cached(block.0)
     }
