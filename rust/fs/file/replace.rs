@@ -18,7 +18,6 @@ use crate::engine::file::in_flight::{self, Writer};
 use crate::engine::{self, Store};
 use crate::fs::inode::{self, Locked, State};
 use crate::fs::Inode;
-use crate::ondisk::Ino;
 use crate::sys::ordered::{Failure, Unsent};
 use crate::sys::prelude::*;
 
@@ -100,7 +99,8 @@ pub(super) fn undo(inode: &Inode, bytes: Range<u64>, failure: Failure) {
     if undone.is_err() {
         let disk = volume.store();
         disk.abort(engine::Error::Io);
-        let ino = Ino(inode.number() as u32);
+        // An alias would end with the inode's time in memory.
+        let ino = inode.info().read().ino;
         if inode.mount().unreadable.lock().push(ino).is_err() {
             disk.shut_down();
         }
@@ -109,8 +109,12 @@ pub(super) fn undo(inode: &Inode, bytes: Range<u64>, failure: Failure) {
 
 /// Fails if [`undo`] has had to leave `inode` with blocks that hold something else.
 pub(super) fn check_readable(inode: &Inode) -> Result {
-    let (mount, ino) = (inode.mount(), Ino(inode.number() as u32));
-    match mount.volume.store().has_stopped() && mount.unreadable.lock().contains(&ino) {
+    let mount = inode.mount();
+    if !mount.volume.store().has_stopped() {
+        return Ok(());
+    }
+    let ino = inode.info().read().ino;
+    match mount.unreadable.lock().contains(&ino) {
         true => Err(EIO),
         false => Ok(()),
     }
