@@ -31,6 +31,8 @@ from .worn import Wear
 # A case's name, and the index of one of its stages.
 type StageId = tuple[str, int]
 
+_STAGE_SECONDS = 3600
+
 # Python starts much faster from the guest's memory than from the shared folder.
 _PRELUDE = "cp -r testlib bench /tmp && cp replay /usr/local/bin && cd /tmp && exec python3 -Bu"
 
@@ -122,6 +124,8 @@ class _Lane:
         job = json.dumps([asdict(self._plan), stages])
         command = [RUNNER, *options, "--", "bash", "-c", f'{_PRELUDE} -m bench.guest "$0"', job]
         settings = {"KINFS_MODULE": self._module, "KINFS_VM_MEMORY": str(machine.memory)}
+        # The runner's limit is for one job, and this guest does one after another.
+        settings["KINFS_VM_TIMEOUT"] = str(_STAGE_SECONDS * len(stages))
         ended, since = 0, time.monotonic()
         with subprocess.Popen(
             command,
