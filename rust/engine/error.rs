@@ -53,6 +53,8 @@ pub enum Error {
     NoMemory,
     /// Blocks, inodes or room in a structure ran out.
     NoSpace,
+    /// A user, a group or a project would go over a limit.
+    OverQuota,
     /// The name is taken.
     Exists,
     /// There is no such name, attribute or inode.
@@ -95,6 +97,7 @@ impl fmt::Display for Error {
             Self::ReadOnly => "the volume is read-only",
             Self::NoMemory => "out of memory",
             Self::NoSpace => "no space left",
+            Self::OverQuota => "over quota",
             Self::Exists => "the name exists",
             Self::NotFound => "not found",
             Self::NotEmpty => "the directory is not empty",

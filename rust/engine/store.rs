@@ -8,7 +8,9 @@ use core::ops::{Add, Deref, DerefMut};
 
 use super::buffer::WriteAccess;
 use super::error::{Damage, Error, Result};
+use super::inode::quota::{Account, Booking, Limits, Owners};
 use super::trace::Event;
+use super::Transaction;
 use crate::ondisk::units::{Block, BlockRange, Ino};
 
 /// The number of a journal commit. Numbers wrap around.
@@ -199,6 +201,31 @@ pub trait Store: Send + Sync + Sized {
 
     /// Whether the caller may take the blocks that are reserved for privileged users.
     fn may_use_reserve(&self) -> bool;
+
+    /// Whether [quotas](super::inode::quota) are on. Only then is an account asked for.
+    fn has_quotas(&self) -> bool {
+        false
+    }
+
+    /// Opens an account for an inode of `owners`.
+    fn open_account(_tx: &Transaction<'_, Self>, _owners: Owners) -> Result<Account> {
+        Err(Error::Unsupported)
+    }
+
+    /// Whether `account` is linked to each kind of quota that is on.
+    fn is_current(_account: &Account) -> bool {
+        true
+    }
+
+    /// Changes what `account` has reserved to `bytes`, in memory alone.
+    fn reserve_quota(_account: &mut Account, _bytes: u64, _limits: Limits) -> Result {
+        Ok(())
+    }
+
+    /// Changes the usage of the owners of `account`, and journals that. It reads nothing.
+    fn book(_tx: &Transaction<'_, Self>, _account: &mut Account, _what: Booking) -> Result {
+        Ok(())
+    }
 
     /// Whether the device has heads to move, which makes a request cost as much as a long transfer.
     fn rotates(&self) -> bool {

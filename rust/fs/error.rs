@@ -17,6 +17,7 @@ impl From<engine::Error> for Error {
             ReadOnly => EROFS,
             NoMemory => ENOMEM,
             NoSpace => ENOSPC,
+            OverQuota => EDQUOT,
             Exists => EEXIST,
             NotFound => ENOENT,
             NotEmpty => ENOTEMPTY,
@@ -25,6 +26,17 @@ impl From<engine::Error> for Error {
             Invalid => EINVAL,
             Unsupported => EOPNOTSUPP,
         }
+    }
+}
+
+/// An error of the quota code, which can also refuse, as what it is to the engine.
+pub(super) fn refusal(error: Error) -> engine::Error {
+    if error == EDQUOT {
+        engine::Error::OverQuota
+    } else if error == ENOSPC {
+        engine::Error::NoSpace
+    } else {
+        failure(error)
     }
 }
 

@@ -9,6 +9,7 @@
 //! | [`inode`] | Inodes in memory, their attributes and their xattrs. |
 //! | [`file`](mod@file) | File data: reads, writes, iomap, writeback and `fallocate`. |
 //! | [`namei`], [`readdir`] | Directories. |
+//! | [`quota`] | Quotas and projects. |
 //! | [`ioctl`] | The ioctls, resizing among them. |
 //!
 //! # Lock order
@@ -18,8 +19,9 @@
 //! 3. a locked folio of a file
 //! 4. a transaction
 //! 5. the lock in an [`InodeInfo`]: directories first, then the inodes that they name
-//! 6. the engine's own locks
-//! 7. the contents of one block
+//! 6. the locks of the kernel's quota code, then the `InodeInfo` of a quota file
+//! 7. the engine's own locks
+//! 8. the contents of one block
 //!
 //! Three mutexes come before a transaction, and are taken under none of the first three:
 //! [`Mount::settings`] and then that of the pending work, and the ioctls' `is_resizing`.
@@ -33,6 +35,7 @@ mod inode;
 mod ioctl;
 mod mount;
 mod namei;
+mod quota;
 mod readdir;
 mod store;
 
@@ -50,6 +53,7 @@ type Inode = sys::inode::Inode<Kinfs>;
 type InodeRef<'a> = sys::inode::InodeRef<'a, Kinfs>;
 type File = sys::file::File<Kinfs>;
 type SuperBlock = sys::superblock::SuperBlock<Kinfs>;
+type Setup<'a> = sys::mount::Setup<'a, Kinfs>;
 type Volume = engine::OpenVolume<Disk>;
 type Transaction<'v> = engine::Transaction<'v, Disk>;
 

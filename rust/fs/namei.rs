@@ -8,6 +8,7 @@
 use super::file::{iomap, replace};
 use super::inode::new::NewInode;
 use super::inode::{self, iget, Locked};
+use super::quota::{accounts, project};
 use super::{Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::namespace::{self, Target};
 use crate::engine::xattr;
@@ -35,6 +36,7 @@ impl NameiOps for Kinfs {
     ) -> Result<InodeRef<'a>> {
         iomap::ensure_extents(dir)?;
         let mut new = NewInode::new(dir, owner, contents)?;
+        let _held = new.hold_quotas()?;
         let target = match contents {
             Contents::Link(target) => Some(target),
             _ => None,
@@ -56,6 +58,7 @@ impl NameiOps for Kinfs {
     }
 
     fn link(DirName { dir, name }: DirName<'_>, inode: &Inode) -> Result {
+        project::check_entry(dir, inode)?;
         iomap::ensure_extents(dir)?;
         let credits = namespace::link_credits(&dir.mount().volume);
         inode::with_new_ctime([Some(dir), Some(inode)], |now| {
@@ -82,11 +85,16 @@ impl NameiOps for Kinfs {
     }
 
     fn rename(from: DirName<'_>, to: DirName<'_>, inode: &Inode, how: Rename<'_, Self>) -> Result {
-        iomap::ensure_extents(to.dir)?;
         let (target, exchange, whiteout) = match how {
             Rename::Move { target, whiteout } => (target, false, whiteout),
             Rename::Exchange(target) => (Some(target), true, None),
         };
+        project::check_entry(to.dir, inode)?;
+        if let Some(target) = target.filter(|_| exchange) {
+            project::check_entry(from.dir, target)?;
+        }
+        iomap::ensure_extents(to.dir)?;
+        accounts::attach(to.dir)?;
         if let Some(target) = target {
             // Evicting it waits for its writes.
             replace::hurry(target);
@@ -96,6 +104,7 @@ impl NameiOps for Kinfs {
         }
         let whiteout = whiteout.map(|owner| NewInode::new(from.dir, owner, Contents::Device(0, 0)));
         let mut whiteout = whiteout.transpose()?;
+        let _held = whiteout.as_ref().map(|new| new.hold_quotas()).transpose()?;
         let record = whiteout.as_ref().map(|new| boxed(new.record.clone()));
         let record = record.transpose()?;
         let other_dir = (!core::ptr::eq(from.dir, to.dir)).then_some(to.dir);

@@ -87,6 +87,8 @@ described! {
 
         XattrHeader => "the reference count or block count is impossible",
         XattrValue => "an attribute's value is misplaced",
+
+        QuotaFile => "the quota file is malformed or cannot be read",
     }
 }
 
@@ -106,5 +108,6 @@ described! {
         XattrBlock => "xattr block",
         OrphanBlock => "orphan block",
         Journal => "journal",
+        QuotaBlock => "quota block",
     }
 }

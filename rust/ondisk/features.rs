@@ -58,11 +58,11 @@ features! {
     UNINIT_BG      = RoCompat 0x00010, "uninit_bg",          Full;
     DIR_NLINK      = RoCompat 0x00020, "dir_nlink",          Full;
     EXTRA_ISIZE    = RoCompat 0x00040, "extra_isize",        Full;
-    QUOTA          = RoCompat 0x00100, "quota",              ReadOnly;
+    QUOTA          = RoCompat 0x00100, "quota",              Full;
     BIGALLOC       = RoCompat 0x00200, "bigalloc",           ReadOnly;
     METADATA_CSUM  = RoCompat 0x00400, "metadata_csum",      Full;
     READONLY       = RoCompat 0x01000, "read-only",          ReadOnly;
-    PROJECT        = RoCompat 0x02000, "project",            ReadOnly;
+    PROJECT        = RoCompat 0x02000, "project",            Full;
     SHARED_BLOCKS  = RoCompat 0x04000, "shared_blocks",      ReadOnly;
     VERITY         = RoCompat 0x08000, "verity",             ReadOnly;
     ORPHAN_PRESENT = RoCompat 0x10000, "orphan_present",     Full;
@@ -202,8 +202,6 @@ impl Obstacle {
     fn remedy(self) -> Option<&'static str> {
         Some(match self {
             Self::Absent("extent") => "tune2fs -O extent",
-            Self::Present("quota") => "tune2fs -O ^quota",
-            Self::Present("project") => "tune2fs -O ^project",
             Self::Present("mmp") => "tune2fs -O ^mmp",
             Self::Present("read-only") => "tune2fs -O ^read-only",
             Self::Present("shared_blocks") => "e2fsck -f -E unshare_blocks",

@@ -654,6 +654,20 @@ impl Geometry {
         ino == journal && ino != Ino(0)
     }
 
+    /// The hidden quota files of users, groups and projects.
+    pub fn quota_inos(&self) -> [Option<Ino>; 3] {
+        let [_, quotas @ ..] = self.internal_inos;
+        quotas.map(|ino| Some(ino).filter(|&ino| ino != Ino(0)))
+    }
+
+    /// Whether `ino` can be the file at the position `kind` of [`Geometry::quota_inos`].
+    pub fn may_hold_quotas(&self, kind: usize, ino: Ino) -> bool {
+        const RESERVED: [Ino; 2] = [Ino(3), Ino(4)];
+        let is_numbered = ino >= self.first_ino && self.is_valid_ino(ino);
+        let is_taken = self.is_journal(ino) || self.is_orphan_file(ino);
+        RESERVED.get(kind).map_or(is_numbered, |&own| ino == own) && !is_taken
+    }
+
     /// Whether `ino` holds the orphan file.
     #[inline]
     pub fn is_orphan_file(&self, ino: Ino) -> bool {

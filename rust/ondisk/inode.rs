@@ -255,7 +255,7 @@ impl Timestamp {
     }
 }
 
-/// An inode, apart from its in-inode xattrs and its project, which stay in the slot.
+/// An inode, apart from its in-inode xattrs, which stay in the slot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inode {
     /// The type and permissions.
@@ -264,6 +264,8 @@ pub struct Inode {
     pub uid: u32,
     /// The owning group.
     pub gid: u32,
+    /// The project; see [`Inode::has_projid`].
+    pub projid: u32,
     /// `i_size`, in bytes. While a file has delayed writes this is its `i_disksize`.
     pub size: u64,
     /// `i_links_count`. With `dir_nlink`, 1 on a directory means too many to count.
@@ -301,6 +303,7 @@ impl Default for Inode {
             mode: 0,
             uid: 0,
             gid: 0,
+            projid: 0,
             size: 0,
             links: 0,
             sectors: 0,
@@ -361,6 +364,7 @@ impl Inode {
             mode: base.mode.get(),
             uid: join32(base.uid_lo, base.uid_hi),
             gid: join32(base.gid_lo, base.gid_hi),
+            projid: extra.projid.get(),
             size: join64(base.size_lo, if wide_size { base.size_hi.get() } else { 0 }),
             links: base.links.get(),
             sectors,
@@ -440,6 +444,7 @@ impl Inode {
         base.dtime.set(self.dtime);
         (base.version_lo, extra.version_hi) = split64(self.version);
         base.i_block = self.i_block;
+        extra.projid.set(self.projid);
 
         extra.size.set(self.extra_isize);
         copy_prefix(
@@ -464,6 +469,12 @@ impl Inode {
     #[inline]
     pub fn has_crtime(&self) -> bool {
         self.has_extra(offset_of!(Extra, crtime_seconds))
+    }
+
+    /// Whether the slot has room for the project.
+    #[inline]
+    pub fn has_projid(&self) -> bool {
+        self.has_extra(offset_of!(Extra, projid))
     }
 
     /// Whether any of the [`flags`] in `mask` is set.

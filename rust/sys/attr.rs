@@ -48,6 +48,16 @@ impl Change<'_> {
         (attributes.ia_valid & bindings::ATTR_SIZE != 0).then_some(attributes.ia_size as u64)
     }
 
+    /// The user and the group that the inode will have.
+    pub fn owner(&self) -> (u32, u32) {
+        let (idmap, attributes) = (self.idmap.as_raw(), self.attributes);
+        // SAFETY: By the invariants.
+        unsafe {
+            let uid = bindings::new_uid(idmap, attributes, self.inode);
+            (uid, bindings::new_gid(idmap, attributes, self.inode))
+        }
+    }
+
     /// Changes the mode, the owner and the times in memory.
     pub fn apply(&self) {
         // SAFETY: By the invariants.

@@ -20,6 +20,7 @@
 #include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/posix_acl.h>
+#include <linux/quotaops.h>
 #include <linux/random.h>
 #include <linux/security.h>
 #include <linux/sort.h>
@@ -61,6 +62,10 @@ CONSTANT(unsigned long, SB_SILENT);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_ACTIVE);
+CONSTANT(unsigned int, DQUOT_USAGE_ENABLED);
+CONSTANT(unsigned int, DQUOT_LIMITS_ENABLED);
+CONSTANT(unsigned int, DQUOT_QUOTA_SYS_FILE);
+CONSTANT(unsigned int, DQUOT_NOLIST_DIRTY);
 CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(slab_flags_t, SLAB_ACCOUNT);
 const unsigned int RUST_CONST_HELPER_JIFFIES_PER_SECOND = HZ;

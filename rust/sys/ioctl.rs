@@ -136,7 +136,11 @@ impl<T: FileSystem> Table<T> {
         out: *mut bindings::file_kattr,
     ) -> c_int {
         // SAFETY: See `Table`. The VFS lends us `out`.
-        unsafe { bindings::fileattr_fill_flags(out, T::flags(Inode::from_raw((*dentry).d_inode))) };
+        unsafe {
+            let inode = Inode::from_raw((*dentry).d_inode);
+            bindings::fileattr_fill_flags(out, T::flags(inode));
+            (*out).fsx_projid = T::project(inode);
+        }
         0
     }
 
@@ -150,9 +154,11 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         // SAFETY: See `Table`. The VFS lends us `wanted`.
         let (inode, wanted) = unsafe { (Inode::from_raw((*dentry).d_inode), &*wanted) };
-        to_errno(match wanted.fsx_projid {
-            0 => T::set_flags(inode, wanted.flags),
-            _ => Err(EOPNOTSUPP),
-        })
+        let was_immutable = inode.is_immutable();
+        to_errno(T::set_flags(inode, wanted.flags).and_then(|()| match wanted.fsx_projid {
+            project if project == T::project(inode) => Ok(()),
+            _ if was_immutable && inode.is_immutable() => Err(EPERM),
+            project => T::set_project(inode, project),
+        }))
     }
 }

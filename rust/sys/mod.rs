@@ -32,6 +32,7 @@ pub mod mount;
 pub mod namei;
 pub mod ordered;
 pub mod page_cache;
+pub mod quota;
 pub mod rcu;
 pub mod staging;
 pub mod superblock;
@@ -72,6 +73,7 @@ pub trait FileSystem:
     + file::FileOps
     + ioctl::IoctlOps
     + iomap::MapOps
+    + quota::QuotaOps
 {
 }
 

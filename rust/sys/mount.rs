@@ -18,8 +18,9 @@ use super::fserror::Reporter;
 use super::inode::{InodeRef, Slab};
 use super::log::MountLog;
 use super::prelude::*;
+use super::quota::Accounts;
 use super::staging::Staging;
-use super::superblock::{self, Attached, SuperBlock};
+use super::superblock::{self, Attached, Exclusive};
 use super::writeback::IoendQueue;
 use super::{bindings, export, sysfs, to_errno, xattr, FileSystem, Types};
 
@@ -46,14 +47,14 @@ pub trait MountOps: Types {
     ) -> Result;
 
     /// Opens the volume on the device that `setup` offers.
-    fn mount(setup: &mut Setup<'_>, options: &Self::Options) -> Result<KBox<Self::Mount>>;
+    fn mount(setup: &mut Setup<'_, Self>, options: &Self::Options) -> Result<KBox<Self::Mount>>;
 
     /// Returns the root directory. If this fails the mount is dropped without an unmount.
-    fn root<'a>(sb: &'a SuperBlock<Self>, log: &MountLog) -> Result<InodeRef<'a, Self>>;
+    fn root<'a>(sb: &'a Exclusive<Self>, log: &MountLog) -> Result<InodeRef<'a, Self>>;
 
     /// Changes the options, and whether the mount is read-only. Everything dirty has been written.
     fn remount(
-        sb: &SuperBlock<Self>,
+        sb: &Exclusive<Self>,
         options: &Self::Options,
         read_only: bool,
         log: &MountLog,
@@ -80,16 +81,22 @@ pub struct Limits {
 ///
 /// `superblock` has its device open, and is this task's alone for `'a`. It has had no [`Device`]
 /// unless `has_device`.
-pub struct Setup<'a> {
+pub struct Setup<'a, T> {
     superblock: *mut bindings::super_block,
     has_device: bool,
     reporter: Arc<Reporter>,
     delayed_work: Arc<DelayedWork>,
+    accounts: Arc<Accounts<T>>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
 }
 
-impl Setup<'_> {
+impl<T> Setup<'_, T> {
+    #[cfg(CONFIG_QUOTA)]
+    pub(super) fn as_raw(&self) -> *mut bindings::super_block {
+        self.superblock
+    }
+
     /// The device, with nothing of it cached. It can be had only once.
     pub fn device(&mut self) -> Result<Device> {
         if core::mem::replace(&mut self.has_device, true) {
@@ -115,6 +122,11 @@ impl Setup<'_> {
     /// What raises the mount's error events. It takes reports once the mount is attached.
     pub fn reporter(&self) -> Arc<Reporter> {
         self.reporter.clone()
+    }
+
+    /// What opens the mount's accounts for quotas, once the mount is attached.
+    pub fn accounts(&self) -> Arc<Accounts<T>> {
+        self.accounts.clone()
     }
 
     /// Whether the mount is read-only.
@@ -342,6 +354,7 @@ impl<T: FileSystem> Context<T> {
             has_device: false,
             reporter: Reporter::new()?,
             delayed_work: DelayedWork::new::<T>(sb)?,
+            accounts: Accounts::new(sb)?,
             log,
         };
         let ioend_queue = IoendQueue::new(T::NAME)?;
@@ -357,18 +370,20 @@ impl<T: FileSystem> Context<T> {
             }?,
             reporter: setup.reporter,
             delayed_work: setup.delayed_work,
+            accounts: setup.accounts,
             ioend_queue,
             mount,
         };
         let attached = KBox::into_raw(KBox::new(attached, GFP_KERNEL)?);
         // SAFETY: With its private pointer set, the superblock is one of `T` until `detach`, which
-        // disables the work and the reporter. Making the root takes over the reference to its
+        // disables the work, the reporter and the accounts. Making the root takes over the reference to its
         // inode, even on failure.
         unsafe {
             (*sb).s_fs_info = attached.cast();
             (*attached).delayed_work.enable();
             (*attached).reporter.enable(sb);
-            let root = T::root(SuperBlock::from_raw(sb), log)?;
+            (*attached).accounts.enable();
+            let root = T::root(Exclusive::from_raw(sb), log)?;
             (*sb).s_root = bindings::d_make_root(root.into_raw());
             (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)
         }
@@ -384,7 +399,7 @@ impl<T: FileSystem> Context<T> {
             let synced = to_result(bindings::sync_filesystem(sb));
             (
                 Self::parts(context),
-                SuperBlock::<T>::from_raw(sb),
+                Exclusive::<T>::from_raw(sb),
                 asked,
                 synced,
             )

@@ -15,6 +15,7 @@
 #include <linux/mount.h>
 #include <linux/part_stat.h>
 #include <linux/posix_acl.h>
+#include <linux/quotaops.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -44,6 +45,7 @@ bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return ino
 bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
 bool rust_helper_has_fsuid(uid_t uid) { return uid_eq(current_fsuid(), KUIDT_INIT(uid)); }
 bool rust_helper_in_transaction(void) { return current->journal_info; }
+void *rust_helper_current_transaction(void) { return current->journal_info; }
 void rust_helper_set_transaction(void *transaction) { current->journal_info = transaction; }
 void rust_helper_work_init(struct work_struct *work, work_func_t run) { INIT_WORK(work, run); }
 bool rust_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work) { return queue_work(queue, work); }
@@ -131,6 +133,17 @@ unsigned int rust_helper_posix_acl_count(const struct posix_acl *acl) { return a
 void rust_helper_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 void rust_helper_cache_no_acl(struct inode *inode) { cache_no_acl(inode); }
 
+/* Quotas */
+#ifdef CONFIG_QUOTA
+struct dquot *rust_helper_dquot_get(struct super_block *sb, int type, u32 id) { return dqget(sb, make_kqid(&init_user_ns, type, id)); }
+int rust_helper_dquot_read(struct super_block *sb, int type, u32 id, struct qc_dqblk *out) { return dquot_get_dqblk(sb, make_kqid(&init_user_ns, type, id), out); }
+bool rust_helper_dquot_deactivate(struct dquot *dquot) { if (!dquot_is_busy(dquot)) clear_bit(DQ_ACTIVE_B, &dquot->dq_flags); return !test_bit(DQ_ACTIVE_B, &dquot->dq_flags); }
+int rust_helper_dquot_alloc_inode_nofail(struct inode *inode) { scoped_with_kernel_creds() return dquot_alloc_inode(inode); }
+int rust_helper_dquot_suspend(struct super_block *sb, int type) { return dquot_suspend(sb, type); }
+bool rust_helper_sb_has_quota_active(struct super_block *sb, int type) { return sb_has_quota_active(sb, type); }
+bool rust_helper_sb_has_quota_limits_enabled(struct super_block *sb, int type) { return sb_has_quota_limits_enabled(sb, type); }
+#endif
+
 /* Inodes and files */
 bool rust_helper_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool rust_helper_inode_is_ready(struct inode *inode) { bool is_new = inode_state_read_once(inode) & I_NEW; smp_rmb(); return !is_new && !is_bad_inode(inode); }
@@ -142,11 +155,14 @@ loff_t rust_helper_i_size_read(const struct inode *inode) { return i_size_read(i
 void rust_helper_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
 uid_t rust_helper_i_uid_read(const struct inode *inode) { return i_uid_read(inode); }
 gid_t rust_helper_i_gid_read(const struct inode *inode) { return i_gid_read(inode); }
+uid_t rust_helper_new_uid(struct mnt_idmap *idmap, const struct iattr *attr, const struct inode *inode) { return attr->ia_valid & ATTR_UID ? from_kuid(i_user_ns(inode), from_vfsuid(idmap, i_user_ns(inode), attr->ia_vfsuid)) : i_uid_read(inode); }
+gid_t rust_helper_new_gid(struct mnt_idmap *idmap, const struct iattr *attr, const struct inode *inode) { return attr->ia_valid & ATTR_GID ? from_kgid(i_user_ns(inode), from_vfsgid(idmap, i_user_ns(inode), attr->ia_vfsgid)) : i_gid_read(inode); }
 void rust_helper_i_uid_write(struct inode *inode, uid_t uid) { i_uid_write(inode, uid); }
 void rust_helper_i_gid_write(struct inode *inode, gid_t gid) { i_gid_write(inode, gid); }
 struct timespec64 rust_helper_inode_get_ctime(const struct inode *inode) { return inode_get_ctime(inode); }
 void rust_helper_inode_set_cached_link(struct inode *inode, char *link, int len) { inode_set_cached_link(inode, link, len); }
 void rust_helper_sb_start_intwrite(struct super_block *sb) { sb_start_intwrite(sb); }
+bool rust_helper_sb_start_intwrite_trylock(struct super_block *sb) { return sb_start_intwrite_trylock(sb); }
 void rust_helper_sb_end_intwrite(struct super_block *sb) { sb_end_intwrite(sb); }
 void rust_helper_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void rust_helper_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }

@@ -18,6 +18,7 @@ use super::file::File;
 use super::fserror::Reporter;
 use super::inode::{Inode, Slab};
 use super::prelude::*;
+use super::quota::{self, Accounts};
 use super::staging::Staging;
 use super::sync::{Access, Held};
 use super::writeback::IoendQueue;
@@ -68,11 +69,11 @@ pub trait SuperOps: Types {
     /// Gives up on a device that is gone.
     fn shut_down(sb: &SuperBlock<Self>);
 
-    /// Closes the volume. No inode is left.
-    fn unmount(sb: &SuperBlock<Self>);
+    /// Closes the volume. No inode is left but the quota files.
+    fn unmount(sb: &Exclusive<Self>);
 
-    /// The figures of `statfs`.
-    fn statistics(sb: &SuperBlock<Self>) -> Statistics;
+    /// The figures of `statfs` for a path to `inode`.
+    fn statistics(inode: &Inode<Self>) -> Statistics;
 
     /// Writes the options for `/proc/mounts`, each after a comma.
     fn show_options(sb: &SuperBlock<Self>, out: &SeqFile);
@@ -86,6 +87,7 @@ pub(super) struct Attached<T: Types> {
     // Fields drop in order, and the files in sysfs go before the mount that they show.
     pub(super) sysfs: sysfs::Entry,
     pub(super) reporter: Arc<Reporter>,
+    pub(super) accounts: Arc<Accounts<T>>,
     pub(super) ioend_queue: IoendQueue,
     pub(super) delayed_work: Arc<DelayedWork>,
     pub(super) staging: Staging,
@@ -190,16 +192,50 @@ impl<T: Types> SuperBlock<T> {
     }
 }
 
+/// A volume that is being mounted, remounted or unmounted, or whose quotas are being switched.
+///
+/// # Invariants
+///
+/// The task that it is lent to holds `s_umount` exclusively.
+#[repr(transparent)]
+pub struct Exclusive<T: Types>(SuperBlock<T>);
+
+impl<T: Types> Exclusive<T> {
+    /// # Safety
+    ///
+    /// `sb` meets these invariants and those of [`SuperBlock`] for `'a`.
+    pub(super) unsafe fn from_raw<'a>(sb: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*sb.cast() }
+    }
+
+    /// Writes all data out and waits. The caller holds no other lock of the volume.
+    pub fn write_out(&self) {
+        // SAFETY: By the invariants `s_umount` is held.
+        unsafe { bindings::sync_inodes_sb(self.as_raw()) }
+    }
+}
+
+impl<T: Types> core::ops::Deref for Exclusive<T> {
+    type Target = SuperBlock<T>;
+
+    fn deref(&self) -> &SuperBlock<T> {
+        &self.0
+    }
+}
+
 /// Drops what is attached to `sb`, if anything is.
 ///
 /// # Safety
 ///
-/// `sb` is one of `T`, and no inode is left that would use what is attached.
+/// `sb` is one of `T`, and no inode is left that would use what is attached. The caller holds
+/// `s_umount` exclusively.
 pub(super) unsafe fn detach<T: Types>(sb: *mut bindings::super_block) {
     // SAFETY: The private pointer is null or came from a box.
     unsafe {
         let attached = (*sb).s_fs_info.cast::<Attached<T>>();
         if !attached.is_null() {
+            (*attached).accounts.disable();
             (*attached).delayed_work.disable();
             (*attached).reporter.disable();
             (*sb).s_fs_info = null_mut();
@@ -229,6 +265,12 @@ impl<T: FileSystem> Table<T> {
         statfs: Some(Self::statfs),
         show_options: Some(Self::show_options),
         show_stats: Some(Self::show_stats),
+        #[cfg(CONFIG_QUOTA)]
+        quota_read: Some(quota::Table::<T>::read),
+        #[cfg(CONFIG_QUOTA)]
+        quota_write: Some(quota::Table::<T>::write),
+        #[cfg(CONFIG_QUOTA)]
+        get_dquots: Some(quota::Table::<T>::dquots),
         // SAFETY: The table holds only optional functions.
         ..unsafe { super::empty() }
     };
@@ -253,14 +295,15 @@ impl<T: FileSystem> Table<T> {
             if (*raw).i_ino != 0 && !bindings::is_bad_inode(raw) {
                 T::evict(Inode::from_raw(raw));
             }
+            quota::forget(raw);
             bindings::clear_inode(raw);
         }
     }
 
     unsafe extern "C" fn put_super(sb: *mut bindings::super_block) {
-        // SAFETY: See `Table`. The VFS has evicted the filesystem's inodes.
+        // SAFETY: See `Table`. The VFS has evicted the filesystem's inodes, and holds `s_umount`.
         unsafe {
-            T::unmount(SuperBlock::from_raw(sb));
+            T::unmount(Exclusive::from_raw(sb));
             detach::<T>(sb);
         }
     }
@@ -291,12 +334,12 @@ impl<T: FileSystem> Table<T> {
         out: *mut bindings::kstatfs,
     ) -> c_int {
         // SAFETY: See `Table`. The VFS lends us `out`, and these fields never change.
-        let (sb, out, magic, block_size, uuid) = unsafe {
+        let (inode, out, magic, block_size, uuid) = unsafe {
             let sb = (*dentry).d_sb;
             let (magic, size, uuid) = ((*sb).s_magic, (*sb).s_blocksize, (*sb).s_uuid.b);
-            (SuperBlock::from_raw(sb), &mut *out, magic, size, uuid)
+            (Inode::from_raw((*dentry).d_inode), &mut *out, magic, size, uuid)
         };
-        let statistics = T::statistics(sb);
+        let statistics = T::statistics(inode);
         out.f_type = magic as c_long;
         out.f_bsize = block_size as c_long;
         out.f_blocks = statistics.blocks;

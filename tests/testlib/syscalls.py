@@ -62,6 +62,10 @@ def umount(target):
     _call("umount", os.fsencode(target))
 
 
+def quotactl(command, device, number, argument):
+    _call("quotactl", ctypes.c_uint(command), os.fsencode(device), ctypes.c_uint(number), argument)
+
+
 def syncfs(fd):
     _call("syncfs", fd)
 

@@ -149,6 +149,7 @@ impl<S: Store> Transaction<'_, S> {
     pub fn free_blocks(&self, inode: &mut Inode, range: BlockRange, held: Contents) -> Result {
         let withheld = self.give_back(inode, range, held)?;
         self.space.release(range.len - withheld);
+        self.follow_reservation(inode);
         Ok(())
     }
 

@@ -176,6 +176,9 @@ impl Conversion {
         let empty = Record {
             flags: flags::EXTENTS,
             i_block: empty_root(),
+            uid: inode.record.uid,
+            gid: inode.record.gid,
+            projid: inode.record.projid,
             ..Record::new(geometry, mode, inode.record.generation, now)
         };
         self.shadow = Inode::boxed(geometry, inode.ino, empty.clone())?;
@@ -185,6 +188,7 @@ impl Conversion {
         }
         let ino = tx.allocate_inode(&mut self.shadow, None, false)?;
         self.ledger = Inode::boxed(geometry, ino, empty)?;
+        self.ledger.set_exempt(inode.is_exempt());
         tx.store_new_inode(&mut self.ledger)?;
         orphans::add(tx, &mut self.ledger)?;
         tx.store_inode(&mut self.ledger)?;

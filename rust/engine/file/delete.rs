@@ -51,6 +51,7 @@ pub fn step<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, now: i64) -> R
     // e2fsck takes a time that could be an inode number for a link of the orphan list.
     inode.record.dtime = (now as u32).max(tx.geometry().inode_count().saturating_add(1));
     tx.store_inode(inode)?;
+    tx.discount_inode(inode)?;
     tx.free_inode(inode.ino, inode.record.is_dir())?;
     Ok(true)
 }

@@ -11,4 +11,5 @@ pub mod delete;
 pub mod in_flight;
 pub mod inline;
 pub mod preferred;
+pub mod quota_file;
 pub mod truncate;

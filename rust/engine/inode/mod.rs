@@ -5,6 +5,7 @@
 pub mod aliases;
 pub mod delayed;
 pub mod locality;
+pub mod quota;
 mod table;
 
 use super::alloc::inodes::InodeHint;
@@ -49,6 +50,8 @@ pub struct Inode {
     pub(super) in_flight: InFlight,
     /// What it has reserved of the volume's free blocks.
     pub(super) reservation: Reservation,
+    /// Its account, and what has been booked for it.
+    pub(super) quota: quota::Quota,
     /// Where the names of a directory without an index are.
     pub(super) names: super::dir::NameCache,
     /// Where a directory's next children go.
@@ -74,6 +77,7 @@ impl Inode {
             ino,
             seed: geometry.inode_seed(ino, record.generation),
             locality,
+            quota: quota::Quota::new(record.sectors),
             record,
             ..Self::default()
         })

@@ -202,8 +202,17 @@ impl<S: Store> Transaction<'_, S> {
         })
     }
 
-    /// Writes a new inode's record, over whatever its slot held before.
+    /// Writes a new inode's record, over whatever its slot held before. No quota can refuse it.
     pub fn store_new_inode(&self, inode: &mut Inode) -> Result {
+        self.fill_slot(inode)?;
+        match inode.record.file_type() {
+            Some(_) => self.count_inode(inode),
+            None => Ok(()),
+        }
+    }
+
+    /// Like [`Transaction::store_new_inode`], for an inode that the quotas have counted already.
+    pub(in crate::engine) fn fill_slot(&self, inode: &mut Inode) -> Result {
         self.encode_inode(inode, |record, geometry, slot| {
             slot.fill(0);
             record.encode_fields(geometry, slot)
@@ -226,6 +235,7 @@ impl<S: Store> Transaction<'_, S> {
         drop(slot);
         inode.stored_in = Some(self.commit());
         inode.is_modified = false;
-        encoded.map_err(|flaw| self.damaged_inode(ino, flaw))
+        encoded.map_err(|flaw| self.damaged_inode(ino, flaw))?;
+        self.book_space(inode)
     }
 }

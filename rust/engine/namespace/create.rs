@@ -18,7 +18,7 @@ pub type Prepare<'a, S> = &'a mut dyn FnMut(&Transaction<'_, S>, &mut Inode) -> 
 
 /// Makes an inode from `record` and names it in `dir`; without a name it is an orphan.
 ///
-/// The caller has set the mode, owner, times, generation and device number. `target` is for a
+/// The caller has set the mode, owners, times, generation and device number. `target` is for a
 /// symbolic link.
 pub fn create<S: Store>(
     tx: &Transaction<'_, S>,
@@ -95,12 +95,15 @@ pub(super) fn make<S: Store>(
         _ => None,
     };
 
+    let account = tx.account_for(&record)?;
     let ino = tx.allocate_inode(dir, neighbour, file_type == FileType::Directory)?;
     let mut inode = Inode::boxed(geometry, ino, record)?;
     if file_type != FileType::Directory {
         inode.locality = dir.locality.clone();
     }
-    tx.store_new_inode(&mut inode)?;
+    let admitted = tx.admit_inode(&mut inode, account);
+    undo_if_refused(tx, dir, &mut inode, admitted)?;
+    tx.fill_slot(&mut inode)?;
     let filled = match target {
         Some(target) => symlink::write_target(tx, &mut inode, target),
         None if file_type == FileType::Directory => dir::init(tx, &mut inode, dir.ino),
@@ -129,8 +132,9 @@ pub(super) fn undo_if_refused<S: Store>(
         while !map::remove(tx, inode, FileBlock(0)..FileBlock::END)? {}
     }
     let is_dir = inode.record.is_dir();
+    tx.discount_inode(inode)?;
     inode.record = Record::default();
-    tx.store_new_inode(inode)?;
+    tx.fill_slot(inode)?;
     tx.free_inode(inode.ino, is_dir)?;
     dir.child_removed(inode.ino);
     outcome

@@ -29,9 +29,9 @@ fn emergency_blocks(volume_blocks: u64) -> u64 {
 /// The emergency pool spares a full volume slow paths and refusals. No data depends on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
-    /// As far as the caller's privilege allows, and not into the emergency pool.
+    /// As far as the caller's privilege and the quotas allow, and not into the emergency pool.
     Ordinary,
-    /// Half of the pool: for the extent nodes of a delayed write, which can still be refused.
+    /// Half of the pool: for the extent nodes of a delayed write, or a quota file's block.
     Delayed,
     /// Three quarters of it: for those of a write to unwritten blocks, which can zero instead.
     InFlight,
@@ -236,12 +236,19 @@ impl<S: Store> Volume<S> {
         owner.reservation.blocks += got;
         match got {
             0 => Err(space.refuse(root_reserve)),
+            got if claim == Claim::Ordinary => Ok(self.keep_within_quota(owner, got)? as u32),
             got => Ok(got as u32),
         }
     }
 
     /// Gives back `blocks` that `owner` has reserved and will not use.
     pub fn unreserve(&self, owner: &mut Inode, blocks: u64) {
+        self.release_reserved(owner, blocks);
+        self.follow_reservation(owner);
+    }
+
+    /// Like [`Volume::unreserve`], for blocks that the quotas have not reserved.
+    pub(in crate::engine) fn release_reserved(&self, owner: &mut Inode, blocks: u64) {
         let blocks = blocks.min(owner.reservation.blocks);
         if blocks > 0 {
             owner.reservation.blocks -= blocks;
@@ -271,7 +278,7 @@ impl<S: Store> Volume<S> {
         let fewer = owner.reservation.nodes.saturating_sub(nodes);
         if fewer > 0 {
             self.set_reserved_nodes(owner, nodes);
-            self.unreserve(owner, fewer);
+            self.release_reserved(owner, fewer);
         }
     }
 

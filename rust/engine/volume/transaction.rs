@@ -8,6 +8,7 @@ use core::ops::Deref;
 use super::{OpenVolume, Volume};
 use crate::engine::buffer::{Metadata, Verifier};
 use crate::engine::error::{Damage, Error, Result};
+use crate::engine::inode::quota;
 use crate::engine::store::{Buffer, Commit, Credits, Handle, Store};
 use crate::ondisk::features::Feature;
 use crate::ondisk::units::Block;
@@ -61,6 +62,7 @@ impl<S: Store> OpenVolume<S> {
         self.follow_features()?;
         // Any store of an inode may be the first of a large file.
         let credits = credits + Credits::blocks((!self.geometry().has(Feature::LARGE_FILE)).into());
+        let credits = credits + quota::CREDITS.times(self.store().has_quotas().into());
         let tx = Transaction {
             volume: self,
             handle: self.store().begin(credits)?,

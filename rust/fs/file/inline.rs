@@ -87,17 +87,17 @@ pub(super) fn move_out(inode: &Inode) -> Result {
     })
 }
 
-/// Writes in the inode itself, for a file that could not move out. Any other write is `ENOSPC`.
-pub(super) fn overwrite(io: &mut Io<'_>) -> Result<usize> {
+/// Writes in the inode itself, for a file that could not move out. Any other write gets `refusal`.
+pub(super) fn overwrite(io: &mut Io<'_>, refusal: Error) -> Result<usize> {
     let inode = io.file().inode();
     let is_inline = || inode.info().has_flag(flags::INLINE_DATA);
     if !is_inline() {
-        return Err(ENOSPC);
+        return Err(refusal);
     }
     let locked = io.lock(Access::Exclusive)?;
     let most = inode.mount().volume.geometry().inode_size() as u64;
     if !io.check_write(&locked)? || io.bytes().end > inode.size().min(most) {
-        return Err(ENOSPC);
+        return Err(refusal);
     }
     io.note_modified(&locked)?;
     let Range { start, end } = io.bytes();
@@ -106,7 +106,7 @@ pub(super) fn overwrite(io: &mut Io<'_>) -> Result<usize> {
     let invalidating = inode.invalidate_lock(Access::Exclusive);
     // A store to a memory mapping can have moved it out, once there was room.
     if !is_inline() {
-        return Err(ENOSPC);
+        return Err(refusal);
     }
     inode::change(inode, STORE_CREDITS, |tx, core| {
         inline::overwrite(tx, core, start as usize, &bytes)

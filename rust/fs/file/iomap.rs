@@ -16,6 +16,7 @@ use crate::engine::file::preferred;
 use crate::engine::map::{self, Extent};
 use crate::engine::{self};
 use crate::fs::inode::{self, Locked, State};
+use crate::fs::quota::accounts;
 use crate::fs::{Inode, Kinfs};
 use crate::ondisk::inode::{flags, I_BLOCK_OFFSET};
 use crate::ondisk::FileBlock;
@@ -107,6 +108,7 @@ fn look(inode: &Inode, block: FileBlock) -> Result<Found> {
 fn reserve(inode: &Inode, bytes: &Range<u64>, is_fault: bool) -> Result<Found> {
     let (info, volume) = (inode.info(), &inode.mount().volume);
     let blocks = data::blocks_touching(volume.geometry(), bytes);
+    accounts::attach(inode)?;
     loop {
         let mut core = info.write_unstored();
         if !is_fault && info.has_state(State::Appending) {

@@ -127,7 +127,7 @@ impl FileOps for Kinfs {
             false => write_cached(io),
         };
         match written {
-            Err(error) if error == ENOSPC => inline::overwrite(io),
+            Err(error) if error == ENOSPC || error == EDQUOT => inline::overwrite(io, error),
             written => written,
         }
     }

@@ -10,13 +10,16 @@ use kernel::page::PAGE_SIZE;
 use super::State;
 use crate::engine::file::data;
 use crate::engine::file::truncate;
+use crate::engine::inode::quota::Owners;
 use crate::engine::inode::STORE_CREDITS;
 use crate::engine::{map, namespace, Store};
 use crate::fs::error::failure;
 use crate::fs::file::{enospc, iomap, replace};
+use crate::fs::quota::accounts;
 use crate::fs::{inode, Inode, Kinfs};
 use crate::ondisk::inode::flags;
 use crate::sys::attr::{AttrOps, Change, Details};
+use crate::sys::inode::Status;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
@@ -83,6 +86,27 @@ fn shorten(inode: &Inode, size: u64) -> Result {
     })
 }
 
+/// Makes all of `change` but that of the size, and moves the inode's usage to any new owner.
+fn set_status(inode: &Inode, change: &Change<'_>) -> Result {
+    let (volume, (uid, gid)) = (&inode.mount().volume, change.owner());
+    let old = volume.owners(&inode.info().read().record);
+    let (new, mut _held) = (Owners { uid, gid, ..old }, None);
+    if new != old {
+        accounts::attach(inode)?;
+        _held = Some(accounts::hold(volume.store(), new)?);
+    }
+    // The VFS inode changes only after the transaction has started and has read the inode's block,
+    // so that a failure changes nothing.
+    Ok(volume.transact(STORE_CREDITS, |tx| {
+        let mut core = inode::Locked::new(inode, 0);
+        tx.pin_inode(&core)?;
+        tx.transfer(&mut core, new)?;
+        change.apply();
+        core.follow_vfs();
+        tx.store_inode(&mut core)
+    })?)
+}
+
 impl AttrOps for Kinfs {
     fn details(inode: &Inode, wants_birth: bool) -> Details {
         let device = &inode.mount().volume.store().device;
@@ -106,15 +130,11 @@ impl AttrOps for Kinfs {
             return Err(EPERM);
         }
         inode::expand_extra_isize(inode);
+        let Status { uid, gid, .. } = inode.status();
+        if change.size().is_none() || change.owner() != (uid, gid) {
+            set_status(inode, change)?;
+        }
         let Some(size) = change.size() else {
-            // The VFS inode changes only after the transaction has started and has read the inode's
-            // block, so that a failure changes nothing.
-            let volume = &inode.mount().volume;
-            volume.transact(STORE_CREDITS, |tx| {
-                tx.pin_inode(&inode.info().read())?;
-                change.apply();
-                tx.store_inode(&mut inode::Locked::new(inode, 0))
-            })?;
             return inode::sync_if_asked(inode);
         };
         if !inode.is_regular() {

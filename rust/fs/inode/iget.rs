@@ -157,6 +157,7 @@ pub(crate) fn evict(inode: &Inode) {
     if inode.links() == 0 {
         delete(inode, ino);
     }
+    inode.info().write_unstored().close_account();
     (mount.volume.aliases()).remove(ino, Ino(inode.number() as u32));
 }
 

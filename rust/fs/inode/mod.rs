@@ -21,6 +21,7 @@ use core::ops::{Deref, DerefMut};
 use kernel::sync::atomic::Relaxed;
 
 use super::file::enospc;
+use super::quota::accounts;
 use super::{Inode, Transaction};
 use crate::engine::inode::{Record, STORE_CREDITS};
 use crate::engine::{self, Credits};
@@ -90,6 +91,14 @@ fn copy_to_vfs(inode: &Inode, core: &engine::Inode) {
     }
 }
 
+/// Copies the part that the VFS owns to the record, and returns its mtime and ctime.
+fn copy_from_vfs(inode: &Inode, core: &mut engine::Inode) -> (Time, Time) {
+    let status = inode.status();
+    core.is_modified |= status_of(&core.record) != status;
+    set_status(&mut core.record, &status);
+    (status.mtime, status.ctime)
+}
+
 /// Gives an inode that nobody else can reach yet its contents.
 pub(crate) fn install(inode: &Inode, core: engine::Inode) {
     inode.set_size(core.record.size);
@@ -110,14 +119,17 @@ impl<'a> Locked<'a> {
     /// Locks `inode`. A task that locks several gives each a higher `level` than the last.
     pub(crate) fn new(inode: &'a Inode, level: u8) -> Self {
         let mut core = inode.info().core.write(level);
-        let status = inode.status();
-        core.is_modified |= status_of(&core.record) != status;
-        set_status(&mut core.record, &status);
+        let copied = copy_from_vfs(inode, &mut core);
         Self {
             inode,
             core,
-            copied: (status.mtime, status.ctime),
+            copied,
         }
+    }
+
+    /// Copies the VFS's part again, after the caller has changed it.
+    pub(crate) fn follow_vfs(&mut self) {
+        self.copied = copy_from_vfs(self.inode, &mut self.core);
     }
 }
 
@@ -154,6 +166,17 @@ impl Drop for Locked<'_> {
 pub(crate) fn change<T>(
     inode: &Inode,
     credits: Credits,
+    work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
+) -> Result<T> {
+    // A quota file that cannot be used stops neither writeback nor a deletion.
+    let _ = accounts::attach(inode);
+    transact(inode, credits, work)
+}
+
+/// Like [`change`], for work that changes no usage, or an inode that has its account.
+fn transact<T>(
+    inode: &Inode,
+    credits: Credits,
     mut work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
 ) -> Result<T> {
     let volume = &inode.mount().volume;
@@ -170,7 +193,8 @@ pub(crate) fn change_allocating<T>(
     credits: Credits,
     mut work: impl FnMut(&Transaction<'_>, &mut engine::Inode) -> engine::Result<T>,
 ) -> Result<T> {
-    enospc::retry_on_enospc(inode, || change(inode, credits, &mut work))
+    accounts::attach(inode)?;
+    enospc::retry_on_enospc(inode, || transact(inode, credits, &mut work))
 }
 
 /// Runs `step` on `inode`, each time in a transaction of its own, until it returns true.
@@ -223,7 +247,7 @@ pub(crate) fn expand_extra_isize(inode: &Inode) {
 /// Journals what the VFS has changed.
 pub(crate) fn store(inode: &Inode) -> Result {
     expand_extra_isize(inode);
-    change(inode, STORE_CREDITS, |tx, core| tx.store_inode(core))
+    transact(inode, STORE_CREDITS, |tx, core| tx.store_inode(core))
 }
 
 /// Journals what the VFS has changed, unless an earlier store of the inode already has.

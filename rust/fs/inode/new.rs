@@ -12,6 +12,7 @@ use super::xattr::{encode, name_of, set};
 use crate::engine;
 use crate::engine::inode::Record;
 use crate::engine::xattr::Expect;
+use crate::fs::quota::{accounts, project};
 use crate::fs::{Inode, InodeRef, Kinfs, Transaction};
 use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::Flaw;
@@ -44,6 +45,7 @@ impl<'a, 'o> NewInode<'a, 'o> {
         let status = inode.status();
         let mut record = Record::new(geometry, status.mode, random(), status.ctime.into());
         super::set_status(&mut record, &status);
+        record.projid = project::inherited(dir).unwrap_or(0);
         match contents {
             Contents::Device(major, minor) => record.set_device(major, minor),
             Contents::Link(target) if target.len() >= geometry.block_size() => {
@@ -57,6 +59,12 @@ impl<'a, 'o> NewInode<'a, 'o> {
             record,
             inherited,
         })?)
+    }
+
+    /// Keeps the quotas of its owners in memory, for as long as the result lives.
+    pub(crate) fn hold_quotas(&self) -> Result<impl Sized + use<'a>> {
+        let volume = &self.inherited.dir.mount().volume;
+        accounts::hold(volume.store(), volume.owners(&self.record))
     }
 
     /// Stores the inherited xattrs of the inode that the engine has just made.

@@ -47,6 +47,7 @@ fn check(inode: &Inode, old: u32, new: u32) -> Result {
         return Err(EOPNOTSUPP);
     }
     if inode::is_journal(inode)
+        || inode.info().read().is_exempt()
         || (old & new & IMMUTABLE != 0 && changed != 0)
         || (changed & JOURNAL_DATA != 0 && !task::is_capable(Capability::Resource))
     {

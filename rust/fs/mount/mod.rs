@@ -18,19 +18,23 @@ use kernel::sync::atomic::{Atomic, AtomicFlag};
 
 use self::options::{Opt, Options, Settings};
 use self::primary::Primary;
+use self::writable::Start;
 use super::inode::iget;
+use super::quota::files;
 use super::store::journal::{self, Loaded, Recovery};
 use super::store::{log_error, Disk};
-use super::{ioctl, InodeRef, Kinfs, Mount, SuperBlock, Volume};
+use super::{ioctl, InodeRef, Kinfs, Mount, Setup, Volume};
 use crate::engine::recovery;
+use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::Ino;
 use crate::runtime::mutex;
 use crate::sys::device::Device;
 use crate::sys::fs_parser::Parameters;
 use crate::sys::log::MountLog;
-use crate::sys::mount::{MountOps, Setup};
+use crate::sys::mount::MountOps;
 use crate::sys::prelude::*;
+use crate::sys::superblock::Exclusive;
 
 /// Tells both the administrator and the kernel log why a mount fails, and returns `error`.
 fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) -> Error {
@@ -72,6 +76,14 @@ fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume,
     }
 }
 
+/// Why quotas have failed to start with `error`.
+fn no_quotas(error: Error) -> &'static str {
+    match error == ESRCH {
+        true => "the volume has quotas, and the kernel lacks the module quota_v2",
+        false => "a quota file is damaged or cannot be read; run e2fsck",
+    }
+}
+
 impl MountOps for Kinfs {
     const NAME: &'static CStr = c"kinfs";
 
@@ -92,6 +104,11 @@ impl MountOps for Kinfs {
         setup.describe(&primary.limits()?);
         let mut settings = Settings::of_volume(volume.store(), primary.superblock()?);
         settings.update(options);
+        if let Some(conflict) = settings.quota().conflict(volume.geometry()) {
+            let device = &volume.store().device;
+            return Err(refuse(device, setup.log, EINVAL, format_args!("{conflict}")));
+        }
+        setup.offer_quotas(volume.geometry().has(Feature::QUOTA));
         if !setup.is_read_only() {
             if let Some(obstacle) = writable::obstacle_to_writing(&volume)? {
                 (volume.store()).log_notice(format_args!("mounting read-only: {obstacle}"));
@@ -118,7 +135,7 @@ impl MountOps for Kinfs {
         Ok(KBox::new(mount, GFP_KERNEL)?)
     }
 
-    fn root<'a>(sb: &'a SuperBlock, log: &MountLog) -> Result<InodeRef<'a>> {
+    fn root<'a>(sb: &'a Exclusive<Self>, log: &MountLog) -> Result<InodeRef<'a>> {
         let volume = &sb.mount().volume;
         let refuse =
             |error, reason| refuse(&volume.store().device, log, error, format_args!("{reason}"));
@@ -130,9 +147,17 @@ impl MountOps for Kinfs {
             volume.superblock(Superblock::needs_recovery)? || recovery::has_leftovers(volume)?;
         let can_write = writable::obstacle_to_writing(volume)?.is_none();
         if !sb.is_read_only() || (unfinished && can_write) {
-            writable::start_writing(volume, writable::Start::Mount)
+            let quotas = sb.mount().settings.lock().quota();
+            match files::start(sb, &quotas) {
+                Err(error) if !sb.is_read_only() => return Err(refuse(error, no_quotas(error))),
+                // What is on a damaged volume can still be read. Its orphans wait for e2fsck.
+                Err(_) => return Ok(root),
+                Ok(()) => {}
+            }
+            writable::start_writing(volume, Start::Mount(sb, &quotas))
                 .map_err(|error| refuse(error, "cannot prepare the volume for writing"))?;
             if sb.is_read_only() {
+                files::stop(sb);
                 writable::stop_writing(volume)?;
             }
         }
@@ -143,32 +168,44 @@ impl MountOps for Kinfs {
         Ok(root)
     }
 
-    fn remount(sb: &SuperBlock, options: &Options, read_only: bool, log: &MountLog) -> Result {
+    fn remount(sb: &Exclusive<Self>, options: &Options, read_only: bool, log: &MountLog) -> Result {
         let Mount {
             volume, settings, ..
         } = sb.mount();
+        let refuse = |error, what: &str, reason: Arguments<'_>| {
+            (volume.store()).log_error(format_args!("cannot remount{what}: {reason}"));
+            if log.is_private() {
+                log.error(format_args!("kinfs: {reason}"));
+            }
+            Err(error)
+        };
+        let mut wanted = settings.lock().clone();
+        if wanted.would_change_quotas(options) && files::any_in_use(sb) {
+            return refuse(EINVAL, "", format_args!("quotas are in use"));
+        }
+        wanted.update(options);
+        let quotas = wanted.quota();
+        if let Some(conflict) = quotas.conflict(volume.geometry()) {
+            return refuse(EINVAL, "", format_args!("{conflict}"));
+        }
         if read_only && !sb.is_read_only() {
+            sb.suspend_quotas()?;
             writable::stop_writing(volume)?;
         } else if !read_only && (sb.is_read_only() || volume.store().has_stopped()) {
-            let refuse = |reason: Arguments<'_>| {
-                volume
-                    .store()
-                    .log_error(format_args!("cannot remount for writing: {reason}"));
-                if log.is_private() {
-                    log.error(format_args!("kinfs: {reason}"));
-                }
-                Err(EROFS)
-            };
+            let refuse = |reason: Arguments<'_>| refuse(EROFS, " for writing", reason);
             if let Some(obstacle) = writable::obstacle_to_writing(volume)? {
                 return refuse(format_args!("{obstacle}"));
             }
             if recovery::has_leftovers(volume)? {
                 return refuse(format_args!("it has orphans to finish; unmount it first"));
             }
-            writable::start_writing(volume, writable::Start::Mount)?;
+            if let Err(error) = files::start(sb, &quotas) {
+                return refuse(format_args!("{}", no_quotas(error)));
+            }
+            writable::start_writing(volume, Start::Mount(sb, &quotas))?;
         }
         let mut settings = settings.lock();
-        settings.update(options);
+        *settings = wanted;
         settings.apply(sb.mount());
         Ok(())
     }

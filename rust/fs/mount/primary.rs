@@ -4,12 +4,13 @@
 
 use super::refuse;
 use crate::engine::Damage;
+use crate::fs::Setup;
 use crate::ondisk::features::Verdict;
 use crate::ondisk::inode::{Timestamp, BASE_SIZE};
 use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{Block, Flaw, Geometry, Ino, Structure};
 use crate::sys::device::Device;
-use crate::sys::mount::{Limits, Setup};
+use crate::sys::mount::Limits;
 use crate::sys::prelude::*;
 
 /// A verified copy of the primary superblock.

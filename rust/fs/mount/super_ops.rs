@@ -11,10 +11,11 @@ use super::writable::{start_writing, stop_writing, Start};
 use crate::engine::Store;
 use crate::fs::error::failure;
 use crate::fs::inode::{self, iget};
+use crate::fs::quota::{self, project};
 use crate::fs::store::{bookkeeping, work};
 use crate::fs::{File, Inode, Kinfs, Mount, SuperBlock};
 use crate::sys::prelude::*;
-use crate::sys::superblock::{Statistics, SuperOps};
+use crate::sys::superblock::{Exclusive, Statistics, SuperOps};
 use crate::sys::sysfs::{Action, Attribute};
 
 impl SuperOps for Kinfs {
@@ -83,22 +84,25 @@ impl SuperOps for Kinfs {
         sb.mount().volume.store().shut_down();
     }
 
-    fn unmount(sb: &SuperBlock) {
+    fn unmount(sb: &Exclusive<Self>) {
+        quota::files::stop(sb);
         // A failure has been logged, and leaves the volume to be recovered.
         let _ = stop_writing(&sb.mount().volume);
     }
 
-    fn statistics(sb: &SuperBlock) -> Statistics {
-        let volume = &sb.mount().volume;
+    fn statistics(inode: &Inode) -> Statistics {
+        let volume = &inode.mount().volume;
         let usage = volume.usage();
-        Statistics {
+        let mut figures = Statistics {
             blocks: usage.blocks,
             free_blocks: usage.free_blocks,
             available_blocks: usage.available_blocks,
             inodes: volume.geometry().inode_count().into(),
             free_inodes: usage.free_inodes,
             name_len: crate::ondisk::dirent::MAX_NAME_LEN as u32,
-        }
+        };
+        project::limit(inode, &mut figures);
+        figures
     }
 
     fn show_options(sb: &SuperBlock, out: &SeqFile) {

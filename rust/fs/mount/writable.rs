@@ -9,19 +9,23 @@ use core::fmt;
 
 use kernel::page::PAGE_SIZE;
 
+use super::options::quota::QuotaSettings;
 use crate::engine::{orphans, recovery, Store};
 use crate::fs::error::failure;
+use crate::fs::quota::files;
 use crate::fs::store::discard;
-use crate::fs::Volume;
-use crate::ondisk::features::{Obstacle, Verdict};
+use crate::fs::{Kinfs, Volume};
+use crate::ondisk::features::{Feature, Obstacle, Verdict};
 use crate::ondisk::superblock::Superblock;
 use crate::sys::prelude::*;
-use crate::sys::seconds_now;
+use crate::sys::superblock::Exclusive;
+use crate::sys::{quota, seconds_now};
 
 /// Why a volume cannot be written.
 pub(crate) enum Unwritable {
     Format(Obstacle),
     LargeBlocks,
+    NoQuotas,
     Device,
     JournalSkipped,
     JournalRemoved,
@@ -33,6 +37,7 @@ impl fmt::Display for Unwritable {
         f.write_str(match self {
             Self::Format(obstacle) => return obstacle.fmt(f),
             Self::LargeBlocks => "the volume has blocks larger than a page",
+            Self::NoQuotas => "the volume has quotas, and the kernel has none",
             Self::Device => "the device is read-only",
             Self::JournalSkipped => "the journal was not loaded",
             Self::JournalRemoved => "the journal has been removed; unmount it first",
@@ -45,11 +50,13 @@ pub(crate) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>>
     let disk = volume.store();
     volume.follow_superblock()?;
     let was_removed = volume.superblock(|superblock| disk.journal.was_removed(superblock))?;
+    let has_quotas = volume.geometry().has(Feature::QUOTA);
     Ok(match volume.superblock(Superblock::verdict)? {
         Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
             Some(Unwritable::Format(obstacle))
         }
         _ if volume.geometry().block_size() > PAGE_SIZE => Some(Unwritable::LargeBlocks),
+        _ if !quota::IS_CONFIGURED && has_quotas => Some(Unwritable::NoQuotas),
         _ if disk.device.is_read_only() => Some(Unwritable::Device),
         _ if !disk.journal.is_loaded() => Some(Unwritable::JournalSkipped),
         _ if was_removed => Some(Unwritable::JournalRemoved),
@@ -59,15 +66,15 @@ pub(crate) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>>
 }
 
 /// The occasion for [`start_writing`].
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Start {
+#[derive(Clone, Copy)]
+pub(crate) enum Start<'a> {
     /// No orphan is in memory, so those on the disk are left from a crash.
-    Mount,
+    Mount(&'a Exclusive<Kinfs>, &'a QuotaSettings),
     Thaw,
 }
 
 /// Marks the volume as in use, and lets transactions start.
-pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
+pub(crate) fn start_writing(volume: &Volume, occasion: Start<'_>) -> Result {
     let (disk, now) = (volume.store(), seconds_now());
     let has_old_error = disk.journal.prepare_for_writing(volume.geometry())?;
     if has_old_error {
@@ -84,7 +91,7 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
         if has_old_error {
             superblock.mark_errors();
         }
-        if occasion == Start::Mount {
+        if let Start::Mount(..) = occasion {
             superblock.record_mount(now);
         }
     })?;
@@ -92,7 +99,7 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
     disk.set_writable(true);
     drop(no_work);
     disk.pending.resume();
-    if occasion == Start::Mount {
+    if let Start::Mount(sb, quotas) = occasion {
         if figures.has_errors {
             let count = figures.errors.count;
             disk.log_error(format_args!(
@@ -103,9 +110,14 @@ pub(crate) fn start_writing(volume: &Volume, occasion: Start) -> Result {
                 "the volume was not unmounted cleanly; run e2fsck"
             ));
         }
+        let finish = || Ok(recovery::finish_all(volume, now)?);
         let recovery::Finished {
             deleted, truncated, ..
-        } = recovery::finish_all(volume, now)?;
+        } = match recovery::has_leftovers(volume)? {
+            true => files::with_journaled(sb, quotas, finish)?,
+            false => finish()?,
+        };
+        files::convert_hidden(sb);
         if deleted > 0 || truncated > 0 {
             disk.log_notice(format_args!(
                 "orphans: deleted {deleted}, truncated {truncated}"

@@ -25,10 +25,12 @@ use self::log::Log;
 use self::work::PendingWork;
 use crate::engine;
 use crate::engine::store::Commit;
+use crate::fs::{Kinfs, Setup};
 use crate::ondisk::BlockRange;
+use crate::runtime::Arc;
 use crate::sys::device::Device;
-use crate::sys::mount::Setup;
 use crate::sys::prelude::*;
+use crate::sys::quota::Accounts;
 
 /// A device, its journal, and whether they may be written.
 pub(crate) struct Disk {
@@ -41,6 +43,7 @@ pub(crate) struct Disk {
     /// The user and the group who may take reserved blocks, as root may.
     pub(crate) reserve_owners: [Atomic<u32>; 2],
     pub(crate) pending: PendingWork,
+    pub(crate) accounts: Arc<Accounts<Kinfs>>,
     pub(crate) log: Log,
 }
 
@@ -55,6 +58,7 @@ impl Disk {
             barriers: AtomicFlag::new(true),
             reserve_owners: [Atomic::new(0), Atomic::new(0)],
             pending: PendingWork::new(setup.delayed_work())?,
+            accounts: setup.accounts(),
             log: Log::new()?,
             device,
         })

@@ -8,10 +8,13 @@ use kernel::sync::atomic::Relaxed;
 
 use super::{journal, Disk};
 use crate::engine::buffer::WriteAccess;
+use crate::engine::inode::quota::{Account, Booking, Limits, Owners};
 use crate::engine::store::{self, Commit, Credits, Store};
 use crate::engine::trace::Event;
 use crate::engine::{self, Damage};
-use crate::fs::error::failure;
+use crate::fs::error::{failure, refusal};
+use crate::fs::quota::accounts;
+use crate::fs::Transaction;
 use crate::ondisk::{Block, BlockRange, Flaw, Ino};
 use crate::sys::buffer::{Buffer, Bytes, BytesMut};
 use crate::sys::ordered::{Failure, Unsent};
@@ -200,6 +203,26 @@ impl Store for Disk {
         task::is_user(uid)
             || (gid != 0 && task::is_in_group(gid))
             || task::is_capable(Capability::Resource)
+    }
+
+    fn has_quotas(&self) -> bool {
+        self.accounts.is_on()
+    }
+
+    fn open_account(tx: &Transaction<'_>, owners: Owners) -> engine::Result<Account> {
+        accounts::open(tx.store(), Some(tx), owners).map_err(refusal)
+    }
+
+    fn is_current(account: &Account) -> bool {
+        accounts::is_current(account)
+    }
+
+    fn reserve_quota(account: &mut Account, bytes: u64, limits: Limits) -> engine::Result {
+        accounts::reserve(account, bytes, limits)
+    }
+
+    fn book(tx: &Transaction<'_>, account: &mut Account, what: Booking) -> engine::Result {
+        accounts::book(tx, account, what)
     }
 
     fn rotates(&self) -> bool {

@@ -125,6 +125,15 @@ impl<T: Types> Inode<T> {
         self.as_raw().cast()
     }
 
+    /// # Safety
+    ///
+    /// `inode` is the start of a [`Slot<T>`].
+    #[cfg(CONFIG_QUOTA)]
+    pub(super) unsafe fn quota_of(inode: *mut bindings::inode) -> *mut super::quota::InodeQuota {
+        // SAFETY: The caller says so.
+        unsafe { &raw mut (*inode.cast::<Slot<T>>()).quota }
+    }
+
     /// What the filesystem keeps for the inode.
     pub fn info(&self) -> &T::InodeInfo {
         // SAFETY: By the invariants.
@@ -275,9 +284,10 @@ impl<T: Types> Inode<T> {
         get!(self, i_flags) & bindings::S_APPEND != 0
     }
 
-    /// Whether the kernel swaps to the file, and so knows where its blocks are.
+    /// Whether the kernel swaps to the file or keeps quotas in it, and so relies on where its blocks
+    /// are.
     pub fn is_swap_file(&self) -> bool {
-        get!(self, i_flags) & bindings::S_SWAPFILE != 0
+        get!(self, i_flags) & (bindings::S_SWAPFILE | bindings::S_NOQUOTA) != 0
     }
 
     /// Whether a flag or a mount option wants changes to this inode on the disk at once.

@@ -8,6 +8,7 @@ use core::ptr::null_mut;
 use kernel::sync::atomic::{Atomic, Relaxed};
 
 use crate::sys::prelude::*;
+use crate::sys::quota::InodeQuota;
 use crate::sys::writeback::IoendList;
 use crate::sys::{bindings, compat, FileSystem, Types};
 
@@ -18,6 +19,7 @@ pub(in crate::sys) struct Slot<T: Types> {
     pub(in crate::sys) ioends: IoendList,
     /// A short symlink's target and a NUL. Path walks read it under RCU alone.
     pub(super) link: KVec<u8>,
+    pub(super) quota: InodeQuota,
     pub(super) info: T::InodeInfo,
 }
 
@@ -79,6 +81,7 @@ impl<T: FileSystem> Slab<T> {
                 return null_mut();
             }
             (&raw mut (*slot).link).write(KVec::new());
+            (&raw mut (*slot).quota).write(InodeQuota::default());
             IoendList::init::<T>(&raw mut (*slot).ioends);
             slot.cast()
         }

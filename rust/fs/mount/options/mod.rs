@@ -4,15 +4,17 @@
 //!
 //! A new option is a row in [`table`], and a line in [`Settings::apply`] or wherever it is used.
 
+pub(crate) mod quota;
 mod row;
 mod table;
 
-use kernel::seq_file::SeqFile;
+use kernel::seq_file::{seq_print, SeqFile};
 use kernel::sync::atomic::Relaxed;
 
 use crate::fs::store::Disk;
 use crate::fs::Mount;
 use crate::ondisk::superblock::{default_option, OnError, Superblock};
+use crate::runtime::{share, Arc};
 use crate::sys::fs_parser::Parameters;
 use crate::sys::log::MountLog;
 use crate::sys::prelude::*;
@@ -34,19 +36,29 @@ pub(crate) static PARAMETERS: Parameters = {
     parameters
 };
 
+/// The name of a quota file.
+type Name = Arc<KVec<u8>>;
+
 /// The options of one mount or remount command. What it does not mention stays as it is.
-pub(crate) struct Options([Option<Value>; SETTINGS]);
+pub(crate) struct Options {
+    values: [Option<Value>; SETTINGS],
+    /// Those that the options of [`quota::NAMING`] have given.
+    names: [Option<Name>; 2],
+}
 
 impl Default for Options {
     fn default() -> Self {
-        Self([None; SETTINGS])
+        Self {
+            values: [None; SETTINGS],
+            names: [None, None],
+        }
     }
 }
 
 impl Options {
     /// Whether the flag `option` was given.
     pub(crate) fn has(&self, option: Opt) -> bool {
-        self.0[option as usize] == Some(1)
+        self.values[option as usize] == Some(1)
     }
 
     /// Takes in one option. A refusal names it in `log`, but for `ENOPARAM`, where the VFS does.
@@ -65,11 +77,17 @@ impl Options {
             }
             return Err(EINVAL);
         };
-        if let Some(setting) = self.0.get_mut(index) {
+        if let Some(setting) = self.values.get_mut(index) {
             *setting = Some(value);
         }
-        if let Some(other) = row.cancels {
-            self.0[other as usize] = Some(ROWS[other as usize].default);
+        let mut names = quota::NAMING.into_iter().zip(&mut self.names);
+        if let Some((_, name)) = names.find(|(option, _)| *option as usize == index) {
+            let mut bytes = KVec::new();
+            bytes.extend_from_slice(text.unwrap_or_default().to_bytes(), GFP_KERNEL)?;
+            *name = (value != 0).then(|| share(bytes)).transpose()?;
+        }
+        for &other in row.cancels {
+            self.values[other as usize] = Some(ROWS[other as usize].default);
         }
         Ok(())
     }
@@ -88,7 +106,7 @@ impl Options {
         let from = |at: usize| CStr::from_bytes_until_nul(&bytes[at..]).map_err(|_| EINVAL);
         self.parse(from(0)?, equals.map(|at| from(at + 1)).transpose()?, None)?;
         // The journal has been loaded by now.
-        match self.0[Opt::NoRecovery as usize].take() {
+        match self.values[Opt::NoRecovery as usize].take() {
             Some(_) => Err(EINVAL),
             None => Ok(()),
         }
@@ -98,10 +116,10 @@ impl Options {
     fn stored(disk: &Disk, superblock: &Superblock) -> Self {
         use default_option::*;
         let mut options = Self::default();
-        options.0[Opt::Resuid as usize] = Some(superblock.reserved_uid());
-        options.0[Opt::Resgid as usize] = Some(superblock.reserved_gid());
+        options.values[Opt::Resuid as usize] = Some(superblock.reserved_uid());
+        options.values[Opt::Resgid as usize] = Some(superblock.reserved_gid());
         let on_error = ON_ERROR.iter().position(|&it| it == superblock.on_error());
-        options.0[Opt::Errors as usize] = on_error.map(|index| index as Value);
+        options.values[Opt::Errors as usize] = on_error.map(|index| index as Value);
 
         let bits = superblock.default_options();
         let flags = [
@@ -137,25 +155,38 @@ fn explain(log: &MountLog, key: &CStr, text: Option<&CStr>, syntax: Syntax) {
 }
 
 /// The options in force.
-pub(crate) struct Settings([Value; SETTINGS]);
+#[derive(Clone)]
+pub(crate) struct Settings {
+    values: [Value; SETTINGS],
+    names: [Option<Name>; 2],
+}
 
 impl Settings {
     /// What holds for a volume if the mount gives no option.
     pub(crate) fn of_volume(disk: &Disk, superblock: &Superblock) -> Self {
-        let mut settings = Self(core::array::from_fn(|index| ROWS[index].default));
+        let mut settings = Self {
+            values: core::array::from_fn(|index| ROWS[index].default),
+            names: [None, None],
+        };
         settings.update(&Options::stored(disk, superblock));
         settings
     }
 
     /// Takes over the options that were given, and keeps the others.
     pub(crate) fn update(&mut self, options: &Options) {
-        for (value, given) in self.0.iter_mut().zip(options.0) {
+        for (value, given) in self.values.iter_mut().zip(options.values) {
             *value = given.unwrap_or(*value);
+        }
+        let names = self.names.iter_mut().zip(&options.names);
+        for (option, (name, given)) in quota::NAMING.into_iter().zip(names) {
+            if options.values[option as usize].is_some() {
+                name.clone_from(given);
+            }
         }
     }
 
     fn get(&self, option: Opt) -> Value {
-        self.0[option as usize]
+        self.values[option as usize]
     }
 
     fn is_on(&self, option: Opt) -> bool {
@@ -191,8 +222,13 @@ impl Settings {
 
     /// Writes the options as `/proc/mounts` has them.
     pub(crate) fn show(&self, out: &SeqFile) {
-        for (row, &value) in ROWS.iter().zip(&self.0) {
+        for (row, &value) in ROWS.iter().zip(&self.values) {
             row.show(value, out);
+        }
+        for (option, name) in quota::NAMING.into_iter().zip(&self.names) {
+            if let Some(name) = name.as_ref().and_then(|it| core::str::from_utf8(it).ok()) {
+                seq_print!(out, ",{}={name}", ROWS[option as usize].name);
+            }
         }
     }
 }

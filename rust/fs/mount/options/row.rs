@@ -16,6 +16,9 @@ pub(super) type Value = u32;
 /// The value of `name=auto`, which no number stands for.
 pub(super) const AUTO: Value = Value::MAX;
 
+/// The value of an option that has no default, until it is given.
+pub(super) const UNSET: Value = Value::MAX;
+
 /// What may follow `name=`.
 #[derive(Clone, Copy)]
 pub(super) enum Syntax {
@@ -27,6 +30,8 @@ pub(super) enum Syntax {
     NumberOrAuto(u32),
     /// One of these words.
     Words(&'static [&'static str]),
+    /// The name of a file in the root directory, which counts as 1, or nothing.
+    FileName,
     /// The option is refused, with or without a value.
     Unsupported,
 }
@@ -41,6 +46,7 @@ impl fmt::Display for Syntax {
                 f.write_str(if index == 0 { "" } else { " or " })?;
                 f.write_str(word)
             }),
+            Self::FileName => f.write_str("the name of a file in the root directory"),
             Self::Nothing | Self::Unsupported => f.write_str("nothing"),
         }
     }
@@ -49,7 +55,7 @@ impl fmt::Display for Syntax {
 /// One mount option.
 #[derive(Clone, Copy)]
 pub(super) struct Row {
-    name: &'static CStr,
+    pub(super) name: &'static CStr,
     pub(super) syntax: Syntax,
     pub(super) default: Value,
     /// What the name alone means, if it may stand alone.
@@ -60,8 +66,8 @@ pub(super) struct Row {
     aliases: &'static [(&'static CStr, Value)],
     zero_is_default: bool,
     is_always_shown: bool,
-    /// The option that goes back to its default when this one is given.
-    pub(super) cancels: Option<Opt>,
+    /// The options that go back to their defaults when this one is given.
+    pub(super) cancels: &'static [Opt],
 }
 
 /// The vocabulary of the table.
@@ -76,7 +82,7 @@ impl Row {
             aliases: &[],
             zero_is_default: false,
             is_always_shown: false,
-            cancels: None,
+            cancels: &[],
         }
     }
 
@@ -106,6 +112,11 @@ impl Row {
     /// `name=WORD`. The first word is the default.
     pub(super) const fn words(name: &'static CStr, words: &'static [&'static str]) -> Self {
         Self::new(name, Syntax::Words(words))
+    }
+
+    /// `name=FILE`, or `name=` for none.
+    pub(super) const fn file_name(name: &'static CStr) -> Self {
+        Self::new(name, Syntax::FileName)
     }
 
     /// An option of ext4 that promises something which kinfs does not do.
@@ -158,11 +169,8 @@ impl Row {
         }
     }
 
-    pub(super) const fn cancels(self, other: Opt) -> Self {
-        Self {
-            cancels: Some(other),
-            ..self
-        }
+    pub(super) const fn cancels(self, cancels: &'static [Opt]) -> Self {
+        Self { cancels, ..self }
     }
 }
 
@@ -206,6 +214,10 @@ impl Row {
                 text.parse().ok().filter(|&number| number <= most)?
             }
             Syntax::Words(words) => words.iter().position(|&word| word == text)? as Value,
+            // `/proc/mounts` shows the name as it is.
+            Syntax::FileName if !text.contains(|it: char| it <= ' ' || "/,\\".contains(it)) => {
+                (!text.is_empty()).into()
+            }
             _ => return None,
         };
         Some(if value == 0 && self.zero_is_default {
@@ -233,6 +245,8 @@ impl Row {
                 let word = words.get(value as usize).copied().unwrap_or_default();
                 seq_print!(out, ",{name}={word}");
             }
+            // The settings have the name.
+            Syntax::FileName => {}
             _ => seq_print!(out, ",{name}"),
         }
     }

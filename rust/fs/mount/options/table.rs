@@ -2,7 +2,8 @@
 
 //! Every mount option, one row each. `Documentation/options.md` describes them for users.
 
-use super::row::Row;
+use super::quota::ENFORCING;
+use super::row::{Row, UNSET};
 use crate::engine::alloc::areas;
 use crate::engine::readahead::{DATA_KIB, MAX_KIB, METADATA_KIB};
 use crate::fs::store::lazy_init::DEFAULT_REST;
@@ -43,20 +44,29 @@ table! {
         InitItable: Row::number(c"init_itable", u32::MAX)
             .default(DEFAULT_REST)
             .bare(DEFAULT_REST)
-            .cancels(Opt::NoInitItable),
+            .cancels(&[Opt::NoInitItable]),
         Grpid: Row::switch(c"grpid").aliases(&[(c"bsdgroups", 1), (c"sysvgroups", 0)]),
         Discard: Row::switch(c"discard"),
         Barrier: Row::switch(c"barrier").or_number().default(1),
         Errors: Row::words(c"errors", &["continue", "remount-ro", "panic"]),
-        NoInitItable: Row::flag(c"noinit_itable").cancels(Opt::InitItable),
+        NoInitItable: Row::flag(c"noinit_itable").cancels(&[Opt::InitItable]),
         NoRecovery: Row::flag(c"norecovery").aliases(&[(c"noload", 1)]),
         AutoDaAlloc: Row::switch(c"auto_da_alloc").or_any_number().default(1),
         Stripe: Row::number(c"stripe", u32::MAX),
         NoPrefetch: Row::flag(c"no_prefetch_block_bitmaps")
             .aliases(&[(c"prefetch_block_bitmaps", 0)]),
+        Usrquota: Row::flag(c"usrquota").aliases(&[(c"quota", 1)]),
+        Grpquota: Row::flag(c"grpquota"),
+        Prjquota: Row::flag(c"prjquota"),
+        Jqfmt: Row::words(c"jqfmt", &["vfsold", "vfsv0", "vfsv1"]).default(UNSET),
+        Usrjquota: Row::file_name(c"usrjquota"),
+        Grpjquota: Row::file_name(c"grpjquota"),
     }
 
     without_effect {
+        // This has no setting of its own.
+        Row::flag(c"noquota").cancels(&ENFORCING),
+
         // These ask for what kinfs does anyway, or for less. In neither mode of `data=` does a
         // file show data that was not written to it.
         Row::words(c"data", &["ordered", "writeback"]),
@@ -75,7 +85,6 @@ table! {
         Row::flag(c"nodioread_nolock"),
         Row::flag(c"nojournal_checksum"),
         Row::flag(c"nombcache"),
-        Row::flag(c"noquota"),
         Row::flag(c"nowarn_on_error"),
         Row::flag(c"user_xattr"),
 
@@ -92,21 +101,14 @@ table! {
 
         Row::unsupported(c"abort"),
         Row::unsupported(c"dax"),
-        Row::unsupported(c"grpjquota"),
-        Row::unsupported(c"grpquota"),
         Row::unsupported(c"inlinecrypt"),
         Row::unsupported(c"journal_dev"),
         Row::unsupported(c"journal_path"),
-        Row::unsupported(c"jqfmt"),
         Row::unsupported(c"max_dir_size_kb"),
         Row::unsupported(c"minixdf"),
         Row::unsupported(c"nodelalloc"),
         Row::unsupported(c"nouid32"),
-        Row::unsupported(c"prjquota"),
-        Row::unsupported(c"quota"),
         Row::unsupported(c"sb"),
-        Row::unsupported(c"usrjquota"),
-        Row::unsupported(c"usrquota"),
         Row::unsupported(c"warn_on_error"),
     }
 }

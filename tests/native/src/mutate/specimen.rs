@@ -35,7 +35,7 @@ struct Layout {
     extras: &'static [Extra],
 }
 
-const LAYOUTS: [Layout; 8] = [
+const LAYOUTS: [Layout; 9] = [
     Layout {
         name: "usual",
         block_size: 1024,
@@ -90,6 +90,13 @@ const LAYOUTS: [Layout; 8] = [
         block_size: 1024,
         has_checksums: true,
         options: "-O bigalloc,ea_inode -C 2048",
+        extras: &[],
+    },
+    Layout {
+        name: "quota",
+        block_size: 1024,
+        has_checksums: true,
+        options: "-O quota,project",
         extras: &[],
     },
 ];

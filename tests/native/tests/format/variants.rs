@@ -209,8 +209,8 @@ fn verdicts_name_the_feature() {
         ("-O ^extent,^64bit", "", ReadOnly(Absent("extent"))),
         ("-O bigalloc", "", ReadOnly(Present("bigalloc"))),
         ("-O ea_inode", "", ReadOnly(Present("ea_inode"))),
-        ("-O quota", "", ReadOnly(Present("quota"))),
-        ("-O project", "", ReadOnly(Present("project"))),
+        ("-O quota", "", ReadWrite),
+        ("-O project", "", ReadWrite),
         ("", "feature mmp", ReadOnly(Present("mmp"))),
         ("", "feature read-only", ReadOnly(Present("read-only"))),
         (
