@@ -155,10 +155,12 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`. The VFS lends us `wanted`.
         let (inode, wanted) = unsafe { (Inode::from_raw((*dentry).d_inode), &*wanted) };
         let was_immutable = inode.is_immutable();
-        to_errno(T::set_flags(inode, wanted.flags).and_then(|()| match wanted.fsx_projid {
-            project if project == T::project(inode) => Ok(()),
-            _ if was_immutable && inode.is_immutable() => Err(EPERM),
-            project => T::set_project(inode, project),
-        }))
+        to_errno(
+            T::set_flags(inode, wanted.flags).and_then(|()| match wanted.fsx_projid {
+                project if project == T::project(inode) => Ok(()),
+                _ if was_immutable && inode.is_immutable() => Err(EPERM),
+                project => T::set_project(inode, project),
+            }),
+        )
     }
 }

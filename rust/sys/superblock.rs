@@ -337,7 +337,13 @@ impl<T: FileSystem> Table<T> {
         let (inode, out, magic, block_size, uuid) = unsafe {
             let sb = (*dentry).d_sb;
             let (magic, size, uuid) = ((*sb).s_magic, (*sb).s_blocksize, (*sb).s_uuid.b);
-            (Inode::from_raw((*dentry).d_inode), &mut *out, magic, size, uuid)
+            (
+                Inode::from_raw((*dentry).d_inode),
+                &mut *out,
+                magic,
+                size,
+                uuid,
+            )
         };
         let statistics = T::statistics(inode);
         out.f_type = magic as c_long;

@@ -103,7 +103,12 @@ class Quotas:
     def check(self, claim, kinds=KINDS):
         """Claim that the usage is that of the files, none of which is deleted and still open."""
         self._volume.sync()
-        same(claim, self.usage(kinds), added_up(self._volume.path, kinds))
+        found, wanted = self.usage(kinds), added_up(self._volume.path, kinds)
+        if kinds != KINDS:
+            # quotacheck counts some of its own files for root, and nobody counts their growth.
+            for kind in kinds:
+                del found[kind, 0], wanted[kind, 0]
+        same(claim, found, wanted)
 
 
 def added_up(top, kinds=KINDS):
@@ -113,7 +118,7 @@ def added_up(top, kinds=KINDS):
         others = [name for name in folders if os.path.islink(f"{folder}/{name}")]
         for path in (folder, *(f"{folder}/{name}" for name in files + others)):
             status = os.lstat(path)
-            if status.st_ino in seen or "quota." in path:
+            if status.st_ino in seen:
                 continue
             seen.add(status.st_ino)
             can_open = stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)

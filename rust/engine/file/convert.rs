@@ -5,7 +5,8 @@
 //! The tree is built beside the map, and takes its place in one transaction. For a small map that
 //! is the only one. For a large map, a temporary orphan called the ledger owns as its *data*
 //! whatever metadata the file does not: the new nodes before the switch, and the old indirect
-//! blocks after it. Any driver that deletes the orphan after a crash thus frees exactly those.
+//! blocks after it. Any driver that deletes the orphan after a crash thus frees exactly those. It has
+//! the file's owners, whose quotas count it meanwhile.
 
 use core::ops::{ControlFlow, Range};
 

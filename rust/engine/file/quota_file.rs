@@ -148,7 +148,11 @@ pub fn write<S: Store>(
 }
 
 /// Gives the file a written block of zeros for the byte `offset`. A refusal changes nothing.
-fn add_block<S: Store>(tx: &Transaction<'_, S>, file: &mut Inode, offset: u64) -> Result<S::Buffer> {
+fn add_block<S: Store>(
+    tx: &Transaction<'_, S>,
+    file: &mut Inode,
+    offset: u64,
+) -> Result<S::Buffer> {
     let (logical, mapping) = lookup(tx, file, offset)?;
     let extent = |start| Extent {
         logical,
@@ -157,7 +161,9 @@ fn add_block<S: Store>(tx: &Transaction<'_, S>, file: &mut Inode, offset: u64) -
         unwritten: false,
     };
     let start = match mapping {
-        Mapping::Mapped(Extent { start, .. }) => map::replace(tx, file, extent(start)).map(|()| start),
+        Mapping::Mapped(Extent { start, .. }) => {
+            map::replace(tx, file, extent(start)).map(|()| start)
+        }
         Mapping::Hole { .. } => {
             // A volume that is full for files still has room for a new owner's entry.
             let start = tx.allocate_metadata(file, goal(tx, file, logical), Claim::Delayed)?;

@@ -118,7 +118,9 @@ impl<S: Store> Volume<S> {
     }
 
     fn counts(&self, inode: &Inode) -> bool {
-        self.store().has_quotas() && !inode.is_exempt() && self.geometry().is_ordinary_ino(inode.ino)
+        self.store().has_quotas()
+            && !inode.is_exempt()
+            && self.geometry().is_ordinary_ino(inode.ino)
     }
 
     /// Whether `inode` counts for a quota that it has no link to.
@@ -137,7 +139,8 @@ impl<S: Store> Volume<S> {
     fn reserve_quota(&self, inode: &mut Inode, limits: Limits) -> Result {
         let blocks = (inode.reservation.blocks()).saturating_sub(inode.reservation.nodes());
         let unbooked = inode.record.sectors.saturating_sub(inode.quota.booked);
-        let bytes = (blocks << self.geometry().block_bits()).saturating_add(unbooked << SECTOR_BITS);
+        let bytes =
+            (blocks << self.geometry().block_bits()).saturating_add(unbooked << SECTOR_BITS);
         let account = inode.quota.account.as_mut();
         account.map_or(Ok(()), |account| S::reserve_quota(account, bytes, limits))
     }

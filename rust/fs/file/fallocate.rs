@@ -23,6 +23,10 @@ pub(super) fn run(file: &File, what: Fallocate, bytes: Range<u64>) -> Result {
     let inode = file.inode();
     inode.mount().volume.store().check_writable()?;
     let locked = inode.lock(Access::Exclusive);
+    // The VFS has looked before the lock was taken, and `quotaon` may have had it since.
+    if inode.is_immutable() {
+        return Err(EPERM);
+    }
     iomap::ensure_extents(inode)?;
     inode.wait_for_direct_io();
     let _invalidating = inode.invalidate_lock(Access::Exclusive);

@@ -106,7 +106,12 @@ impl MountOps for Kinfs {
         settings.update(options);
         if let Some(conflict) = settings.quota().conflict(volume.geometry()) {
             let device = &volume.store().device;
-            return Err(refuse(device, setup.log, EINVAL, format_args!("{conflict}")));
+            return Err(refuse(
+                device,
+                setup.log,
+                EINVAL,
+                format_args!("{conflict}"),
+            ));
         }
         setup.offer_quotas(volume.geometry().has(Feature::QUOTA));
         if !setup.is_read_only() {

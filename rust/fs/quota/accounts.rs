@@ -60,7 +60,9 @@ fn inner(account: &mut Account) -> engine::Result<&mut quota::Account<Kinfs>> {
 }
 
 pub(crate) fn is_current(account: &Account) -> bool {
-    (**account).downcast_ref().is_some_and(quota::Account::<Kinfs>::is_current)
+    (**account)
+        .downcast_ref()
+        .is_some_and(quota::Account::<Kinfs>::is_current)
 }
 
 pub(crate) fn reserve(account: &mut Account, bytes: u64, limits: Limits) -> engine::Result {

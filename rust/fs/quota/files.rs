@@ -80,7 +80,8 @@ pub(crate) fn with_journaled<T>(
         return work();
     }
     for (kind, name, format) in settings.journaled_files() {
-        let load = |file: InodeRef<'_>| turn_on(&file, &|| sb.load_quota(&file, kind, format, true));
+        let load =
+            |file: InodeRef<'_>| turn_on(&file, &|| sb.load_quota(&file, kind, format, true));
         if let Err(error) = find(sb, name).and_then(load) {
             (sb.mount().volume.store()).log_error(format_args!(
                 "cannot use the quota file {} ({error:?}); run quotacheck",

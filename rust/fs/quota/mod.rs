@@ -43,7 +43,12 @@ impl QuotaOps for Kinfs {
     }
 
     fn read_quota(file: &Inode, offset: u64, out: &mut [u8]) -> Result<usize> {
-        Ok(quota_file::read(&file.mount().volume, &lock(file), offset, out)?)
+        Ok(quota_file::read(
+            &file.mount().volume,
+            &lock(file),
+            offset,
+            out,
+        )?)
     }
 
     fn write_quota(tx: &Transaction<'_>, file: &Inode, offset: u64, bytes: &[u8]) -> Result {

@@ -2,7 +2,10 @@
 
 //! What stands in for the rest of this folder in a kernel without `CONFIG_QUOTA`.
 
-#![expect(missing_docs, reason = "the items are those of `account` and `control`")]
+#![expect(
+    missing_docs,
+    reason = "the items are those of `account` and `control`"
+)]
 
 use core::marker::PhantomData;
 

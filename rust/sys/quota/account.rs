@@ -160,7 +160,10 @@ impl<T: FileSystem> Accounts<T> {
         self.enter()?;
         let entered = ScopeGuard::new(|| self.leave());
         // SAFETY: The guard, which is dropped last, keeps the superblock alive.
-        Ok((unsafe { Dquots::get(self.superblock, ids.map(Some)) }?, entered))
+        Ok((
+            unsafe { Dquots::get(self.superblock, ids.map(Some)) }?,
+            entered,
+        ))
     }
 
     /// Opens an account for `ids`. `tx` is the transaction that the caller is in, if any.
@@ -249,7 +252,11 @@ impl<T: FileSystem> Account<T> {
     /// Changes the reservation to `bytes`, in memory alone. Only if `enforce` can that be refused.
     pub fn set_reserved(&mut self, bytes: u64, enforce: bool) -> Result {
         let more = bytes.min(i64::MAX as u64) as i64 - self.reserved();
-        let waiver = if enforce { 0 } else { bindings::DQUOT_SPACE_NOFAIL };
+        let waiver = if enforce {
+            0
+        } else {
+            bindings::DQUOT_SPACE_NOFAIL
+        };
         let flags = (bindings::DQUOT_SPACE_RESERVE | bindings::DQUOT_SPACE_WARN | waiver) as c_int;
         // SAFETY: By the invariants the inode is alive. A reservation makes no dquot dirty.
         unsafe {
@@ -311,7 +318,10 @@ impl<T: FileSystem> Account<T> {
         Scope::<T>::run(Some(tx), |_| unsafe {
             let mut dquots = Dquots::get(self.accounts.superblock, changed)?;
             bindings::inode_set_bytes(self.inode, bytes.min(i64::MAX as u64) as i64);
-            to_result(bindings::__dquot_transfer(self.inode, dquots.0.as_mut_ptr()))
+            to_result(bindings::__dquot_transfer(
+                self.inode,
+                dquots.0.as_mut_ptr(),
+            ))
         })?;
         self.set_ids(ids);
         Ok(())

@@ -47,8 +47,14 @@ impl<T: FileSystem> SuperBlock<T> {
             limit: limits.into_iter().filter(|&it| it > 0).min().unwrap_or(0),
         };
         is_found.then_some([
-            allowance(found.d_space, [found.d_spc_softlimit, found.d_spc_hardlimit]),
-            allowance(found.d_ino_count, [found.d_ino_softlimit, found.d_ino_hardlimit]),
+            allowance(
+                found.d_space,
+                [found.d_spc_softlimit, found.d_spc_hardlimit],
+            ),
+            allowance(
+                found.d_ino_count,
+                [found.d_ino_softlimit, found.d_ino_hardlimit],
+            ),
         ])
     }
 }
@@ -88,7 +94,11 @@ impl<T: FileSystem> Exclusive<T> {
         if file.sb().as_raw() != self.as_raw() {
             return Err(EXDEV);
         }
-        let limits = if enforce { bindings::DQUOT_LIMITS_ENABLED } else { 0 };
+        let limits = if enforce {
+            bindings::DQUOT_LIMITS_ENABLED
+        } else {
+            0
+        };
         let flags = bindings::DQUOT_USAGE_ENABLED | limits;
         // SAFETY: `s_umount` is held, so nobody else changes the flags, and a mount or a remount
         // keeps writers out until it ends. The inode is alive.
@@ -160,7 +170,10 @@ impl<T: FileSystem> Table<T> {
             if (*dentry).d_sb != raw {
                 return EXDEV.to_errno();
             }
-            (Exclusive::<T>::from_raw(raw), Inode::from_raw((*dentry).d_inode))
+            (
+                Exclusive::<T>::from_raw(raw),
+                Inode::from_raw((*dentry).d_inode),
+            )
         };
         // SAFETY: See `Table`. The path outlives the closure.
         let load = |_| unsafe { bindings::dquot_quota_on(raw, kind, format, path) };

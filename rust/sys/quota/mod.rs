@@ -15,9 +15,9 @@ mod control;
 mod dquot;
 
 #[cfg(not(CONFIG_QUOTA))]
-pub use absent::{Account, Accounts};
-#[cfg(not(CONFIG_QUOTA))]
 pub(super) use absent::{forget, InodeQuota};
+#[cfg(not(CONFIG_QUOTA))]
+pub use absent::{Account, Accounts};
 #[cfg(CONFIG_QUOTA)]
 pub use account::{Account, Accounts};
 #[cfg(CONFIG_QUOTA)]

@@ -1,9 +1,10 @@
-"""The mixed workload on a volume with quotas, whose usage e2fsck checks at each point."""
+"""Workloads on a volume with quotas, whose usage e2fsck checks at each point."""
 
 import os
 
 from .. import quota
 from .mixed import Mixed
+from .resizes import BusyShrink
 
 
 class Owned(Mixed):
@@ -32,3 +33,9 @@ class Owned(Mixed):
     def _rename(self, path):
         self._hand_over(path)
         super()._rename(path)
+
+
+class OwnedShrink(BusyShrink):
+    """Root is charged for the new places of the journal and the table while they move."""
+
+    mkfs_options = (*BusyShrink.mkfs_options, *quota.FEATURES)

@@ -73,9 +73,12 @@ impl Settings {
     pub(crate) fn would_change_quotas(&self, options: &Options) -> bool {
         let given = |option: Opt| options.values[option as usize];
         let is_off = ENFORCING.into_iter().all(|it| given(it) == Some(0));
-        let mut names = NAMING.into_iter().zip(options.names.iter().zip(&self.names));
-        let is_renamed = names
-            .any(|(option, (new, old))| given(option).is_some() && new.as_deref() != old.as_deref());
+        let mut names = NAMING
+            .into_iter()
+            .zip(options.names.iter().zip(&self.names));
+        let is_renamed = names.any(|(option, (new, old))| {
+            given(option).is_some() && new.as_deref() != old.as_deref()
+        });
         is_off || is_renamed || given(Opt::Jqfmt).is_some_and(|it| it != self.get(Opt::Jqfmt))
     }
 }
