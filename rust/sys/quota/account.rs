@@ -160,10 +160,8 @@ impl<T: FileSystem> Accounts<T> {
         self.enter()?;
         let entered = ScopeGuard::new(|| self.leave());
         // SAFETY: The guard, which is dropped last, keeps the superblock alive.
-        Ok((
-            unsafe { Dquots::get(self.superblock, ids.map(Some)) }?,
-            entered,
-        ))
+        let dquots = unsafe { Dquots::get(self.superblock, ids.map(Some)) }?;
+        Ok((dquots, entered))
     }
 
     /// Opens an account for `ids`. `tx` is the transaction that the caller is in, if any.
