@@ -60,6 +60,7 @@ constants! {
         ALLOC_DA_BLKS = EXT4_IOC_ALLOC_DA_BLKS = ioc::<()>(NONE, b'f', 12);
         MOVE_EXT = EXT4_IOC_MOVE_EXT = ioc::<MoveExtent>(READ | WRITE, b'f', 15);
         RESIZE_FS = EXT4_IOC_RESIZE_FS = ioc::<u64>(WRITE, b'f', 16);
+        GET_PWSALT = FS_IOC_GET_ENCRYPTION_PWSALT = ioc::<[u8; 16]>(WRITE, b'f', 20);
         GETFSUUID = EXT4_IOC_GETFSUUID = ioc::<FsUuid>(READ, b'f', 44);
         SETFSUUID = EXT4_IOC_SETFSUUID = ioc::<FsUuid>(WRITE, b'f', 44);
         GETFSMAP = FS_IOC_GETFSMAP = ioc::<MapHead>(READ | WRITE, b'X', 59);

@@ -227,6 +227,16 @@ pub trait Store: Send + Sync + Sized {
         Ok(())
     }
 
+    /// Puts `name` in `out` as `casefold` compares it, and returns that length, unless it is not UTF-8.
+    ///
+    /// The caller may hold any lock. A store without the kernel's tables folds only ASCII.
+    fn casefold(&self, name: &[u8], out: &mut [u8]) -> Option<usize> {
+        let folded = out.get_mut(..name.len()).filter(|_| name.is_ascii())?;
+        folded.copy_from_slice(name);
+        folded.make_ascii_lowercase();
+        Some(name.len())
+    }
+
     /// Whether the device has heads to move, which makes a request cost as much as a long transfer.
     fn rotates(&self) -> bool {
         false

@@ -8,7 +8,7 @@
 //! | [`mount`] | Mounting, options, and the operations on a whole volume. |
 //! | [`inode`] | Inodes in memory, their attributes and their xattrs. |
 //! | [`file`](mod@file) | File data: reads, writes, iomap, writeback and `fallocate`. |
-//! | [`namei`], [`readdir`] | Directories. |
+//! | [`namei`], [`names`], [`readdir`] | Directories. |
 //! | [`quota`] | Quotas and projects. |
 //! | [`ioctl`] | The ioctls, resizing among them. |
 //!
@@ -35,6 +35,7 @@ mod inode;
 mod ioctl;
 mod mount;
 mod namei;
+mod names;
 mod quota;
 mod readdir;
 mod store;

@@ -9,6 +9,7 @@ use super::file::{iomap, replace};
 use super::inode::new::NewInode;
 use super::inode::{self, iget, Locked};
 use super::quota::{accounts, project};
+use super::names::{self, DirName, Stored};
 use super::{Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::namespace::{self, Target};
 use crate::engine::xattr;
@@ -18,30 +19,34 @@ use crate::sys::inode::Owner;
 use crate::sys::namei::{Contents, NameiOps, Rename};
 use crate::sys::prelude::*;
 
-type DirName<'a> = crate::sys::namei::DirName<'a, Kinfs>;
-
 impl NameiOps for Kinfs {
-    fn lookup(DirName { dir, name }: DirName<'_>) -> Result<Option<InodeRef<'_>>> {
+    fn lookup(given @ DirName { dir, name, .. }: DirName<'_>) -> Result<Option<InodeRef<'_>>> {
         if name.len() > MAX_NAME_LEN {
             return Err(ENAMETOOLONG);
         }
-        iget::child(dir.sb(), dir, name)
+        match names::is_plain(given) {
+            true => iget::child(dir.sb(), dir, name),
+            false => names::search(given, |query| iget::matching(dir, query)),
+        }
     }
 
     fn create<'a>(
         dir: &'a Inode,
-        name: Option<&[u8]>,
+        name: Option<DirName<'_>>,
         owner: Owner<'_>,
         contents: Contents<'_>,
     ) -> Result<InodeRef<'a>> {
         iomap::ensure_extents(dir)?;
+        let stored = name.map(Stored::for_new_entry).transpose()?;
+        let name = stored.as_ref().map(Stored::name);
         let mut new = NewInode::new(dir, owner, contents)?;
+        let ciphertext = new.ciphertext.take();
         let _held = new.hold_quotas()?;
         let target = match contents {
-            Contents::Link(target) => Some(target),
+            Contents::Link(target) => Some(ciphertext.as_deref().unwrap_or(target)),
             _ => None,
         };
-        // Journal credits for the inode and its name, and for its label and ACLs, which share the
+        // Journal credits for the inode and its name, and for its context, label and ACLs, which share the
         // inode and one xattr block.
         let credits = namespace::create_credits(&dir.mount().volume) + xattr::SET_CREDITS;
         let core = inode::with_new_ctime([name.and(Some(dir))], |now| {
@@ -57,19 +62,21 @@ impl NameiOps for Kinfs {
         Ok(inode)
     }
 
-    fn link(DirName { dir, name }: DirName<'_>, inode: &Inode) -> Result {
+    fn link(given @ DirName { dir, .. }: DirName<'_>, inode: &Inode) -> Result {
+        let stored = Stored::for_new_entry(given)?;
         project::check_entry(dir, inode)?;
         iomap::ensure_extents(dir)?;
         let credits = namespace::link_credits(&dir.mount().volume);
         inode::with_new_ctime([Some(dir), Some(inode)], |now| {
             inode::change_allocating(dir, credits, |tx, core| {
-                namespace::link(tx, core, name, &mut Locked::new(inode, 1), now)
+                namespace::link(tx, core, stored.name(), &mut Locked::new(inode, 1), now)
             })
         })?;
         inode::sync_if_asked(dir)
     }
 
-    fn remove(DirName { dir, name }: DirName<'_>, inode: &Inode) -> Result {
+    fn remove(given @ DirName { dir, .. }: DirName<'_>, inode: &Inode) -> Result {
+        let stored = Stored::of_entry(given)?;
         replace::hurry(inode);
         let credits = namespace::unlink_credits(&dir.mount().volume);
         let remove = match inode.is_dir() {
@@ -78,7 +85,7 @@ impl NameiOps for Kinfs {
         };
         inode::with_new_ctime([Some(dir), Some(inode)], |now| {
             inode::change(dir, credits, |tx, core| {
-                remove(tx, core, name, &mut Locked::new(inode, 1), now)
+                remove(tx, core, stored.name(), &mut Locked::new(inode, 1), now)
             })
         })?;
         inode::sync_if_asked(dir)
@@ -95,6 +102,11 @@ impl NameiOps for Kinfs {
         }
         iomap::ensure_extents(to.dir)?;
         accounts::attach(to.dir)?;
+        let from_name = Stored::of_entry(from)?;
+        let to_name = match target {
+            Some(_) => Stored::of_entry(to)?,
+            None => Stored::for_new_entry(to)?,
+        };
         if let Some(target) = target {
             // Evicting it waits for its writes.
             replace::hurry(target);
@@ -121,9 +133,9 @@ impl NameiOps for Kinfs {
             let mut target = target.map(|target| Locked::new(target, 3));
             let request = namespace::Rename {
                 from_dir,
-                from_name: from.name,
+                from_name: from_name.name(),
                 to_dir: to_dir.as_deref_mut(),
-                to_name: to.name,
+                to_name: to_name.name(),
                 inode: &mut moved,
                 target: match target.as_deref_mut() {
                     None => Target::Vacant,

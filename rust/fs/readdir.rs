@@ -8,7 +8,9 @@
 use super::inode::State;
 use super::{File, Kinfs};
 use crate::engine::dir::{self, Cookies, Listing};
+use crate::ondisk::name::is_dots;
 use crate::sys::dir::{DirOps, Emitter};
+use crate::sys::fscrypt::NameBuffer;
 use crate::sys::prelude::*;
 use crate::sys::task;
 
@@ -28,6 +30,7 @@ impl DirOps for Kinfs {
         if is_first && start == 0 {
             volume.readahead().expect_scan(&info.read());
         }
+        let mut plaintext = NameBuffer::for_listing(file.inode())?;
         loop {
             listing.fill(volume, &info.read(), out.position(), cookies(file))?;
             if listing.is_empty() {
@@ -43,7 +46,11 @@ impl DirOps for Kinfs {
             for entry in listing.entries() {
                 let mode = entry.file_type.map_or(0, |kind| kind.mode_bits());
                 out.set_position(entry.position);
-                if !out.emit(entry.name, volume.aliases().shown(entry.ino).0.into(), mode) {
+                let name = match plaintext.as_mut().filter(|_| !is_dots(entry.name)) {
+                    Some(room) => room.decrypt(entry.name, (entry.hash.major, entry.hash.minor))?,
+                    None => entry.name,
+                };
+                if !out.emit(name, volume.aliases().shown(entry.ino).0.into(), mode) {
                     return Ok(());
                 }
                 out.set_position(entry.next);

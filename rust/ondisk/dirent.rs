@@ -4,20 +4,22 @@
 //!
 //! A block is a chain of records that covers it exactly. A record holds one entry, or none if its
 //! inode number is 0, and any space after the name is free. With `metadata_csum` the last record
-//! is a nameless one that holds the checksum.
+//! is a nameless one that holds the checksum. In a directory that
+//! [stores hashes](Naming::stores_hashes), each name but `.` and `..` is followed by its own.
 
 use super::features::Feature;
+use super::hash::NameHash;
 use super::inode::FileType;
+pub use super::name::MAX_NAME_LEN;
+use super::name::{is_dots, Name, Naming};
 use super::raw::{at, at_mut, layout, require, span, span_mut, U16, U32};
 use super::{Flaw, Geometry, Ino, Seed};
-
-/// The longest name.
-pub const MAX_NAME_LEN: usize = 255;
 
 /// The least that `.` and `..` take together.
 pub(super) const DOTS_SIZE: usize = 2 * record_len(2);
 
 const HEADER: usize = 8;
+const HASH: usize = 8;
 const TAIL: usize = 12;
 const TAIL_TYPE: u8 = 0xde;
 /// The one record length that does not fit in its field: a whole 64 KiB block.
@@ -29,6 +31,13 @@ layout! {
         rec_len: U16,
         name_len: u8,
         file_type: u8,
+    }
+}
+
+layout! {
+    struct StoredHash[HASH] {
+        major: U32,
+        minor: U32,
     }
 }
 
@@ -65,22 +74,20 @@ impl Header {
     fn set_len(&mut self, len: usize) {
         self.rec_len.set(u16::try_from(len).unwrap_or(u16::MAX));
     }
-
-    /// How much of the record its entry needs.
-    #[inline]
-    fn used(&self) -> usize {
-        if self.ino.get() == 0 {
-            0
-        } else {
-            record_len(self.name_len.into())
-        }
-    }
 }
 
 /// The space that an entry with a name of `name_len` bytes needs.
 #[inline]
 pub const fn record_len(name_len: usize) -> usize {
     name_len.saturating_add(HEADER + 3) & !3
+}
+
+impl Name<'_> {
+    /// The space that its entry needs.
+    #[inline]
+    pub fn record_len(self) -> usize {
+        record_len(self.bytes.len()).saturating_add(if self.hash.is_some() { HASH } else { 0 })
+    }
 }
 
 /// The space that a block has for entries.
@@ -102,6 +109,19 @@ pub struct Entry<'a> {
     pub file_type: Option<FileType>,
     /// The name.
     pub name: &'a [u8],
+    /// Its hash, if the directory stores that.
+    pub hash: Option<NameHash>,
+}
+
+impl<'a> Entry<'a> {
+    /// The name, with all that is stored of it.
+    #[inline]
+    pub fn stored_name(&self) -> Name<'a> {
+        Name {
+            bytes: self.name,
+            hash: self.hash,
+        }
+    }
 }
 
 /// The outcome of looking for a name and for room to add it, in one pass.
@@ -121,26 +141,35 @@ struct Record<'a> {
     len: usize,
     header: &'a Header,
     name: &'a [u8],
+    hash: Option<&'a StoredHash>,
 }
 
 impl<'a> Record<'a> {
     /// The record at `offset`, if it lies in the block and has room for its name.
     #[inline]
-    fn at(block: &'a [u8], offset: usize) -> Result<Self, Flaw> {
+    fn at(block: &'a [u8], offset: usize, naming: Naming) -> Result<Self, Flaw> {
         let header: &Header = at(block, offset).map_err(|_| Flaw::RecordLength)?;
         let len = header.len(block.len());
-        let body = span(block, offset, len)
-            .ok()
-            .and_then(|record| record.get(HEADER..));
-        let name = body
-            .ok_or(Flaw::RecordLength)?
-            .get(..header.name_len.into());
+        let record = span(block, offset, len).map_err(|_| Flaw::RecordLength)?;
+        let body = record.get(HEADER..).ok_or(Flaw::RecordLength)?;
+        let name = body.get(..header.name_len.into()).ok_or(Flaw::NameLength)?;
+        let hash = match naming.stores_hashes() && header.ino.get() != 0 && !is_dots(name) {
+            true => Some(at(record, record_len(name.len())).map_err(|_| Flaw::NameLength)?),
+            false => None,
+        };
         Ok(Self {
             offset,
             len,
             header,
-            name: name.ok_or(Flaw::NameLength)?,
+            name,
+            hash,
         })
+    }
+
+    /// How much of it its entry needs.
+    #[inline]
+    fn used(self) -> usize {
+        (self.entry()).map_or(0, |entry| entry.stored_name().record_len())
     }
 
     #[inline]
@@ -155,6 +184,7 @@ impl<'a> Record<'a> {
             ino: Ino(self.header.ino.get()),
             file_type: FileType::from_code(self.header.file_type),
             name: self.name,
+            hash: (self.hash).map(|hash| NameHash::new(hash.major.get(), hash.minor.get())),
         })
     }
 
@@ -170,10 +200,10 @@ impl<'a> Record<'a> {
 
 /// Ends early at a malformed record. Each step advances by at least a header.
 #[inline]
-fn records(block: &[u8]) -> impl Iterator<Item = Record<'_>> {
+fn records(block: &[u8], naming: Naming) -> impl Iterator<Item = Record<'_>> {
     let mut offset = 0;
     core::iter::from_fn(move || {
-        let record = Record::at(block, offset).ok()?;
+        let record = Record::at(block, offset, naming).ok()?;
         offset = record.end();
         Some(record)
     })
@@ -188,6 +218,7 @@ pub struct Leaf<B> {
     /// Where the records end and the checksum's begins.
     capacity: usize,
     typed: bool,
+    naming: Naming,
 }
 
 impl<B: AsRef<[u8]>> Leaf<B> {
@@ -198,7 +229,14 @@ impl<B: AsRef<[u8]>> Leaf<B> {
             bytes,
             capacity: capacity(geometry),
             typed: geometry.has(Feature::FILETYPE),
+            naming: Naming::default(),
         }
+    }
+
+    /// The same view, in a directory whose names may not be plain.
+    #[inline]
+    pub fn with(self, naming: Naming) -> Self {
+        Self { naming, ..self }
     }
 
     /// Views records that cover `bytes` exactly, with no checksum after them.
@@ -211,18 +249,22 @@ impl<B: AsRef<[u8]>> Leaf<B> {
 
     #[inline]
     fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        records(self.bytes.as_ref())
+        records(self.bytes.as_ref(), self.naming)
     }
 
     #[inline]
-    fn has_room(&self, record: Record<'_>, name_len: usize) -> bool {
-        record.len.saturating_sub(record.header.used()) >= record_len(name_len)
+    fn record_at(&self, offset: usize) -> Result<Record<'_>, Flaw> {
+        Record::at(self.bytes.as_ref(), offset, self.naming)
+    }
+
+    #[inline]
+    fn has_room(&self, record: Record<'_>, name: Name<'_>) -> bool {
+        record.len.saturating_sub(record.used()) >= name.record_len()
             && record.end() <= self.capacity
     }
 
     /// Verifies the block. `seed` is the directory's.
     pub fn verify(&self, geometry: &Geometry, seed: Option<Seed>) -> Result<(), Flaw> {
-        let block = self.bytes.as_ref();
         if let Some(seed) = seed {
             require(
                 self.tail()?.checksum.get() == self.checksum(seed)?,
@@ -231,16 +273,13 @@ impl<B: AsRef<[u8]>> Leaf<B> {
         }
         let mut offset = 0;
         while offset < self.capacity {
-            let record = Record::at(block, offset)?;
+            let record = self.record_at(offset)?;
             let fits =
                 record.len & 3 == 0 && record.len >= record_len(1) && record.end() <= self.capacity;
             require(fits, Flaw::RecordLength)?;
             if let Some(entry) = record.entry() {
                 require(!entry.name.is_empty(), Flaw::NameLength)?;
-                require(
-                    entry.name.iter().all(|&byte| byte != b'/' && byte != 0),
-                    Flaw::Name,
-                )?;
+                require(self.naming.allows(entry.name), Flaw::Name)?;
                 require(geometry.is_valid_ino(entry.ino), Flaw::InodeNumber)?;
             }
             offset = record.end();
@@ -274,7 +313,7 @@ impl<B: AsRef<[u8]>> Leaf<B> {
     /// The entry at an offset that this block gave out, and has not changed since.
     #[inline]
     pub fn entry_at(&self, offset: usize) -> Option<Entry<'_>> {
-        Record::at(self.bytes.as_ref(), offset).ok()?.entry()
+        self.record_at(offset).ok()?.entry()
     }
 
     /// The entries `.` and `..`, which open a directory's first block.
@@ -297,7 +336,7 @@ impl<B: AsRef<[u8]>> Leaf<B> {
 
     /// The space that the entries need, out of [`capacity`].
     pub fn used(&self) -> usize {
-        self.records().map(|record| record.header.used()).sum()
+        self.records().map(Record::used).sum()
     }
 
     /// The entry for `name`.
@@ -306,22 +345,23 @@ impl<B: AsRef<[u8]>> Leaf<B> {
         self.records().find(|record| record.holds(name))?.entry()
     }
 
-    /// The offset of the first record with room for a name of `name_len` bytes.
+    /// The offset of the first record with room for `name`.
     #[inline]
-    pub fn find_room(&self, name_len: usize) -> Option<usize> {
+    pub fn find_room<'n>(&self, name: impl Into<Name<'n>>) -> Option<usize> {
+        let name = name.into();
         self.records()
-            .find(|&record| self.has_room(record, name_len))
+            .find(|&record| self.has_room(record, name))
             .map(|record| record.offset)
     }
 
     /// Looks for `name`, and for room to add it.
-    pub fn probe(&self, name: &[u8]) -> Probe<'_> {
-        let mut room = None;
+    pub fn probe<'n>(&self, name: impl Into<Name<'n>>) -> Probe<'_> {
+        let (name, mut room) = (name.into(), None);
         for record in self.records() {
-            if record.holds(name) {
+            if record.holds(name.bytes) {
                 return record.entry().map_or(Probe::Full, Probe::Found);
             }
-            if room.is_none() && self.has_room(record, name.len()) {
+            if room.is_none() && self.has_room(record, name) {
                 room = Some(record.offset);
             }
         }
@@ -332,7 +372,7 @@ impl<B: AsRef<[u8]>> Leaf<B> {
 impl<'a> Leaf<&'a [u8]> {
     /// Like [`Leaf::entries`], for longer than the view lives.
     pub(super) fn into_entries(self) -> impl Iterator<Item = Entry<'a>> {
-        records(self.bytes).filter_map(Record::entry)
+        records(self.bytes, self.naming).filter_map(Record::entry)
     }
 }
 
@@ -414,7 +454,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
         ino: Ino,
         file_type: Option<FileType>,
     ) -> Result<Option<usize>, Flaw> {
-        let room = self.find_room(name.len());
+        let room = self.find_room(name);
         room.map(|room| self.insert_at(room, name, ino, file_type))
             .transpose()
     }
@@ -423,17 +463,20 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
     ///
     /// The new record takes all of that free part, so passing each result as the next `room` fills
     /// a block without searching it.
-    pub fn insert_at(
+    pub fn insert_at<'n>(
         &mut self,
         room: usize,
-        name: &[u8],
+        name: impl Into<Name<'n>>,
         ino: Ino,
         file_type: Option<FileType>,
     ) -> Result<usize, Flaw> {
+        let stored @ Name { bytes: name, hash } = name.into();
         require((1..=MAX_NAME_LEN).contains(&name.len()), Flaw::NameLength)?;
-        let host = Record::at(self.bytes.as_ref(), room)?;
-        require(self.has_room(host, name.len()), Flaw::NodeFull)?;
-        let kept = host.header.used();
+        let needs_hash = self.naming.stores_hashes() && !is_dots(name);
+        require(hash.is_some() == needs_hash, Flaw::Name)?;
+        let host = self.record_at(room)?;
+        require(self.has_room(host, stored), Flaw::NodeFull)?;
+        let kept = host.used();
         let (offset, len) = (room.wrapping_add(kept), host.len.wrapping_sub(kept));
 
         self.header_mut(room)?.set_len(kept);
@@ -445,6 +488,13 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
         };
         span_mut(self.bytes.as_mut(), offset.wrapping_add(HEADER), name.len())?
             .copy_from_slice(name);
+        if let Some(NameHash { major, minor }) = hash {
+            let after = offset.wrapping_add(record_len(name.len()));
+            *at_mut(self.bytes.as_mut(), after)? = StoredHash {
+                major: U32::new(major),
+                minor: U32::new(minor),
+            };
+        }
         Ok(offset)
     }
 
@@ -471,8 +521,8 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
             .last();
         require(heir.map_or(0, Record::end) == offset, Flaw::NoSuchEntry)?;
         let heir = heir.map_or(0, |record| record.offset);
-        let record = Record::at(self.bytes.as_ref(), offset)?;
-        let (used, end) = (record.header.used(), record.end());
+        let record = self.record_at(offset)?;
+        let (used, end) = (record.used(), record.end());
         require(used != 0, Flaw::NoSuchEntry)?;
 
         span_mut(self.bytes.as_mut(), offset, used)?.fill(0);
@@ -487,8 +537,8 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Leaf<B> {
     pub fn retain(&mut self, mut keep: impl FnMut(Entry<'_>) -> bool) -> Result<usize, Flaw> {
         let (mut from, mut to, mut last) = (0, 0, 0);
         while from < self.capacity {
-            let record = Record::at(self.bytes.as_ref(), from)?;
-            let (used, end) = (record.header.used(), record.end());
+            let record = self.record_at(from)?;
+            let (used, end) = (record.used(), record.end());
             require(
                 used <= record.len && end <= self.capacity,
                 Flaw::RecordLength,

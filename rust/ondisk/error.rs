@@ -78,6 +78,7 @@ described! {
         Name => "a name contains a slash or a NUL",
         MissingTail => "there is no room for the checksum",
         DotEntries => "the entries . and .. are missing or malformed",
+        VerityDescriptor => "the verity descriptor is missing or misplaced",
         IndexHeader => "the index header is malformed",
         IndexChild => "an index entry points to an impossible block",
         HashVersion => "the name hash is unknown",

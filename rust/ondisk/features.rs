@@ -64,7 +64,7 @@ features! {
     READONLY       = RoCompat 0x01000, "read-only",          ReadOnly;
     PROJECT        = RoCompat 0x02000, "project",            Full;
     SHARED_BLOCKS  = RoCompat 0x04000, "shared_blocks",      ReadOnly;
-    VERITY         = RoCompat 0x08000, "verity",             ReadOnly;
+    VERITY         = RoCompat 0x08000, "verity",             Full;
     ORPHAN_PRESENT = RoCompat 0x10000, "orphan_present",     Full;
 
     COMPRESSION    = Incompat 0x00001, "compression",        Refused;
@@ -81,21 +81,23 @@ features! {
     CSUM_SEED      = Incompat 0x02000, "metadata_csum_seed", Full;
     LARGE_DIR      = Incompat 0x04000, "large_dir",          Full;
     INLINE_DATA    = Incompat 0x08000, "inline_data",        Full;
-    ENCRYPT        = Incompat 0x10000, "encrypt",            Refused;
-    CASEFOLD       = Incompat 0x20000, "casefold",           Refused;
+    ENCRYPT        = Incompat 0x10000, "encrypt",            Full;
+    CASEFOLD       = Incompat 0x20000, "casefold",           Full;
 }
 
 impl Feature {
     /// Those that tune2fs can change under a mount, and that then take effect at once.
-    pub const TUNABLE: [Self; 8] = [
+    pub const TUNABLE: [Self; 10] = [
         Self::DIR_INDEX,
         Self::DIR_NLINK,
+        Self::ENCRYPT,
         Self::EXT_ATTR,
         Self::EXTENTS,
         Self::LARGE_DIR,
         Self::LARGE_FILE,
         Self::RESIZE_INODE,
         Self::STABLE_INODES,
+        Self::VERITY,
     ];
 }
 

@@ -14,6 +14,8 @@ pub enum Algorithm {
     HalfMd4 = 1,
     /// The Tiny Encryption Algorithm, keyed by the name.
     Tea = 2,
+    /// SipHash under a directory's key. Its results are stored, and a [`Hasher`] cannot give them.
+    SipHash = 6,
 }
 
 impl TryFrom<u8> for Algorithm {
@@ -25,6 +27,7 @@ impl TryFrom<u8> for Algorithm {
             0 => Ok(Self::Legacy),
             1 => Ok(Self::HalfMd4),
             2 => Ok(Self::Tea),
+            6 => Ok(Self::SipHash),
             _ => Err(Flaw::HashVersion),
         }
     }
@@ -42,6 +45,19 @@ pub struct NameHash {
 impl NameHash {
     /// The even number after this one stands for the end of a directory.
     pub const MAX_MAJOR: u32 = 0xffff_fffc;
+
+    /// The hash whose major part comes from the upper half of `bits`.
+    #[inline]
+    pub fn from_bits(bits: u64) -> Self {
+        Self::new((bits >> 32) as u32, bits as u32)
+    }
+
+    /// The hash with these parts, once the major one has been brought into its range.
+    #[inline]
+    pub fn new(major: u32, minor: u32) -> Self {
+        let major = (major & !1).min(Self::MAX_MAJOR);
+        Self { major, minor }
+    }
 }
 
 /// The hash function of one directory.
@@ -62,7 +78,8 @@ impl Hasher {
     /// The hasher of a directory that has no index yet.
     #[inline]
     pub fn default_for(geometry: &Geometry) -> Self {
-        let algorithm = Algorithm::try_from(geometry.default_hash_version());
+        let algorithm = Algorithm::try_from(geometry.default_hash_version()).ok();
+        let algorithm = algorithm.filter(|&algorithm| algorithm != Algorithm::SipHash);
         Self::new(geometry, algorithm.unwrap_or(Algorithm::HalfMd4))
     }
 
@@ -95,11 +112,9 @@ impl Hasher {
                 let [major, minor, ..] = self.absorb(name, tea);
                 (major, minor)
             }
+            Algorithm::SipHash => (0, 0),
         };
-        NameHash {
-            major: (major & !1).min(NameHash::MAX_MAJOR),
-            minor,
-        }
+        NameHash::new(major, minor)
     }
 
     /// A byte as C's `char` gave it on the machine that made the volume.
@@ -129,8 +144,8 @@ impl Hasher {
 
     /// Feeds the name to `mix`, `N` big-endian words at a time, adding each result to the state.
     ///
-    /// A word starts as the length of the rest of the name in each of its bytes, and the name's
-    /// bytes are shifted in over that.
+    /// A word starts as the length of the rest of the name at each of its bytes, and the name's
+    /// bytes are shifted in over that. Only a folded name is too long for one byte.
     #[inline]
     fn absorb<const N: usize>(
         &self,
@@ -139,7 +154,8 @@ impl Hasher {
     ) -> [u32; 4] {
         let mut state = self.seed;
         while !name.is_empty() {
-            let padding = u32::from_le_bytes([name.len() as u8; 4]);
+            let len = name.len() as u32;
+            let padding = len | (len << 8) | (len << 16) | (len << 24);
             let words = array::from_fn(|_| {
                 let bytes;
                 (bytes, name) = name.split_at_checked(4).unwrap_or((name, &[]));

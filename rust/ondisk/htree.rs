@@ -9,6 +9,7 @@
 use super::dirent::{self, Leaf};
 use super::features::Feature;
 use super::hash::Algorithm;
+use super::name::Naming;
 use super::raw::{at, at_mut, layout, require, span, U16, U32};
 use super::{FileBlock, Flaw, Geometry, Ino, Seed};
 use zerocopy::{FromBytes as _, FromZeros as _};
@@ -232,10 +233,11 @@ impl<B: AsRef<[u8]>> Node<B> {
     ///
     /// A directory grows, so whether a child lies inside it is for the reader of the child to check.
     pub fn verify(&self, geometry: &Geometry, seed: Option<Seed>) -> Result<(), Flaw> {
-        require(
-            self.capacity() == self.proper_capacity(geometry),
-            Flaw::EntryLimit,
-        )?;
+        let spare = self.proper_capacity(geometry).wrapping_sub(self.capacity());
+        let may_spare_one = self.start == INTERIOR_SLOTS
+            && geometry.has(Feature::ENCRYPT)
+            && geometry.has(Feature::CASEFOLD);
+        require(spare <= may_spare_one.into(), Flaw::EntryLimit)?;
         require(
             (1..=self.capacity()).contains(&self.len()),
             Flaw::EntryCount,
@@ -327,6 +329,16 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Node<B> {
         bytes.as_mut().fill(0);
         *at_mut(bytes.as_mut(), 0)? = dirent::Header::unused(geometry.block_size());
         Self::interior(bytes).with_limit(geometry)
+    }
+
+    /// Gives a new interior node the limit that it has in a directory of this `naming`.
+    ///
+    /// Where hashes are stored, ext4 counts one for the node's empty record, so a slot goes unused.
+    pub fn with(mut self, naming: Naming) -> Result<Self, Flaw> {
+        let limit = self.capacity().saturating_sub(naming.stores_hashes().into());
+        let counts = at_mut::<Counts>(self.bytes.as_mut(), self.start)?;
+        counts.limit.set(limit as u16);
+        Ok(self)
     }
 
     fn with_limit(mut self, geometry: &Geometry) -> Result<Self, Flaw> {

@@ -71,11 +71,17 @@ impl<'g, B: AsRef<[u8]>> Directory<'g, B> {
 
     /// The entries, in the order of their offsets. There are none for `.` and `..`.
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        self.parts().into_iter().flat_map(|part| {
+        // Nested adapters would give a search of them a longer symbol than the kernel allows.
+        let mut parts = self.parts().map(|part| {
             let base = part.start.wrapping_add(SHIFT);
-            self.leaf(part).into_entries().map(move |entry| Entry {
-                offset: entry.offset.wrapping_add(base),
-                ..entry
+            (base, self.leaf(part).into_entries())
+        });
+        core::iter::from_fn(move || {
+            parts.iter_mut().find_map(|(base, entries)| {
+                entries.next().map(|entry| Entry {
+                    offset: entry.offset.wrapping_add(*base),
+                    ..entry
+                })
             })
         })
     }

@@ -86,14 +86,15 @@ pub mod flags {
         | NOTAIL
         | DIRSYNC
         | DAX
-        | PROJINHERIT;
+        | PROJINHERIT
+        | CASEFOLD;
 
     /// What a new inode of type `child` takes from the flags of its directory.
     pub fn inherit(parent: u32, child: super::FileType) -> u32 {
         parent
             & match child {
                 super::FileType::Directory => INHERITED,
-                super::FileType::Regular => INHERITED & !(DIRSYNC | PROJINHERIT),
+                super::FileType::Regular => INHERITED & !(DIRSYNC | PROJINHERIT | CASEFOLD),
                 _ => NODUMP | NOATIME,
             }
     }

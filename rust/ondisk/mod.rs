@@ -30,6 +30,7 @@ pub mod htree;
 pub mod inline;
 pub mod inode;
 pub mod journal;
+pub mod name;
 pub mod orphan;
 mod raw;
 pub mod superblock;

@@ -26,6 +26,15 @@ const STATE_ERRORS: u16 = 2;
 const CHECKSUM_CRC32C: u8 = 1;
 const JNL_BACKUP_BLOCKS: u8 = 1;
 
+/// How the directories that fold case read their names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Encoding {
+    /// The major version, minor version and revision of Unicode. Names are UTF-8.
+    pub version: [u8; 3],
+    /// A name that is not valid is refused, instead of being compared byte for byte.
+    pub is_strict: bool,
+}
+
 layout! {
     /// The superblock. Fields are named as in the format's description, less the `s_`.
     pub struct Superblock[SIZE] {
@@ -546,6 +555,26 @@ impl Superblock {
     pub fn record_mount(&mut self, now: i64) {
         self.mnt_count.set(self.mnt_count.get().saturating_add(1));
         (self.mtime, self.mtime_hi) = split_time(now);
+    }
+
+    /// The encoding of a volume with `casefold`, unless it is an unknown one.
+    pub fn encoding(&self) -> Option<Encoding> {
+        const UTF8_12_1: u16 = 1;
+        const STRICT: u16 = 1;
+        (self.encoding.get() == UTF8_12_1).then(|| Encoding {
+            version: [12, 1, 0],
+            is_strict: self.encoding_flags.get() & STRICT != 0,
+        })
+    }
+
+    /// The salt that e4crypt derives keys from passwords with. It is zeros until one is needed.
+    pub fn password_salt(&self) -> [u8; 16] {
+        self.encrypt_pw_salt
+    }
+
+    /// Sets that salt.
+    pub fn set_password_salt(&mut self, salt: [u8; 16]) {
+        self.encrypt_pw_salt = salt;
     }
 
     /// Notes that the superblock was written at `now`, in seconds since 1970.

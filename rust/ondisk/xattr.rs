@@ -32,6 +32,8 @@ pub mod namespace {
     pub const SECURITY: u8 = 6;
     /// `system.`
     pub const SYSTEM: u8 = 7;
+    /// The encryption context, which programs do not see.
+    pub const ENCRYPTION: u8 = 9;
     /// `gnu.`
     pub const HURD: u8 = 10;
 }

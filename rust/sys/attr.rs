@@ -73,8 +73,6 @@ pub struct Details {
     pub nodump: bool,
     /// The file asks to be compressed.
     pub compressed: bool,
-    /// fs-verity protects the file.
-    pub verity: bool,
     /// What memory and offsets must be aligned to for direct I/O.
     pub direct_alignment: (u32, u32),
 }
@@ -145,7 +143,7 @@ impl<T: FileSystem> Table<T> {
         for (attribute, is_set) in [
             (bindings::STATX_ATTR_NODUMP, details.nodump),
             (bindings::STATX_ATTR_COMPRESSED, details.compressed),
-            (bindings::STATX_ATTR_VERITY, details.verity),
+            (bindings::STATX_ATTR_ENCRYPTED, inode.is_encrypted()),
         ] {
             stat.attributes_mask |= u64::from(attribute);
             if is_set {
@@ -156,7 +154,11 @@ impl<T: FileSystem> Table<T> {
             stat.result_mask |= bindings::STATX_DIOALIGN;
             (stat.dio_mem_align, stat.dio_offset_align) = details.direct_alignment;
         }
-        0
+        match inode.is_encrypted() && u32::from(stat.mode) & bindings::S_IFMT == bindings::S_IFLNK {
+            // SAFETY: See `Table`. This gives the length of the target that `readlink` would show.
+            true => unsafe { bindings::fscrypt_symlink_getattr(path, stat) },
+            false => 0,
+        }
     }
 
     unsafe extern "C" fn setattr(
@@ -166,7 +168,8 @@ impl<T: FileSystem> Table<T> {
     ) -> c_int {
         // SAFETY: See `Table`. The VFS holds the inode's lock and lends us the rest.
         let (permitted, inode, idmap) = unsafe {
-            let permitted = to_result(bindings::setattr_prepare(idmap, dentry, attributes));
+            let permitted = to_result(bindings::setattr_prepare(idmap, dentry, attributes))
+                .and_then(|()| to_result(bindings::fscrypt_prepare_setattr(dentry, attributes)));
             (
                 permitted,
                 Inode::<T>::from_raw((*dentry).d_inode),
@@ -201,7 +204,16 @@ impl<T: FileSystem> Table<T> {
             return ECHILD.to_ptr();
         }
         // SAFETY: See `Table`.
-        let target = T::read_link(unsafe { Inode::from_raw(inode) }).and_then(|mut target| {
+        let link = unsafe { Inode::from_raw(inode) };
+        let target = match T::read_link(link) {
+            // SAFETY: See `Table`. fscrypt checks the stored bytes, and copies what it needs.
+            Ok(stored) if link.is_encrypted() => unsafe {
+                let len = stored.len() as c_uint;
+                return bindings::fscrypt_get_symlink(inode, stored.as_ptr().cast(), len, done);
+            },
+            target => target,
+        };
+        let target = target.and_then(|mut target| {
             target.push(0, GFP_KERNEL)?;
             Ok(target.into_raw_parts().0)
         });

@@ -15,6 +15,8 @@
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
+#include <linux/fscrypt.h>
+#include <linux/fsverity.h>
 #include <linux/iomap.h>
 #include <linux/jbd2.h>
 #include <linux/module.h>
@@ -25,6 +27,7 @@
 #include <linux/security.h>
 #include <linux/sort.h>
 #include <linux/statfs.h>
+#include <linux/unicode.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 
@@ -68,4 +71,15 @@ CONSTANT(unsigned int, DQUOT_QUOTA_SYS_FILE);
 CONSTANT(unsigned int, DQUOT_NOLIST_DIRTY);
 CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(slab_flags_t, SLAB_ACCOUNT);
+CONSTANT(unsigned int, FS_IOC_SET_ENCRYPTION_POLICY);
+CONSTANT(unsigned int, FS_IOC_GET_ENCRYPTION_POLICY);
+CONSTANT(unsigned int, FS_IOC_GET_ENCRYPTION_POLICY_EX);
+CONSTANT(unsigned int, FS_IOC_GET_ENCRYPTION_NONCE);
+CONSTANT(unsigned int, FS_IOC_ADD_ENCRYPTION_KEY);
+CONSTANT(unsigned int, FS_IOC_REMOVE_ENCRYPTION_KEY);
+CONSTANT(unsigned int, FS_IOC_REMOVE_ENCRYPTION_KEY_ALL_USERS);
+CONSTANT(unsigned int, FS_IOC_GET_ENCRYPTION_KEY_STATUS);
+CONSTANT(unsigned int, FS_IOC_ENABLE_VERITY);
+CONSTANT(unsigned int, FS_IOC_MEASURE_VERITY);
+CONSTANT(unsigned int, FS_IOC_READ_VERITY_METADATA);
 const unsigned int RUST_CONST_HELPER_JIFFIES_PER_SECOND = HZ;

@@ -191,6 +191,8 @@ impl<T: FileSystem> Table<T> {
         unsafe {
             (*file).f_mode |= bindings::FMODE_NOWAIT | bindings::FMODE_CAN_ODIRECT;
             let opened = to_result(bindings::generic_file_open(inode, file));
+            let opened = opened.and_then(|()| to_result(bindings::fscrypt_file_open(inode, file)));
+            let opened = opened.and_then(|()| to_result(bindings::fsverity_file_open(inode, file)));
             let opened = opened.and_then(|()| T::check_readable(File::from_raw(file)));
             to_errno(opened.and_then(|()| T::open_file(File::from_raw(file))))
         }

@@ -168,7 +168,7 @@ impl<'a, T: FileSystem> Io<'a, T> {
     /// Writes to the page cache. The lock is exclusive.
     pub fn write_cached(&mut self, locked: &Held<'_>) -> Result<usize> {
         self.check_is_locked_write(locked, Access::Exclusive)?;
-        let (map, write) = (&iomap::Table::<T>::OPERATIONS, &iomap::Table::<T>::WRITE);
+        let (map, write) = (&iomap::Table::<T>::OPERATIONS, iomap::Table::write_ops(self.file.inode()));
         // SAFETY: By the invariants, since it is not queued.
         to_count(unsafe {
             bindings::iomap_file_buffered_write(self.request, self.memory, map, write, null_mut())
@@ -190,6 +190,10 @@ impl<'a, T: FileSystem> Io<'a, T> {
         hooks: *const bindings::iomap_dio_ops,
         flags: u32,
     ) -> Result<usize> {
+        // Nothing would verify the data, or keep a request to whole units of the cipher.
+        if self.file.inode().needs_post_read() {
+            return Err(ENOTBLK);
+        }
         let map = &iomap::Table::<T>::OPERATIONS;
         // The request's address is the `WriteId`.
         let id = self.request.cast();

@@ -113,7 +113,9 @@ impl<T: FileSystem> Table<T> {
     ) -> c_long {
         // SAFETY: See `Table`.
         let file = unsafe { File::from_raw(file) };
-        to_errno(T::ioctl(file, command, Argument(argument))) as c_long
+        let answer = super::fscrypt::Table::ioctl(file, command, argument)
+            .or_else(|| super::verity::Table::ioctl(file, command, argument));
+        answer.unwrap_or_else(|| to_errno(T::ioctl(file, command, Argument(argument)))) as c_long
     }
 
     /// # Safety

@@ -13,7 +13,7 @@ use super::inode::Inode;
 use super::ordered::{Failure, Unsent};
 use super::prelude::*;
 use super::sync::Access;
-use super::{bindings, to_errno, writeback, xattr, FileSystem, Types};
+use super::{bindings, post_read, to_errno, writeback, xattr, FileSystem, Types};
 
 /// The address of what is not in blocks of the device.
 const NOWHERE: u64 = u64::MAX;
@@ -159,13 +159,22 @@ pub(super) fn map<T: FileSystem>(
     let flag = |on, flag| if on { flag as u16 } else { 0 };
     // A synchronous direct write cannot count on the mapping being committed.
     let needs_commit = matches!(purpose, Purpose::DirectWrite { .. });
+    let mut end = inode.end_of_iv_run(&span.bytes).max(position + 1).min(end);
+    let is_cached = matches!(purpose, Purpose::Read | Purpose::Write { .. } | Purpose::Writeback);
+    let is_tree = is_cached && inode.is_in_tree(position);
+    if is_cached && !is_tree && inode.has_tree() {
+        end = end.min(inode.tree_start());
+    }
     out.type_ = kind as u16;
     out.flags = flag(span.is_new, bindings::IOMAP_F_NEW)
         | flag(span.is_staged, bindings::IOMAP_F_PRIVATE)
-        | flag(needs_commit, bindings::IOMAP_F_DIRTY);
+        | flag(needs_commit, bindings::IOMAP_F_DIRTY)
+        // iomap would leave a hole in the tree as the folio's memory was.
+        | flag(is_tree && span.backing != Backing::Hole, bindings::IOMAP_F_FSVERITY)
+        | flag(inode.is_encrypted(), bindings::IOMAP_F_BOUNDARY);
     out.addr = address;
     out.offset = span.bytes.start as i64;
-    out.length = span.bytes.end - span.bytes.start;
+    out.length = end - start;
     out.validity_cookie = span.version;
     // SAFETY: The superblock is alive.
     out.bdev = unsafe { (*inode.sb().as_raw()).s_bdev };
@@ -188,11 +197,23 @@ impl<T: FileSystem> Table<T> {
         ..unsafe { super::empty() }
     };
 
-    pub(super) const WRITE: bindings::iomap_write_ops = bindings::iomap_write_ops {
+    const WRITE: bindings::iomap_write_ops = bindings::iomap_write_ops {
         iomap_valid: Some(Self::is_valid),
         // SAFETY: The table holds only optional functions.
         ..unsafe { super::empty() }
     };
+
+    const ENCRYPTED_WRITE: bindings::iomap_write_ops = bindings::iomap_write_ops {
+        read_folio_range: Some(Inode::<T>::read_for_write),
+        ..Self::WRITE
+    };
+
+    pub(super) fn write_ops(inode: &Inode<T>) -> &'static bindings::iomap_write_ops {
+        match inode.is_encrypted() {
+            true => &Self::ENCRYPTED_WRITE,
+            false => &Self::WRITE,
+        }
+    }
 
     const READ: bindings::iomap_read_ops = bindings::iomap_read_ops {
         read_folio_range: Some(Self::read_range),
@@ -350,7 +371,7 @@ impl<T: FileSystem> Table<T> {
                 }
                 return to_errno(read);
             }
-            if u32::from(span.flags) & bindings::IOMAP_F_PRIVATE != 0 {
+            if u32::from(span.flags) & bindings::IOMAP_F_PRIVATE != 0 && !inode.needs_post_read() {
                 let staging = inode.sb().staging();
                 let start = span.addr + (position - span.offset) as u64;
                 if staging.copy_to(start..start + len as u64, folio, offset) {
@@ -368,7 +389,11 @@ impl<T: FileSystem> Table<T> {
     ) {
         // SAFETY: The bio in the context was made by the kernel's own `read_folio_range`.
         unsafe {
-            if let Some(submit) = bindings::iomap_bio_read_ops.submit_read {
+            let inode = Inode::<T>::from_raw((*iter).inode);
+            if inode.needs_post_read() {
+                let is_staged = u32::from((*iter).iomap.flags) & bindings::IOMAP_F_PRIVATE != 0;
+                post_read::submit(inode, &mut *context, is_staged);
+            } else if let Some(submit) = bindings::iomap_bio_read_ops.submit_read {
                 submit(iter, context);
             }
         }

@@ -21,6 +21,7 @@ pub mod export;
 pub mod fault;
 pub mod file;
 pub mod fs_parser;
+pub mod fscrypt;
 pub mod fserror;
 pub mod inode;
 pub mod io;
@@ -32,6 +33,7 @@ pub mod mount;
 pub mod namei;
 pub mod ordered;
 pub mod page_cache;
+mod post_read;
 pub mod quota;
 pub mod rcu;
 pub mod staging;
@@ -40,6 +42,8 @@ pub mod sync;
 pub mod sysfs;
 pub mod task;
 pub mod trace;
+pub mod unicode;
+pub mod verity;
 pub mod writeback;
 pub mod xattr;
 
@@ -74,6 +78,8 @@ pub trait FileSystem:
     + ioctl::IoctlOps
     + iomap::MapOps
     + quota::QuotaOps
+    + fscrypt::CryptOps
+    + verity::VerityOps
 {
 }
 

@@ -21,8 +21,9 @@ use super::prelude::*;
 use super::quota::Accounts;
 use super::staging::Staging;
 use super::superblock::{self, Attached, Exclusive};
+use super::unicode::Encoding;
 use super::writeback::IoendQueue;
-use super::{bindings, export, sysfs, to_errno, xattr, FileSystem, Types};
+use super::{bindings, export, fscrypt, sysfs, to_errno, verity, xattr, FileSystem, Types};
 
 /// The driver in whose folder in sysfs each volume is listed too.
 const SYSFS_TWIN: &CStr = c"ext4";
@@ -87,6 +88,7 @@ pub struct Setup<'a, T> {
     reporter: Arc<Reporter>,
     delayed_work: Arc<DelayedWork>,
     accounts: Arc<Accounts<T>>,
+    encoding: Option<Encoding>,
     /// For the reason, if the mount is refused.
     pub log: &'a MountLog,
 }
@@ -127,6 +129,15 @@ impl<T> Setup<'_, T> {
     /// What opens the mount's accounts for quotas, once the mount is attached.
     pub fn accounts(&self) -> Arc<Accounts<T>> {
         self.accounts.clone()
+    }
+
+    /// Has the VFS compare names by `encoding` where case is folded. If `is_strict`, it refuses
+    /// invalid ones there.
+    pub fn set_encoding(&mut self, encoding: Encoding, is_strict: bool) {
+        // SAFETY: By the invariants the superblock is ours alone. It has no dentry before the
+        // encoding is attached to it, nor once that is dropped.
+        unsafe { encoding.lend_to(self.superblock, is_strict) };
+        self.encoding = Some(encoding);
     }
 
     /// Whether the mount is read-only.
@@ -346,6 +357,8 @@ impl<T: FileSystem> Context<T> {
             (*sb).s_flags |= bindings::SB_NOSEC | bindings::SB_POSIXACL;
             (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
             bindings::super_set_sysfs_name_id(sb);
+            fscrypt::Table::<T>::install(sb)?;
+            verity::Table::<T>::install(sb);
             Self::parts(context)
         };
         // INVARIANT: The caller says so.
@@ -355,6 +368,7 @@ impl<T: FileSystem> Context<T> {
             reporter: Reporter::new()?,
             delayed_work: DelayedWork::new::<T>(sb)?,
             accounts: Accounts::new(sb)?,
+            encoding: None,
             log,
         };
         let ioend_queue = IoendQueue::new(T::NAME)?;
@@ -371,6 +385,7 @@ impl<T: FileSystem> Context<T> {
             reporter: setup.reporter,
             delayed_work: setup.delayed_work,
             accounts: setup.accounts,
+            encoding: setup.encoding,
             ioend_queue,
             mount,
         };
@@ -383,6 +398,7 @@ impl<T: FileSystem> Context<T> {
             (*attached).delayed_work.enable();
             (*attached).reporter.enable(sb);
             (*attached).accounts.enable();
+            bindings::generic_set_sb_d_ops(sb);
             let root = T::root(Exclusive::from_raw(sb), log)?;
             (*sb).s_root = bindings::d_make_root(root.into_raw());
             (!(*sb).s_root.is_null()).then_some(()).ok_or(ENOMEM)

@@ -5,6 +5,8 @@
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 
+use kernel::error::to_result;
+
 use super::attr::{self, IdMap};
 use super::inode::{split_device, Inode, InodeRef, Owner};
 use super::prelude::*;
@@ -27,7 +29,16 @@ pub struct DirName<'a, T: Types> {
     pub dir: &'a Inode<T>,
     /// The name.
     pub name: &'a [u8],
+    pub(super) qstr: &'a bindings::qstr,
 }
+
+impl<T: Types> Clone for DirName<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T: Types> Copy for DirName<'_, T> {}
 
 /// What a rename does beside moving a name.
 pub enum Rename<'a, T: Types> {
@@ -51,7 +62,7 @@ pub trait NameiOps: Types {
     /// Makes an inode in `dir`. Without a name it has no links.
     fn create<'a>(
         dir: &'a Inode<Self>,
-        name: Option<&[u8]>,
+        name: Option<DirName<'_, Self>>,
         owner: Owner<'_>,
         contents: Contents<'_>,
     ) -> Result<InodeRef<'a, Self>>;
@@ -108,6 +119,7 @@ impl<T: FileSystem> Table<T> {
             DirName {
                 dir: Inode::from_raw(dir),
                 name: core::slice::from_raw_parts((*name).name, len),
+                qstr: &*name,
             }
         }
     }
@@ -147,7 +159,27 @@ impl<T: FileSystem> Table<T> {
         _flags: c_uint,
     ) -> *mut bindings::dentry {
         // SAFETY: See `Table`.
-        match T::lookup(unsafe { Self::dir_name(dir, dentry) }) {
+        let dir_name = unsafe { Self::dir_name(dir, dentry) };
+        let is_encrypted = dir_name.dir.is_encrypted();
+        // SAFETY: See `Table`. These note whether the name was looked up without the key.
+        let prepared = to_result(unsafe {
+            if is_encrypted {
+                bindings::fscrypt_prepare_lookup_partial(dir, dentry)
+            } else {
+                bindings::fscrypt_prepare_dentry(dentry, false);
+                0
+            }
+        });
+        // Opening a regular file checks its policy, which takes too long for each `stat`.
+        let has_foreign_policy = |inode: &Inode<T>| {
+            // SAFETY: Both are alive, and fscrypt is installed since the directory is encrypted.
+            let is_permitted = || unsafe { bindings::fscrypt_has_permitted_context(dir, inode.as_raw()) };
+            is_encrypted && !inode.is_regular() && !is_permitted()
+        };
+        match prepared.and_then(|()| T::lookup(dir_name)) {
+            Ok(Some(inode)) if has_foreign_policy(&inode) => EPERM.to_ptr(),
+            // A cached absence would lend its spelling to the file that is made next.
+            Ok(None) if dir_name.dir.is_casefolded() => null_mut(),
             // SAFETY: The call takes over the reference, and takes null for "no such name".
             Ok(inode) => unsafe {
                 bindings::d_splice_alias(inode.map_or(null_mut(), InodeRef::into_raw), dentry)
@@ -173,7 +205,11 @@ impl<T: FileSystem> Table<T> {
                 Self::owner(idmap, dentry, mode),
             )
         };
-        let inode = T::create(dir_name.dir, Some(dir_name.name), owner, contents)?;
+        // SAFETY: The caller says so.
+        if unsafe { bindings::fscrypt_is_nokey_name(dentry) } {
+            return Err(ENOKEY);
+        }
+        let inode = T::create(dir_name.dir, Some(dir_name), owner, contents)?;
         // SAFETY: The dentry is negative, and takes over the reference.
         unsafe { bindings::d_instantiate(dentry, inode.into_raw()) };
         Ok(())
@@ -266,6 +302,8 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`.
         let (dir_name, inode) = unsafe { (Self::dir_name(dir, new), Self::inode_of(old)) };
         to_errno(inode.ok_or(ENOENT).and_then(|inode| {
+            // SAFETY: See `Table`.
+            to_result(unsafe { bindings::fscrypt_prepare_link(old, dir, new) })?;
             T::link(dir_name, inode)?;
             // SAFETY: `old` has a reference. `new` is negative, and takes over the second.
             unsafe { bindings::d_instantiate(new, inode.hold().into_raw()) };
@@ -276,11 +314,14 @@ impl<T: FileSystem> Table<T> {
     unsafe extern "C" fn remove(dir: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
         // SAFETY: See `Table`.
         let (dir_name, inode) = unsafe { (Self::dir_name(dir, dentry), Self::inode_of(dentry)) };
-        to_errno(
-            inode
-                .ok_or(ENOENT)
-                .and_then(|inode| T::remove(dir_name, inode)),
-        )
+        to_errno(inode.ok_or(ENOENT).and_then(|inode| {
+            T::remove(dir_name, inode)?;
+            if dir_name.dir.is_casefolded() {
+                // SAFETY: See `Table`. As after a lookup, the absence is not to be cached.
+                unsafe { bindings::d_invalidate(dentry) };
+            }
+            Ok(())
+        }))
     }
 
     unsafe extern "C" fn rename(
@@ -312,10 +353,10 @@ impl<T: FileSystem> Table<T> {
             },
             _ => return EINVAL.to_errno(),
         };
-        to_errno(
-            inode
-                .ok_or(ENOENT)
-                .and_then(|inode| T::rename(from, to, inode, how)),
-        )
+        to_errno(inode.ok_or(ENOENT).and_then(|inode| {
+            // SAFETY: See `Table`.
+            to_result(unsafe { bindings::fscrypt_prepare_rename(old_dir, old, new_dir, new, flags) })?;
+            T::rename(from, to, inode, how)
+        }))
     }
 }

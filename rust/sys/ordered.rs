@@ -61,7 +61,7 @@ unsafe impl Send for Unsent {}
 impl Drop for Unsent {
     fn drop(&mut self) {
         // SAFETY: By the invariants the bio is ours to submit.
-        unsafe { bindings::submit_bio(self.bio) }
+        unsafe { bindings::blk_crypto_submit_bio(self.bio) }
     }
 }
 

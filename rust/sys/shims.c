@@ -2,13 +2,16 @@
 /* Inline functions and macros made callable: Rust sees rust_helper_foo() as foo(). */
 
 #include <linux/bio.h>
+#include <linux/blk-crypto.h>
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
 #include <linux/cgroup.h>
 #include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/fs.h>
+#include <linux/fscrypt.h>
 #include <linux/fserror.h>
+#include <linux/fsverity.h>
 #include <linux/highmem.h>
 #include <linux/jbd2.h>
 #include <linux/module.h>
@@ -179,3 +182,54 @@ struct dentry *rust_helper_file_own_dentry(struct file *file) { return file->f_p
 struct file *rust_helper_faulting_file(struct vm_fault *fault) { return fault->vma->vm_file; }
 pgoff_t rust_helper_faulting_index(struct vm_fault *fault) { return fault->pgoff; }
 struct folio *rust_helper_faulting_folio(struct vm_fault *fault) { return page_folio(fault->page); }
+
+/* Encryption and verity. A kernel without them has inline stand-ins for these. */
+int rust_helper_fscrypt_file_open(struct inode *inode, struct file *file) { return fscrypt_file_open(inode, file); }
+bool rust_helper_fscrypt_has_encryption_key(struct inode *inode) { return fscrypt_has_encryption_key(inode); }
+bool rust_helper_fscrypt_has_permitted_context(struct inode *dir, struct inode *inode) { return fscrypt_has_permitted_context(dir, inode); }
+int rust_helper_fscrypt_prepare_new_inode(struct inode *dir, struct inode *inode, bool *encrypt) { return fscrypt_prepare_new_inode(dir, inode, encrypt); }
+int rust_helper_fscrypt_set_context(struct inode *inode, void *data) { return fscrypt_set_context(inode, data); }
+int rust_helper_fscrypt_drop_inode(struct inode *inode) { return fscrypt_drop_inode(inode); }
+void rust_helper_fscrypt_put_encryption_info(struct inode *inode) { fscrypt_put_encryption_info(inode); }
+void rust_helper_fscrypt_free_inode(struct inode *inode) { fscrypt_free_inode(inode); }
+void rust_helper_fscrypt_prepare_dentry(struct dentry *dentry, bool is_nokey) { fscrypt_prepare_dentry(dentry, is_nokey); }
+int rust_helper_fscrypt_prepare_lookup_partial(struct inode *dir, struct dentry *dentry) { return fscrypt_prepare_lookup_partial(dir, dentry); }
+bool rust_helper_fscrypt_is_nokey_name(struct dentry *dentry) { return fscrypt_is_nokey_name(dentry); }
+int rust_helper_fscrypt_prepare_link(struct dentry *old, struct inode *dir, struct dentry *new) { return fscrypt_prepare_link(old, dir, new); }
+int rust_helper_fscrypt_prepare_rename(struct inode *old_dir, struct dentry *old, struct inode *new_dir, struct dentry *new, unsigned int flags) { return fscrypt_prepare_rename(old_dir, old, new_dir, new, flags); }
+int rust_helper_fscrypt_prepare_setattr(struct dentry *dentry, struct iattr *attr) { return fscrypt_prepare_setattr(dentry, attr); }
+int rust_helper_fscrypt_prepare_readdir(struct inode *dir) { return fscrypt_prepare_readdir(dir); }
+int rust_helper_fscrypt_setup_filename(struct inode *dir, const struct qstr *name, int lookup, struct fscrypt_name *out) { return fscrypt_setup_filename(dir, name, lookup, out); }
+void rust_helper_fscrypt_free_filename(struct fscrypt_name *name) { fscrypt_free_filename(name); }
+bool rust_helper_fscrypt_match_name(const struct fscrypt_name *name, const u8 *stored, u32 len) { return fscrypt_match_name(name, stored, len); }
+u64 rust_helper_fscrypt_fname_siphash(struct inode *dir, const struct qstr *name) { return fscrypt_fname_siphash(dir, name); }
+int rust_helper_fscrypt_fname_disk_to_usr(struct inode *dir, u32 major, u32 minor, const struct fscrypt_str *in, struct fscrypt_str *out) { return fscrypt_fname_disk_to_usr(dir, major, minor, in, out); }
+int rust_helper_fscrypt_prepare_symlink(struct inode *dir, const char *target, unsigned int len, unsigned int most, struct fscrypt_str *out) { return fscrypt_prepare_symlink(dir, target, len, most, out); }
+int rust_helper_fscrypt_encrypt_symlink(struct inode *inode, const char *target, unsigned int len, struct fscrypt_str *out) { return fscrypt_encrypt_symlink(inode, target, len, out); }
+const char *rust_helper_fscrypt_get_symlink(struct inode *inode, const void *stored, unsigned int len, struct delayed_call *done) { return fscrypt_get_symlink(inode, stored, len, done); }
+int rust_helper_fscrypt_symlink_getattr(const struct path *path, struct kstat *stat) { return fscrypt_symlink_getattr(path, stat); }
+void rust_helper_drop_cached_link(struct inode *inode) { kfree(xchg(&inode->i_link, NULL)); }
+void rust_helper_fscrypt_set_bio_crypt_ctx(struct bio *bio, struct inode *inode, loff_t pos, gfp_t gfp) { fscrypt_set_bio_crypt_ctx(bio, inode, pos, gfp); }
+u64 rust_helper_fscrypt_limit_io_blocks(struct inode *inode, u64 first, u64 len) { return fscrypt_limit_io_blocks(inode, first, len); }
+int rust_helper_fscrypt_zeroout_range(struct inode *inode, loff_t pos, sector_t sector, u64 len) { return fscrypt_zeroout_range(inode, pos, sector, len); }
+bool rust_helper_bio_has_crypt_ctx(struct bio *bio) { return bio_has_crypt_ctx(bio); }
+void rust_helper_blk_crypto_submit_bio(struct bio *bio) { blk_crypto_submit_bio(bio); }
+bool rust_helper_blk_crypto_prepare(struct bio *bio) { return !bio_has_crypt_ctx(bio) || __blk_crypto_submit_bio(bio); }
+int rust_helper_fscrypt_ioctl_set_policy(struct file *file, void *arg) { return fscrypt_ioctl_set_policy(file, arg); }
+int rust_helper_fscrypt_ioctl_get_policy(struct file *file, void *arg) { return fscrypt_ioctl_get_policy(file, arg); }
+int rust_helper_fscrypt_ioctl_get_policy_ex(struct file *file, void *arg) { return fscrypt_ioctl_get_policy_ex(file, arg); }
+int rust_helper_fscrypt_ioctl_get_nonce(struct file *file, void *arg) { return fscrypt_ioctl_get_nonce(file, arg); }
+int rust_helper_fscrypt_ioctl_add_key(struct file *file, void *arg) { return fscrypt_ioctl_add_key(file, arg); }
+int rust_helper_fscrypt_ioctl_remove_key(struct file *file, void *arg) { return fscrypt_ioctl_remove_key(file, arg); }
+int rust_helper_fscrypt_ioctl_remove_key_all_users(struct file *file, void *arg) { return fscrypt_ioctl_remove_key_all_users(file, arg); }
+int rust_helper_fscrypt_ioctl_get_key_status(struct file *file, void *arg) { return fscrypt_ioctl_get_key_status(file, arg); }
+int rust_helper_fsverity_ioctl_enable(struct file *file, void *arg) { return fsverity_ioctl_enable(file, arg); }
+int rust_helper_fsverity_ioctl_measure(struct file *file, void *arg) { return fsverity_ioctl_measure(file, arg); }
+int rust_helper_fsverity_ioctl_read_metadata(struct file *file, void *arg) { return fsverity_ioctl_read_metadata(file, arg); }
+int rust_helper_fsverity_file_open(struct inode *inode, struct file *file) { return fsverity_file_open(inode, file); }
+void rust_helper_fsverity_verify_bio(struct fsverity_info *info, struct bio *bio) { fsverity_verify_bio(info, bio); }
+void rust_helper_fsverity_enqueue_verify_work(struct work_struct *work) { fsverity_enqueue_verify_work(work); }
+int rust_helper_inode_generic_drop(struct inode *inode) { return inode_generic_drop(inode); }
+struct folio *rust_helper_read_mapping_folio(struct address_space *mapping, pgoff_t index) { return read_mapping_folio(mapping, index, NULL); }
+void rust_helper_bio_first_folio(struct folio_iter *iter, struct bio *bio, int index) { bio_first_folio(iter, bio, index); }
+void rust_helper_bio_next_folio(struct folio_iter *iter, struct bio *bio) { bio_next_folio(iter, bio); }

@@ -21,6 +21,7 @@ use super::prelude::*;
 use super::quota::{self, Accounts};
 use super::staging::Staging;
 use super::sync::{Access, Held};
+use super::unicode::Encoding;
 use super::writeback::IoendQueue;
 use super::{bindings, sysfs, to_errno, FileSystem, Types};
 
@@ -91,6 +92,8 @@ pub(super) struct Attached<T: Types> {
     pub(super) ioend_queue: IoendQueue,
     pub(super) delayed_work: Arc<DelayedWork>,
     pub(super) staging: Staging,
+    /// What the VFS compares names by.
+    pub(super) encoding: Option<Encoding>,
     pub(super) mount: KBox<T::Mount>,
 }
 
@@ -256,6 +259,7 @@ impl<T: FileSystem> Table<T> {
         alloc_inode: Some(Slab::<T>::allocate),
         free_inode: Some(Slab::<T>::free),
         write_inode: Some(Self::write_inode),
+        drop_inode: Some(super::fscrypt::Table::<T>::drop_inode),
         evict_inode: Some(Self::evict_inode),
         put_super: Some(Self::put_super),
         sync_fs: Some(Self::sync_fs),
@@ -297,6 +301,9 @@ impl<T: FileSystem> Table<T> {
             }
             quota::forget(raw);
             bindings::clear_inode(raw);
+            if Inode::<T>::from_raw(raw).is_encrypted() {
+                bindings::fscrypt_put_encryption_info(raw);
+            }
         }
     }
 

@@ -17,7 +17,7 @@ use super::iomap::{self, Purpose, WriteId};
 use super::ordered::{Failure, Undo, Unsent};
 use super::prelude::*;
 use super::task::NoFsScope;
-use super::{bindings, compat, to_errno, FileSystem};
+use super::{bindings, compat, to_errno, verity, FileSystem};
 
 /// A volume's queue for finishing writes. It makes progress even when memory is short.
 ///
@@ -89,6 +89,29 @@ impl<T: FileSystem> Table<T> {
         ..Self::OPERATIONS
     };
 
+    /// # Safety
+    ///
+    /// `control` is lent to the caller for the writeback of `inode`.
+    unsafe fn write_all(
+        inode: &Inode<T>,
+        control: *mut bindings::writeback_control,
+        operations: &'static bindings::iomap_writeback_ops,
+    ) -> c_int {
+        let mut context = bindings::iomap_writepage_ctx {
+            inode: inode.as_raw(),
+            wbc: control,
+            ops: operations,
+            ..Default::default()
+        };
+        // SAFETY: The caller says so, and only the operations of iomap dirty a folio.
+        unsafe {
+            match T::has_verity(inode.sb()) {
+                true => verity::writepages(inode, &mut context),
+                false => bindings::iomap_writepages(&mut context),
+            }
+        }
+    }
+
     pub(super) unsafe extern "C" fn writepages(
         mapping: *mut bindings::address_space,
         control: *mut bindings::writeback_control,
@@ -97,12 +120,7 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`.
         let error = plugged(|| unsafe {
             bindings::trace_writepages(mapping, control);
-            bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
-                inode: (*mapping).host,
-                wbc: control,
-                ops: &Self::OPERATIONS,
-                ..Default::default()
-            })
+            Self::write_all(Inode::from_raw((*mapping).host), control, &Self::OPERATIONS)
         });
         // SAFETY: See `Table`.
         let (inode, is_background) = unsafe {
@@ -162,7 +180,7 @@ impl<T: FileSystem> Table<T> {
             let unwritten = u32::from((*write).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
             let inode = Inode::from_raw((*write).io_inode);
             let needs_task = IS_ORDERED || unwritten || compat::drops_its_pages(&*write);
-            if !needs_task && T::overwrites_quietly(inode, bytes.clone()) {
+            if !needs_task && !inode.is_encrypted() && T::overwrites_quietly(inode, bytes.clone()) {
                 return bindings::iomap_ioend_writeback_submit(context, error);
             }
             let bio = &raw mut (*write).io_bio;
@@ -171,8 +189,19 @@ impl<T: FileSystem> Table<T> {
             // `io_size` is cut to the file's size, and `bi_size` counts down, so the full length is
             // kept here.
             (*bio).bi_private = core::ptr::without_provenance_mut((*bio).bi_iter.bi_size as usize);
+            let error = match error {
+                0 => to_errno(inode.set_key(bio, start as i64)),
+                error => error,
+            };
+            let send = |error| match error {
+                0 if inode.is_encrypted() => {
+                    bindings::blk_crypto_submit_bio(bio);
+                    0
+                }
+                error => bindings::iomap_ioend_writeback_submit(context, error),
+            };
             if error != 0 || bytes.is_empty() {
-                return bindings::iomap_ioend_writeback_submit(context, error);
+                return send(error);
             }
             // A failure ends this write alone, which reports it to the file.
             let id = unwritten.then(|| WriteId(write.addr()));
@@ -180,10 +209,7 @@ impl<T: FileSystem> Table<T> {
             let undo = unwritten.then_some(Self::undo as Undo);
             match (IS_ORDERED && begun.is_ok()).then(|| Unsent::new(bio, undo)) {
                 Some(Some(unsent)) => T::order_writeback(inode, id, bytes, unsent),
-                _ => drop(bindings::iomap_ioend_writeback_submit(
-                    context,
-                    to_errno(begun),
-                )),
+                _ => drop(send(to_errno(begun))),
             }
             0
         }
@@ -289,12 +315,7 @@ impl<T: FileSystem> Inode<T> {
                 return Ok(());
             }
             bindings::attach_writeback(&mut control, self.as_raw());
-            let error = bindings::iomap_writepages(&mut bindings::iomap_writepage_ctx {
-                inode: self.as_raw(),
-                wbc: &mut control,
-                ops: &Table::<T>::ORDERED,
-                ..Default::default()
-            });
+            let error = Table::write_all(self, &mut control, &Table::<T>::ORDERED);
             bindings::detach_writeback(&mut control);
             kernel::error::to_result(error)
         }

@@ -1,9 +1,12 @@
 """The kinds of volume that kinfs writes, and how each is put to the test."""
 
 import contextlib
+import functools
 import os
+from collections.abc import Callable
 from typing import NamedTuple
 
+from . import crypt
 from .churn import Churn
 from .files import KIB, MIB, manifest, names, touch
 from .report import check, run, same
@@ -23,6 +26,8 @@ class Kind(NamedTuple):
     tuning: tuple = ()
     over_garbage: bool = False
     sector_size: int = 512
+    # What is called after each mount. It may change to a folder in which to work.
+    enter: Callable[[], None] = lambda: None
 
 
 COMMON = {
@@ -64,6 +69,29 @@ RARE = {
 }
 
 
+def _encrypted(options="", block_size=4 * KIB, version=2, **how):
+    enter = functools.partial(crypt.enter, key=crypt.Key(version=version), **how)
+    return Kind(f"-O encrypt{options}", block_size, enter=enter)
+
+
+SPECIAL = {
+    "encrypt": _encrypted(",inline_data"),
+    "encrypt with casefold and verity": _encrypted(",casefold,verity", KIB, casefold=True),
+    "16 KiB blocks": Kind("-N 2048", 16 * KIB, 128 * MIB),
+}
+
+RARE_SPECIAL = {
+    "casefold": Kind("-O casefold", KIB, enter=functools.partial(crypt.enter, casefold=True)),
+    "a policy of version 1, in 128-byte inodes": _encrypted(" -I 128", version=1, flags=0),
+    "Adiantum": _encrypted(modes=crypt.ADIANTUM, flags=crypt.DIRECT_KEY),
+    "IVs of 64 bits": _encrypted(",stable_inodes", KIB, flags=crypt.IV_INO_LBLK_64),
+    "IVs of 32 bits": _encrypted(",stable_inodes", flags=crypt.IV_INO_LBLK_32),
+    "8 KiB blocks with inline_data": Kind("-O inline_data", 8 * KIB),
+    "64 KiB blocks": Kind("-N 2048", 64 * KIB, 512 * MIB),
+    "64 KiB blocks without a journal": Kind(f"-N 2048 -O {_NO_JOURNAL}", 64 * KIB, 256 * MIB),
+}
+
+
 @contextlib.contextmanager
 def _disk(sector_size):
     if sector_size == 512:
@@ -77,7 +105,7 @@ def _disk(sector_size):
         run("losetup", "--detach", device)
 
 
-def _take_turns(label, volume, is_inline):
+def _take_turns(label, volume, kind):
     """Each driver first has to see what the other wrote.
 
     When anything but a write makes ext4 move a file out of its inode, it journals the block as
@@ -89,6 +117,7 @@ def _take_turns(label, volume, is_inline):
     crowd = [f"crowd/é世{name}" for name in names(label, 240, 40)]
     for turn, fstype in enumerate(("ext4", FSTYP, "ext4", FSTYP, "ext4")):
         with volume.mounted(fstype):
+            kind.enter()
             found = manifest()
             if turn and (found != written or churn.found() != churn.expected()):
                 same(f"{label}: {fstype} sees the attributes", found, written)
@@ -97,7 +126,7 @@ def _take_turns(label, volume, is_inline):
             if turn < 4:
                 os.makedirs("crowd", exist_ok=True)
                 touch(*crowd[turn::4])
-                churn.run(_STEPS, only_write=is_inline and fstype == "ext4")
+                churn.run(_STEPS, only_write="inline_data" in kind.options and fstype == "ext4")
                 written = manifest()
     said = volume.complaints(advice=False)
     check(label, not said, said)
@@ -113,4 +142,4 @@ def write_in_turn(kinds):
             )
             if kind.tuning:
                 volume.debugfs(*kind.tuning, write=True)
-            _take_turns(label, volume, "inline_data" in kind.options)
+            _take_turns(label, volume, kind)

@@ -4,7 +4,7 @@ from .files import KIB, MIB, write
 from .report import run
 
 _FSX_SETTINGS = "/tmp/fsx.toml"
-_FSX_WEIGHTS = {
+FSX_WEIGHTS = {
     "read": 10,
     "write": 10,
     "mapread": 10,
@@ -45,7 +45,7 @@ def fsx(volume, operations):
     """Share the operations among the shapes, in runs that each have a seed of their own."""
     seeds = range(1, operations // _FSX_RUN + 1)
     for turn, (block_size, file_size, largest) in enumerate(_FSX_SHAPES):
-        configure_fsx(file_size, largest, _FSX_WEIGHTS)
+        configure_fsx(file_size, largest, FSX_WEIGHTS)
         share = seeds[turn :: len(_FSX_SHAPES)]
         with volume.mkfs(size=64 * MIB, block_size=block_size, dirty=True).mounted():
             for seed in share:

@@ -8,6 +8,7 @@ use std::mem::take;
 use kinfs_core::engine::inode::Record;
 use kinfs_core::ondisk::dirent::{Entry, Leaf};
 use kinfs_core::ondisk::hash::Hasher;
+use kinfs_core::ondisk::name::Naming;
 use kinfs_core::ondisk::htree::{self, looks_interior, Node};
 use kinfs_core::ondisk::inode::{flags, FileType};
 use kinfs_core::ondisk::orphan::OrphanBlock;
@@ -35,12 +36,13 @@ pub struct Contents {
 #[derive(Clone, Copy)]
 enum Job {
     Directory(Ino, FileBlock),
-    Symlink(Ino, u64),
+    Symlink(Ino, u64, bool),
     Orphans(Ino, Option<Seed>),
     Journal(Ino),
 }
 
 pub struct Directory {
+    naming: Naming,
     seed: Option<Seed>,
     /// The directory that has an entry for it.
     pub parent: Option<Ino>,
@@ -52,6 +54,7 @@ pub struct Directory {
 /// What is kept of an indexed directory's blocks, which arrive in any order.
 struct Index {
     hasher: Hasher,
+    naming: Naming,
     levels: u8,
     /// Leaves were hashed before the root named another function than the volume's usual one.
     is_stale: bool,
@@ -68,7 +71,16 @@ enum Summary {
 
 impl Index {
     fn summarise(&mut self, logical: FileBlock, leaf: &Leaf<&[u8]>) {
-        let hashes = leaf.entries().map(|it| self.hasher.hash(it.name).major);
+        let hashes = leaf.entries().filter_map(|entry| {
+            let hash = match entry.hash {
+                Some(stored) => stored,
+                None if !self.naming.is_casefolded => self.hasher.hash(entry.name),
+                None if entry.name.is_ascii() => self.hasher.hash(&entry.name.to_ascii_lowercase()),
+                // Only the kernel has the tables to fold this name.
+                None => return None,
+            };
+            Some(hash.major)
+        });
         let bounds = (hashes.map(|it| (it, it))).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
         self.blocks.insert(logical, Summary::Leaf(bounds));
     }
@@ -124,12 +136,14 @@ impl Checker<'_> {
             let index = record.has_flag(flags::INDEX).then(|| {
                 Box::new(Index {
                     hasher: Hasher::default_for(geometry),
+                    naming: Naming::of(record.flags),
                     levels: 0,
                     is_stale: false,
                     blocks: BTreeMap::new(),
                 })
             });
             let directory = Directory {
+                naming: Naming::of(record.flags),
                 seed,
                 parent: None,
                 dot_dot: None,
@@ -147,7 +161,7 @@ impl Checker<'_> {
             } else if opens && Some(ino) == self.special.journal {
                 (first, Job::Journal(ino))
             } else if opens && record.file_type() == Some(FileType::Symlink) {
-                (first, Job::Symlink(ino, record.size))
+                (first, Job::Symlink(ino, record.size, record.has_flag(flags::ENCRYPT)))
             } else {
                 break;
             });
@@ -247,8 +261,8 @@ impl Checker<'_> {
                     }
                 }
             }
-            Job::Symlink(ino, size) => {
-                if bytes.iter().position(|&byte| byte == 0) != Some(size as usize) {
+            Job::Symlink(ino, size, is_encrypted) => {
+                if super::inodes::link_len(is_encrypted, bytes) != Some(size) {
                     self.flag(Kind::Inode, ino, Flaw::LinkTarget);
                 }
             }
@@ -287,7 +301,8 @@ impl Checker<'_> {
         let Some(directory) = self.contents.directories.get_mut(&dir) else {
             return Ok(());
         };
-        let (leaf, node) = (Leaf::new(geometry, bytes), Node::at(logical, bytes));
+        let leaf = Leaf::new(geometry, bytes).with(directory.naming);
+        let node = Node::at(logical, bytes);
         let as_leaf = |seed| {
             leaf.verify(geometry, seed)
                 .map_err(|it| (Kind::Directory, it))

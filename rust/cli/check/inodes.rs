@@ -188,7 +188,7 @@ fn fault_in(geometry: &Geometry, record: &Record) -> Option<&'static str> {
     let lacks = |flag, feature| record.has_flag(flag) && !geometry.has(feature);
     let is_symlink = record.file_type() == Some(FileType::Symlink);
     let is_node = !record.maps_blocks() && !record.is_inline() && !is_symlink;
-    let target = record.i_block.iter().take_while(|&&byte| byte != 0).count();
+    let target = link_len(record.has_flag(flags::ENCRYPT), &record.i_block);
     Some(if record.dtime != 0 {
         "it is in use, but has a time of deletion"
     } else if lacks(flags::EXTENTS, Feature::EXTENTS)
@@ -205,10 +205,18 @@ fn fault_in(geometry: &Geometry, record: &Record) -> Option<&'static str> {
     } else if is_node && record.size != 0 {
         "it is a device, a pipe or a socket, but has a size"
     } else if record.is_fast_symlink()
-        && (target as u64 != record.size || record.has_flag(flags::EXTENTS))
+        && (target != Some(record.size) || record.has_flag(flags::EXTENTS))
     {
         Flaw::LinkTarget.as_str()
     } else {
         return None;
     })
+}
+
+/// The length of the target that `bytes` start with. Ciphertext follows its own length.
+pub(super) fn link_len(is_encrypted: bool, bytes: &[u8]) -> Option<u64> {
+    match is_encrypted {
+        true => Some(2 + u64::from(u16::from_le_bytes(*bytes.first_chunk()?))),
+        false => Some(bytes.iter().position(|&byte| byte == 0)? as u64),
+    }
 }

@@ -352,6 +352,8 @@ fn size_fault(geometry: &Geometry, owner: &Owner) -> Option<String> {
         }
         FileType::Directory => size == end << bits,
         FileType::Symlink if !owner.record.is_fast_symlink() => end == 1 && size != 0,
+        // Its Merkle tree lies past its end.
+        FileType::Regular if owner.record.has_flag(flags::VERITY) => end << bits > size,
         _ => end.saturating_sub(1) << bits <= size,
     };
     (!fits).then(|| format!("its size is {size}, but its blocks end at {}", end << bits))

@@ -5,6 +5,7 @@
 use core::cell::Cell;
 use core::ops::{ControlFlow, Range};
 
+use super::names::naming;
 use crate::engine::alloc::blocks::Contents;
 use crate::engine::buffer::{Editable, Metadata, Verifier};
 use crate::engine::map::{self, Item, Mapping};
@@ -16,6 +17,7 @@ use crate::ondisk::extent::Extent;
 use crate::ondisk::features::Feature;
 use crate::ondisk::htree::Node;
 use crate::ondisk::inode::flags;
+use crate::ondisk::name::Naming;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Geometry, Ino, Seed, Structure};
 use crate::runtime::Vec;
 
@@ -49,6 +51,7 @@ pub(super) struct DirVerifier {
     ino: Ino,
     owner: u32,
     seed: Option<Seed>,
+    naming: Naming,
 }
 
 impl DirVerifier {
@@ -58,6 +61,7 @@ impl DirVerifier {
             ino: dir.ino,
             owner: dir.identity(),
             seed: dir.seed,
+            naming: naming(dir),
         }
     }
 }
@@ -79,7 +83,7 @@ impl Verifier for DirVerifier {
 
     fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> Checked {
         match self.kind {
-            Kind::Leaf => Leaf::new(geometry, bytes).verify(geometry, self.seed),
+            Kind::Leaf => (Leaf::new(geometry, bytes).with(self.naming)).verify(geometry, self.seed),
             Kind::Root => Node::root(bytes).verify(geometry, self.seed),
             Kind::Interior => Node::interior(bytes).verify(geometry, self.seed),
         }
@@ -136,10 +140,7 @@ impl<'a, S: Store> Reader<'a, S> {
         if !dir.record.is_dir() {
             return Err(Error::Invalid);
         }
-        if dir
-            .record
-            .has_flag(flags::INLINE_DATA | flags::ENCRYPT | flags::CASEFOLD)
-        {
+        if dir.record.is_inline() {
             return Err(Error::Unsupported);
         }
         let geometry = vol.geometry();
@@ -184,6 +185,11 @@ impl<'a, S: Store> Reader<'a, S> {
 
     pub(super) fn geometry(&self) -> &'a Geometry {
         self.vol.geometry()
+    }
+
+    /// Views one of the directory's blocks as a leaf.
+    pub(super) fn leaf<B: AsRef<[u8]>>(&self, bytes: B) -> Leaf<B> {
+        Leaf::new(self.geometry(), bytes).with(naming(self.dir))
     }
 
     pub(super) fn is_indexed(&self) -> bool {

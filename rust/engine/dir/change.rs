@@ -2,15 +2,17 @@
 
 //! Adding, changing and removing entries.
 
-use super::blocks::{append, change, damaged, is_hashed, DirBlock, Kind, Purpose, Reader, FIRST};
+use super::blocks::{append, change, damaged, is_hashed, is_indexed, DirBlock, Kind, Purpose, Reader, FIRST};
 use super::inline::{self, Inline};
+use super::names::{naming, Names};
 use super::path::Path;
-use super::search::{parent, Found};
+use super::search::{is_empty, parent, Found};
 use super::{check_name, grow, name_cache, shrink};
 use crate::engine::{Error, Inode, Result, Store, Transaction};
-use crate::ondisk::dirent::{capacity, record_len, Leaf, Probe};
+use crate::ondisk::dirent::{capacity, Leaf, Probe};
 use crate::ondisk::htree::MAX_LEVELS;
 use crate::ondisk::inode::{flags, FileType};
+use crate::ondisk::name::{Name, Naming};
 use crate::ondisk::{FileBlock, Flaw, Ino};
 
 /// The inode number and file type in a directory entry.
@@ -47,9 +49,9 @@ enum Place<S: Store> {
 }
 
 impl<S: Store> Reader<'_, S> {
-    fn room_in(&self, at: FileBlock, block: &DirBlock<S>, name: &[u8]) -> Result<Option<Room>> {
+    fn room_in(&self, at: FileBlock, block: &DirBlock<S>, name: Name<'_>) -> Result<Option<Room>> {
         let (geometry, bytes) = (self.geometry(), block.bytes());
-        let leaf = Leaf::new(geometry, &*bytes);
+        let leaf = self.leaf(&*bytes);
         match leaf.probe(name) {
             Probe::Found(_) => Err(Error::Exists),
             // Nothing may come between `.` and `..`.
@@ -57,16 +59,18 @@ impl<S: Store> Reader<'_, S> {
             // Where positions are offsets, entries have to stay where they are.
             _ if !is_hashed(geometry, self.dir) => Ok(None),
             _ => {
-                let fits = leaf.used() + record_len(name.len()) <= capacity(geometry);
+                let fits = leaf.used() + name.record_len() <= capacity(geometry);
                 Ok(fits.then_some(Room::Scattered))
             }
         }
     }
 
-    fn place(&self, name: &[u8]) -> Result<Place<S>> {
+    fn place(&self, name: Name<'_>) -> Result<Place<S>> {
         if self.is_indexed() {
-            let path = Path::to_name(self, name)?;
-            if path.continues() && self.find_from(path, name)?.is_some() {
+            let names = Names::of(self.vol, self.dir)?;
+            let exact = names.matcher(name.into())?;
+            let path = Path::to_name(self, &exact)?;
+            if path.continues() && self.find_from(path, &exact)?.is_some() {
                 return Err(Error::Exists);
             }
             let block = path.leaf(self)?;
@@ -76,11 +80,11 @@ impl<S: Store> Reader<'_, S> {
             }));
         }
         if let Some(table) = self.name_table() {
-            if self.find(name)?.is_some() {
+            if self.find(name.into())?.is_some() {
                 return Err(Error::Exists);
             }
-            let found = self.scan_from(table.first_room(name), |at, block| {
-                table.note_full_before(name, at);
+            let found = self.scan_from(table.first_room(name.bytes), |at, block| {
+                table.note_full_before(name.bytes, at);
                 Ok((self.room_in(at, &block, name)?).map(|room| Place::In(at, block, room)))
             })?;
             return Ok(found.unwrap_or(Place::FullLinear));
@@ -97,9 +101,9 @@ impl<S: Store> Reader<'_, S> {
     }
 
     /// Finds the entry that the caller knows to be there.
-    fn expect(&self, name: &[u8], ino: Ino) -> Result<Found<S>> {
-        check_name(name)?;
-        match self.find(name)? {
+    fn expect(&self, name: Name<'_>, ino: Ino) -> Result<Found<S>> {
+        check_name(name.bytes)?;
+        match self.find(name.into())? {
             Some(found) if found.ino == ino => Ok(found),
             Some(found) => Err(damaged(self.vol, &found.block, Flaw::WrongInode)),
             None => Err(Error::NotFound),
@@ -122,15 +126,21 @@ pub fn init<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, parent: Ino) -> 
 }
 
 /// Adds an entry. After a refusal the directory has the same names, but may have grown.
-pub fn add<S: Store>(
+///
+/// In a directory that folds case, the caller knows that no entry has the name in another form.
+pub fn add<'n, S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: impl Into<Name<'n>>,
     child: Child,
 ) -> Result {
-    check_name(name)?;
+    let (name, naming) = (name.into(), naming(dir));
+    check_name(name.bytes)?;
+    if !naming.allows(name.bytes) || name.hash.is_some() != naming.stores_hashes() {
+        return Err(Error::Invalid);
+    }
     if let Some(inline) = Inline::of(tx, dir)? {
-        if inline.add(tx, dir, name, child)? {
+        if inline.add(tx, dir, name.bytes, child)? {
             return Ok(());
         }
     }
@@ -147,7 +157,7 @@ pub fn add<S: Store>(
 fn add_or_grow<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: Name<'_>,
     child: Child,
 ) -> Result<bool> {
     let geometry = tx.geometry();
@@ -161,9 +171,9 @@ fn add_or_grow<S: Store>(
                 // An index from before `dir_index` was turned off is about to be wrong.
                 dir.record.flags &= !flags::INDEX;
             }
-            name_cache::added(dir, name, at);
+            name_cache::added(dir, name.bytes, at);
             return change(tx, &block, |bytes| {
-                let mut leaf = Leaf::new(geometry, bytes);
+                let mut leaf = Leaf::new(geometry, bytes).with(naming(dir));
                 let offset = match room {
                     Room::At(offset) => offset,
                     Room::Scattered => leaf.retain(|_| true)?,
@@ -188,11 +198,11 @@ fn add_or_grow<S: Store>(
 pub fn check_entry<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &Inode,
-    name: &[u8],
+    name: Name<'_>,
     ino: Ino,
 ) -> Result {
     if let Some(inline) = Inline::of(tx, dir)? {
-        return inline.expect(name, ino).map(drop);
+        return inline.expect(name.bytes, ino).map(drop);
     }
     Reader::pinning(tx, dir)?.expect(name, ino).map(drop)
 }
@@ -206,14 +216,15 @@ pub fn pin_parent<S: Store>(tx: &Transaction<'_, S>, dir: &Inode) -> Result<Ino>
 }
 
 /// Removes the entry `name`, which names `ino`, and frees the blocks that this leaves unused.
-pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], ino: Ino) -> Result {
+pub fn remove<'n, S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: impl Into<Name<'n>>, ino: Ino) -> Result {
+    let name = name.into();
     if let Some(inline) = Inline::of(tx, dir)? {
-        let offset = inline.expect(name, ino)?;
+        let offset = inline.expect(name.bytes, ino)?;
         return inline.change(tx, dir, |view| view.remove(offset));
     }
     let found = Reader::new(tx, dir, Purpose::Search)?.expect(name, ino)?;
     let emptied = change(tx, &found.block, |bytes| {
-        let mut leaf = Leaf::new(tx.geometry(), bytes);
+        let mut leaf = Leaf::new(tx.geometry(), bytes).with(naming(dir));
         leaf.remove(found.offset)?;
         Ok(leaf.is_empty())
     })?;
@@ -225,20 +236,22 @@ pub fn remove<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: &[u8], i
             name_cache::forget(dir);
             shrink::prune(tx, dir, &path)
         }
+        None if is_indexed(tx.geometry(), dir) => Ok(()),
         None => shrink::trim_linear(tx, dir),
     }
 }
 
 /// Points the entry `name`, which names `old`, to `new`.
-pub fn retarget<S: Store>(
+pub fn retarget<'n, S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: impl Into<Name<'n>>,
     old: Ino,
     new: Child,
 ) -> Result {
+    let name = name.into();
     if let Some(inline) = Inline::of(tx, dir)? {
-        let offset = inline.expect(name, old)?;
+        let offset = inline.expect(name.bytes, old)?;
         return inline.change(tx, dir, |view| {
             view.set_inode(offset, new.ino, new.file_type)
         });
@@ -258,4 +271,23 @@ pub fn set_parent<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, parent: In
     change(tx, &block, |bytes| {
         Leaf::new(tx.geometry(), bytes).set_inode(offset, parent, Some(FileType::Directory))
     })
+}
+
+/// Changes how the empty directory `dir` stores and compares names. If it becomes encrypted, that takes
+/// the credits of [`add`].
+///
+/// An index that is left over cannot change to stored hashes or back, and counts as contents then.
+pub fn set_naming<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, new: Naming) -> Result {
+    let changes_index = naming(dir).stores_hashes() != new.stores_hashes();
+    if !is_empty(tx, dir)? || (changes_index && dir.record.has_flag(flags::INDEX)) {
+        return Err(Error::NotEmpty);
+    }
+    if let Some(inline) = Inline::of(tx, dir)?.filter(|_| new.is_encrypted) {
+        inline.unfold_empty(tx, dir)?;
+    }
+    let flag = |is_set, flag| if is_set { flag } else { 0 };
+    dir.record.flags &= !(flags::ENCRYPT | flags::CASEFOLD);
+    dir.record.flags |=
+        flag(new.is_encrypted, flags::ENCRYPT) | flag(new.is_casefolded, flags::CASEFOLD);
+    Ok(())
 }

@@ -10,13 +10,13 @@ use super::blocks::{
     FIRST,
 };
 use super::is_dots;
+use super::names::{default_algorithm, naming, Names};
 use super::path::{Path, Step};
 use crate::engine::{Inode, Result, Store, Transaction};
-use crate::ondisk::dirent::{self, record_len, Leaf};
-use crate::ondisk::hash::Hasher;
+use crate::ondisk::dirent::{self, Leaf};
 use crate::ondisk::htree::{max_levels, Entry, Node};
 use crate::ondisk::inode::flags;
-use crate::ondisk::{FileBlock, Flaw, Geometry};
+use crate::ondisk::{FileBlock, Flaw};
 use crate::runtime::{sort_by, Vec};
 
 /// Puts `entries` in a leaf, from the record at `room` on.
@@ -27,7 +27,7 @@ pub(super) fn pack<'a>(
 ) -> Checked {
     entries
         .try_fold(room, |room, entry| {
-            leaf.insert_at(room, entry.name, entry.ino, entry.file_type)
+            leaf.insert_at(room, entry.stored_name(), entry.ino, entry.file_type)
         })
         .map(drop)
 }
@@ -47,17 +47,16 @@ pub(super) fn make_index<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> 
     let (first, _, parent) = Reader::new(tx, dir, Purpose::Search)?.dot_dot()?;
     let mut copy = Vec::new();
     copy_out(&first, &mut copy)?;
-    let old = Leaf::new(geometry, &*copy);
+    let old = Leaf::new(geometry, &*copy).with(naming(dir));
 
     let (child, leaf) = append(tx, dir, Kind::Leaf)?;
     change(tx, &leaf, |bytes| {
         let names = old.entries().filter(|entry| !is_dots(entry.name));
-        pack(Leaf::init(geometry, bytes)?, 0, names)
+        pack(Leaf::init(geometry, bytes)?.with(naming(dir)), 0, names)
     })?;
     dir.record.flags |= flags::INDEX;
     change(tx, &recast(first, Kind::Root), |bytes| {
-        let algorithm = Hasher::default_for(geometry).algorithm();
-        Node::init_root(geometry, bytes, dir.ino, parent, algorithm)?
+        Node::init_root(geometry, bytes, dir.ino, parent, default_algorithm(tx, dir))?
             .insert(0, Entry { hash: 0, child })
     })
 }
@@ -81,15 +80,14 @@ struct Ranked {
     size: u16,
 }
 
-fn rank(geometry: &Geometry, leaf: &Leaf<&[u8]>, path: &Path) -> Result<Vec<Ranked>> {
-    let hasher = Hasher::new(geometry, path.algorithm);
+fn rank<S: Store>(names: &Names<'_, S>, leaf: &Leaf<&[u8]>, path: &Path) -> Result<Vec<Ranked>> {
     let mut ranked = Vec::new();
     ranked.reserve(leaf.entries().count())?;
     for entry in leaf.entries() {
         ranked.push(Ranked {
-            major: hasher.hash(entry.name).major,
+            major: names.hash(path.algorithm, entry.stored_name()).major,
             offset: entry.offset as u16,
-            size: record_len(entry.name.len()) as u16,
+            size: entry.stored_name().record_len() as u16,
         })?;
     }
     sort_by(&mut ranked, Ord::cmp);
@@ -161,8 +159,8 @@ fn split_leaf<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &Path) -
     let (parent, full) = node_and_child(tx, dir, step, Kind::Leaf)?;
     let mut copy = Vec::new();
     copy_out(&full, &mut copy)?;
-    let old = Leaf::new(geometry, &*copy);
-    let ranked = rank(geometry, &old, path)?;
+    let old = Leaf::new(geometry, &*copy).with(naming(dir));
+    let ranked = rank(&Names::of(tx, dir)?, &old, path)?;
     let (low, high, hash) = halve(&ranked).ok_or_else(|| damaged(tx, &full, Flaw::EntryCount))?;
     check_order(tx, &parent, step, hash)?;
 
@@ -172,7 +170,7 @@ fn split_leaf<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, path: &Path) -
             .iter()
             .filter_map(|entry| old.entry_at(entry.offset.into()));
         change(tx, block, |bytes| {
-            pack(Leaf::init(geometry, bytes)?, 0, entries)
+            pack(Leaf::init(geometry, bytes)?.with(naming(dir)), 0, entries)
         })?;
     }
     link_after(tx, &parent, step, hash, child)
@@ -194,7 +192,7 @@ fn split_interior<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, step: Step
     for (block, half) in [(&new, cut..old.len()), (&full, 0..cut)] {
         let entries = half.filter_map(|position| old.get(position));
         change(tx, block, |bytes| {
-            extend(&mut Node::init_interior(geometry, bytes)?, entries)
+            extend(&mut Node::init_interior(geometry, bytes)?.with(naming(dir))?, entries)
         })?;
     }
     link_after(tx, &parent, step, hash, child)
@@ -211,7 +209,7 @@ fn deepen<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
 
     let (child, new) = append(tx, dir, Kind::Interior)?;
     change(tx, &new, |bytes| {
-        extend(&mut Node::init_interior(geometry, bytes)?, old.entries())
+        extend(&mut Node::init_interior(geometry, bytes)?.with(naming(dir))?, old.entries())
     })?;
     change(tx, &root, |bytes| {
         let mut root = Node::init_root(geometry, bytes, dir.ino, parent, old.algorithm()?)?;

@@ -3,10 +3,11 @@
 //! Directories that lie in their inode. One that outgrows it gets a block, and keeps that.
 
 use super::blocks::{append, change, check_child, Checked, Kind};
+use super::names::naming;
 use super::{check_name, is_dots, Child};
 use crate::engine::file::inline;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
-use crate::ondisk::dirent::{record_len, Entry};
+use crate::ondisk::dirent::{record_len, Entry, Leaf};
 use crate::ondisk::inline::Directory;
 use crate::ondisk::inode::I_BLOCK_SIZE;
 use crate::ondisk::{Flaw, Ino};
@@ -117,12 +118,27 @@ impl<'v, S: Store> Inline<'v, S> {
     }
 
     fn unfold(self, tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
-        inline::leave(tx, dir, |dir| {
-            dir.record.size = 0;
-            let (_, block) = append(tx, dir, Kind::Leaf)?;
-            change(tx, &block, |bytes| self.view().unfold(self.ino, bytes))
+        move_out(tx, dir, |bytes| self.view().unfold(self.ino, bytes))
+    }
+
+    /// Gives a directory without entries a block, which keeps none of its unused records.
+    pub(super) fn unfold_empty(self, tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
+        move_out(tx, dir, |bytes| {
+            Leaf::init_first(tx.geometry(), bytes, self.ino, self.view().parent()).map(drop)
         })
     }
+}
+
+fn move_out<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &mut Inode,
+    fill: impl FnOnce(&mut [u8]) -> Checked,
+) -> Result {
+    inline::leave(tx, dir, |dir| {
+        dir.record.size = 0;
+        let (_, block) = append(tx, dir, Kind::Leaf)?;
+        change(tx, &block, fill)
+    })
 }
 
 /// Makes the new, stored directory `dir` an inline one, and says whether its inode had room.
@@ -131,7 +147,7 @@ pub(super) fn init<S: Store>(
     dir: &mut Inode,
     parent: Ino,
 ) -> Result<bool> {
-    if !inline::may_hold(tx.geometry(), I_BLOCK_SIZE as u64) {
+    if !inline::may_hold(tx.geometry(), I_BLOCK_SIZE as u64) || naming(dir).is_encrypted {
         return Ok(false);
     }
     let mut root = [0; I_BLOCK_SIZE];

@@ -9,10 +9,11 @@
 use super::blocks::{inspect, is_hashed, DirBlock, Purpose, Reader};
 use super::inline::Inline;
 use super::is_dots;
+use super::names::{default_algorithm, Names};
 use super::path::Path;
 use crate::engine::{Error, Inode, Result, Store, Volume};
-use crate::ondisk::dirent::{self, Leaf};
-use crate::ondisk::hash::{Hasher, NameHash};
+use crate::ondisk::dirent;
+use crate::ondisk::hash::NameHash;
 use crate::ondisk::inline::Directory;
 use crate::ondisk::inode::FileType;
 use crate::ondisk::{FileBlock, Ino};
@@ -81,15 +82,37 @@ pub struct Listed<'a> {
     pub ino: Ino,
     /// The inode's type, on a volume with `filetype`.
     pub file_type: Option<FileType>,
+    /// The hash that an index has it under. It is zero if the directory can have none.
+    pub hash: NameHash,
     /// The position that lists this entry.
     pub position: u64,
     /// The position that lists what follows. It is the same inside a run of equal hashes.
     pub next: u64,
 }
 
+/// Where an entry comes in a listing.
+#[derive(Clone, Copy)]
+struct Rank {
+    position: u64,
+    hash: NameHash,
+}
+
+impl Rank {
+    fn by_hash(hash: NameHash, cookies: Cookies) -> Self {
+        let position = cookies.position(hash);
+        Self { position, hash }
+    }
+
+    fn at(position: u64) -> Self {
+        let hash = NameHash::default();
+        Self { position, hash }
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Item {
     position: u64,
+    hash: NameHash,
     ino: Ino,
     name_start: u32,
     name_len: u8,
@@ -150,6 +173,7 @@ impl Listing {
                 name: item.name(names),
                 ino: item.ino,
                 file_type: item.file_type,
+                hash: item.hash,
                 position: item.position,
                 next: items.get(index).map_or(after, |next| next.position),
             })
@@ -194,7 +218,8 @@ impl Listing {
         Ok(())
     }
 
-    fn push(&mut self, position: u64, name: &[u8], ino: Ino, kind: Option<FileType>) -> Result {
+    fn push(&mut self, rank: Rank, name: &[u8], ino: Ino, kind: Option<FileType>) -> Result {
+        let Rank { position, hash } = rank;
         if position < self.start || (position == self.start && name <= &*self.listed) {
             return Ok(());
         }
@@ -202,6 +227,7 @@ impl Listing {
         self.names.extend_from_slice(name)?;
         Ok(self.items.push(Item {
             position,
+            hash,
             ino,
             name_start,
             name_len: name.len() as u8,
@@ -210,13 +236,16 @@ impl Listing {
     }
 
     fn take<S: Store>(&mut self, vol: &Volume<S>, dir: &Inode, cookies: Cookies) -> Result {
+        let (names, algorithm) = (Names::of(vol, dir)?, default_algorithm(vol, dir));
+        let by_hash = |entry: &dirent::Entry<'_>| {
+            Rank::by_hash(names.hash(algorithm, entry.stored_name()), cookies)
+        };
         if let Some(inline) = Inline::of(vol, dir)? {
             self.next = end(vol, dir, cookies);
-            let hasher =
-                is_hashed(vol.geometry(), dir).then(|| Hasher::default_for(vol.geometry()));
-            return self.take_inline(dir.ino, &inline.view(), |entry| match &hasher {
-                Some(hasher) => cookies.position(hasher.hash(entry.name)),
-                None => entry.offset as u64,
+            let is_hashed = is_hashed(vol.geometry(), dir);
+            return self.take_inline(dir.ino, &inline.view(), |entry| match is_hashed {
+                true => by_hash(entry),
+                false => Rank::at(entry.offset as u64),
             });
         }
         let reader = Reader::new(vol, dir, Purpose::Scan)?;
@@ -224,41 +253,46 @@ impl Listing {
             self.take_dots(dir.ino, reader.dot_dot()?.2)?;
         }
         match is_hashed(vol.geometry(), dir) {
-            true if reader.is_indexed() => self.take_indexed(&reader, cookies),
-            true => self.take_single(&reader, cookies),
+            true if reader.is_indexed() => self.take_indexed(&reader, &names, cookies),
+            true => {
+                self.take_leaf(&reader, &reader.first()?, |entry| Some(by_hash(entry)))?;
+                self.sort();
+                self.next = cookies.end();
+                Ok(())
+            }
             false => self.take_linear(&reader, cookies),
         }
     }
 
     fn take_dots(&mut self, dir: Ino, parent: Ino) -> Result {
-        self.push(0, b".", dir, Some(FileType::Directory))?;
-        self.push(1, b"..", parent, Some(FileType::Directory))
+        self.push(Rank::at(0), b".", dir, Some(FileType::Directory))?;
+        self.push(Rank::at(1), b"..", parent, Some(FileType::Directory))
     }
 
     fn take_inline(
         &mut self,
         dir: Ino,
         view: &Directory<'_, &[u8]>,
-        position: impl Fn(&dirent::Entry<'_>) -> u64,
+        rank: impl Fn(&dirent::Entry<'_>) -> Rank,
     ) -> Result {
         self.take_dots(dir, view.parent())?;
         for entry in view.entries() {
-            self.push(position(&entry), entry.name, entry.ino, entry.file_type)?;
+            self.push(rank(&entry), entry.name, entry.ino, entry.file_type)?;
         }
         self.sort();
         Ok(())
     }
 
-    /// Adds the entries of `block` to which `position` gives one.
+    /// Adds the entries of `block` to which `rank` gives one.
     fn take_leaf<S: Store>(
         &mut self,
         reader: &Reader<'_, S>,
         block: &DirBlock<S>,
-        position: impl Fn(&dirent::Entry<'_>) -> Option<u64>,
+        rank: impl Fn(&dirent::Entry<'_>) -> Option<Rank>,
     ) -> Result {
         // With the memory taken first, none is allocated under the block's lock.
         let (count, size) = inspect(reader.vol, block, |bytes| {
-            let leaf = Leaf::new(reader.geometry(), bytes);
+            let leaf = reader.leaf(bytes);
             let mut names = leaf.entries().filter(|entry| !is_dots(entry.name));
             names.try_fold((0, 0), |(count, size), entry| {
                 reader.child(&entry)?;
@@ -269,10 +303,10 @@ impl Listing {
         self.names.reserve(size)?;
 
         let bytes = block.bytes();
-        let leaf = Leaf::new(reader.geometry(), &*bytes);
+        let leaf = reader.leaf(&*bytes);
         for entry in leaf.entries().filter(|entry| !is_dots(entry.name)) {
-            if let Some(position) = position(&entry) {
-                self.push(position, entry.name, entry.ino, entry.file_type)?;
+            if let Some(rank) = rank(&entry) {
+                self.push(rank, entry.name, entry.ino, entry.file_type)?;
             }
         }
         Ok(())
@@ -288,7 +322,10 @@ impl Listing {
                 return Err(Error::TooBig);
             }
             let base = u64::from(at.0) << bits;
-            self.take_leaf(reader, &block, |entry| Some(base + entry.offset as u64))?;
+            self.take_leaf(reader, &block, |entry| {
+                let (position, hash) = (base + entry.offset as u64, entry.hash.unwrap_or_default());
+                Some(Rank { position, hash })
+            })?;
             if !self.is_empty() {
                 break;
             }
@@ -296,20 +333,9 @@ impl Listing {
         Ok(())
     }
 
-    fn take_single<S: Store>(&mut self, reader: &Reader<'_, S>, cookies: Cookies) -> Result {
-        let hasher = Hasher::default_for(reader.geometry());
-        self.take_leaf(reader, &reader.first()?, |entry| {
-            Some(cookies.position(hasher.hash(entry.name)))
-        })?;
-        self.sort();
-        self.next = cookies.end();
-        Ok(())
-    }
-
     /// Takes the first leaf that has something to list, and the rest of a hash that runs on from it.
-    fn take_indexed<S: Store>(&mut self, reader: &Reader<'_, S>, cookies: Cookies) -> Result {
+    fn take_indexed<S: Store>(&mut self, reader: &Reader<'_, S>, names: &Names<'_, S>, cookies: Cookies) -> Result {
         let mut path = Path::to_hash(reader, cookies.major(self.start))?;
-        let hasher = Hasher::new(reader.geometry(), path.algorithm);
         // The batch is to hold every entry whose major hash is below the limit.
         let (mut limit, mut cut_short) = (0, false);
         loop {
@@ -319,8 +345,8 @@ impl Listing {
                 limit = next.max(limit).max(FIRST_DISTINCT);
             }
             self.take_leaf(reader, &path.leaf(reader)?, |entry| {
-                let hash = hasher.hash(entry.name);
-                (hash.major < limit).then(|| cookies.position(hash))
+                let hash = names.hash(path.algorithm, entry.stored_name());
+                (hash.major < limit).then(|| Rank::by_hash(hash, cookies))
             })?;
             let runs_on = path.next_hash().is_some_and(|next| next < limit);
             if runs_on && self.items.len() > MOST_ENTRIES {

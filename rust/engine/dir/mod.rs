@@ -14,24 +14,28 @@ mod grow;
 mod inline;
 mod listing;
 mod name_cache;
+mod names;
 mod path;
 mod readahead;
 mod relocate;
 mod search;
 mod shrink;
 
-pub use change::{add, check_entry, init, pin_parent, remove, retarget, set_parent, Child};
+pub use change::{
+    add, check_entry, init, pin_parent, remove, retarget, set_naming, set_parent, Child,
+};
 pub use listing::{end, Cookies, Listed, Listing};
 pub(super) use name_cache::{drop_full_table, NameCache};
+pub use names::{Query, FOLDED_SIZE};
 pub use readahead::read_ahead;
 pub use relocate::set_own_number;
-pub use search::{is_empty, lookup, neighbour, parent};
+pub use search::{is_empty, lookup, neighbour, parent, resolve, Resolved};
 
 use super::alloc::blocks::GROUP_CREDITS;
 use super::{map, Credits, Error, Inode, Result, Store, Volume};
-use crate::ondisk::dirent::MAX_NAME_LEN;
 use crate::ondisk::extent::MAX_DEPTH;
 use crate::ondisk::htree::max_levels;
+use crate::ondisk::name::{is_dots, MAX_NAME_LEN};
 
 /// Journal credits for [`init`]: one new block, and its bitmap and descriptor.
 pub const INIT_CREDITS: Credits = GROUP_CREDITS.and(Credits::blocks(1));
@@ -65,17 +69,13 @@ pub fn is_indexed<S: Store>(vol: &Volume<S>, dir: &Inode) -> bool {
     blocks::is_indexed(vol.geometry(), dir)
 }
 
-/// Checks that an entry can be given `name`.
+/// Checks that an entry can be given `name`, in a directory that allows its bytes.
 pub fn check_name(name: &[u8]) -> Result {
     if name.len() > MAX_NAME_LEN {
         Err(Error::TooBig)
-    } else if name.is_empty() || is_dots(name) || name.iter().any(|byte| matches!(byte, b'/' | 0)) {
+    } else if name.is_empty() || is_dots(name) {
         Err(Error::Invalid)
     } else {
         Ok(())
     }
-}
-
-fn is_dots(name: &[u8]) -> bool {
-    matches!(name, b"." | b"..")
 }

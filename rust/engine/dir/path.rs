@@ -3,8 +3,9 @@
 //! The way from the root of an index to a leaf.
 
 use super::blocks::{damaged, inspect, DirBlock, Kind, Reader, FIRST};
+use super::names::{naming, Matcher};
 use crate::engine::{Result, Store};
-use crate::ondisk::hash::{Algorithm, Hasher};
+use crate::ondisk::hash::Algorithm;
 use crate::ondisk::htree::{Node, MAX_LEVELS};
 use crate::ondisk::{FileBlock, Flaw};
 
@@ -50,10 +51,8 @@ pub(super) struct Path {
 
 impl Path {
     /// The path to the first leaf that can hold `name`.
-    pub(super) fn to_name<S: Store>(reader: &Reader<'_, S>, name: &[u8]) -> Result<Self> {
-        Self::search(reader, |algorithm| {
-            Hasher::new(reader.geometry(), algorithm).hash(name).major
-        })
+    pub(super) fn to_name<S: Store>(reader: &Reader<'_, S>, name: &Matcher<'_, S>) -> Result<Self> {
+        Self::search(reader, |algorithm| name.hash(algorithm).major)
     }
 
     /// The path to the first leaf that can hold the hash `major`.
@@ -69,6 +68,9 @@ impl Path {
         let mut path = inspect(reader.vol, &block, |bytes| {
             let root = Node::root(bytes);
             let algorithm = root.algorithm()?;
+            if (algorithm == Algorithm::SipHash) != naming(reader.dir).stores_hashes() {
+                return Err(Flaw::HashVersion);
+            }
             let major = major(algorithm);
             Ok(Self {
                 steps: [Step::new(FIRST, bytes, |root| root.search(major)); MAX_LEVELS],

@@ -5,11 +5,15 @@
 use super::blocks::{inspect, DirBlock, Purpose, Reader, FIRST};
 use super::inline::Inline;
 use super::is_dots;
+use super::names::{Matcher, Names, Query};
 use super::path::Path;
 use crate::engine::{Inode, Result, Store, Volume};
 use crate::ondisk::dirent::{Entry, Leaf};
+use crate::ondisk::hash::NameHash;
 use crate::ondisk::inode::FileType;
+use crate::ondisk::name::{Name, MAX_NAME_LEN};
 use crate::ondisk::{FileBlock, Flaw, Ino};
+use crate::runtime::Vec;
 
 /// Where a name is.
 pub(super) struct Found<S: Store> {
@@ -17,23 +21,32 @@ pub(super) struct Found<S: Store> {
     pub(super) block: DirBlock<S>,
     pub(super) offset: usize,
     pub(super) ino: Ino,
-    /// The way to the block, in a directory with an index.
+    /// The way to the block, if its hash has led there through an index.
     pub(super) path: Option<Path>,
 }
 
 impl<S: Store> Reader<'_, S> {
     /// Looks for a name other than `.` and `..`.
-    pub(super) fn find(&self, name: &[u8]) -> Result<Option<Found<S>>> {
+    pub(super) fn find(&self, query: Query<'_>) -> Result<Option<Found<S>>> {
+        let names = Names::of(self.vol, self.dir)?;
+        let name = &names.matcher(query)?;
         if self.is_indexed() {
-            return self.find_from(Path::to_name(self, name)?, name);
+            return match self.find_from(Path::to_name(self, name)?, name)? {
+                None if name.may_be_anywhere(self.dir) => self.find_in_any_leaf(name),
+                found => Ok(found),
+            };
         }
-        let Some(table) = self.name_table() else {
+        let table = match query {
+            Query::Exact(exact) => self.name_table().map(|table| (table, exact.bytes)),
+            Query::Folded(_) | Query::Encrypted { .. } => None,
+        };
+        let Some((table, bytes)) = table else {
             return self.scan_linear(|at, block| {
                 self.count_block_read();
                 self.find_in((at, block), name, None)
             });
         };
-        for at in table.candidates(name) {
+        for at in table.candidates(bytes) {
             // The block may have been freed since.
             let leaf = self.next_leaf(at)?;
             if let Some(found) = leaf.map_or(Ok(None), |leaf| self.find_in(leaf, name, None))? {
@@ -44,7 +57,7 @@ impl<S: Store> Reader<'_, S> {
     }
 
     /// Looks in the leaf of `path`, and in those that its hash runs on into.
-    pub(super) fn find_from(&self, mut path: Path, name: &[u8]) -> Result<Option<Found<S>>> {
+    pub(super) fn find_from(&self, mut path: Path, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
         loop {
             let found = self.find_in((path.last().child, path.leaf(self)?), name, Some(&path))?;
             if found.is_some() || !path.continues() || !path.advance(self)? {
@@ -53,14 +66,31 @@ impl<S: Store> Reader<'_, S> {
         }
     }
 
+    #[inline(never)]
+    fn find_in_any_leaf(&self, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
+        let scan = self.unpinned();
+        let mut path = Path::to_hash(&scan, 0)?;
+        while (scan.find_in((path.last().child, path.leaf(&scan)?), name, None)?).is_none() {
+            if !path.advance(&scan)? {
+                return Ok(None);
+            }
+        }
+        self.find_in((path.last().child, path.leaf(self)?), name, None)
+    }
+
     fn find_in(
         &self,
         (at, block): (FileBlock, DirBlock<S>),
-        name: &[u8],
+        name: &Matcher<'_, S>,
         path: Option<&Path>,
     ) -> Result<Option<Found<S>>> {
         let entry = inspect(self.vol, &block, |bytes| {
-            match Leaf::new(self.geometry(), bytes).find(name) {
+            let leaf = self.leaf(bytes);
+            let found = match name.query {
+                Query::Exact(exact) => leaf.find(exact.bytes),
+                _ => (leaf.entries()).find(|it| !is_dots(it.name) && name.matches(it.stored_name())),
+            };
+            match found {
                 Some(entry) => Ok(Some((entry.offset, self.child(&entry)?))),
                 None => Ok(None),
             }
@@ -129,7 +159,49 @@ pub fn lookup<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Opt
         return Ok(inline.find(name).map(|(_, ino)| ino));
     }
     let reader = Reader::new(vol, dir, Purpose::Search)?;
-    Ok(reader.find(name)?.map(|found| found.ino))
+    Ok(reader.find(name.into())?.map(|found| found.ino))
+}
+
+/// A copy of the entry that a [`Query`] has found.
+pub struct Resolved {
+    /// The inode that it names.
+    pub ino: Ino,
+    bytes: Vec<u8>,
+    hash: Option<NameHash>,
+}
+
+impl Resolved {
+    /// Its name, by which it can be changed.
+    pub fn name(&self) -> Name<'_> {
+        Name {
+            bytes: &self.bytes,
+            hash: self.hash,
+        }
+    }
+}
+
+/// Like [`lookup`], for any kind of name but `.` and `..`.
+pub fn resolve<S: Store>(vol: &Volume<S>, dir: &Inode, query: Query<'_>) -> Result<Option<Resolved>> {
+    // With the memory taken first, none is allocated under the block's lock.
+    let mut bytes = Vec::new();
+    bytes.reserve(MAX_NAME_LEN)?;
+    let copy = |entry: Entry<'_>| {
+        bytes.extend_from_slice(entry.name)?;
+        let Entry { ino, hash, .. } = entry;
+        Ok(Resolved { ino, bytes, hash })
+    };
+    if let Some(inline) = Inline::of(vol, dir)? {
+        let (names, view) = (Names::of(vol, dir)?, inline.view());
+        let name = names.matcher(query)?;
+        let found = view.entries().find(|it| name.matches(it.stored_name()));
+        return found.map(copy).transpose();
+    }
+    let reader = Reader::new(vol, dir, Purpose::Search)?;
+    let Some(Found { block, offset, .. }) = reader.find(query)? else {
+        return Ok(None);
+    };
+    let leaf = block.bytes();
+    reader.leaf(&*leaf).entry_at(offset).map(copy).transpose()
 }
 
 /// The inode that `..` names.
@@ -144,7 +216,7 @@ pub fn parent<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<Ino> {
 /// The highest inode, not known to be a directory, in the block where `name` would go.
 ///
 /// In a linear directory that block is taken to be the last.
-pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<Option<Ino>> {
+pub fn neighbour<'n, S: Store>(vol: &Volume<S>, dir: &Inode, name: impl Into<Name<'n>>) -> Result<Option<Ino>> {
     let counts =
         |entry: &Entry<'_>| entry.file_type != Some(FileType::Directory) && !is_dots(entry.name);
     if let Some(inline) = Inline::of(vol, dir)? {
@@ -153,7 +225,8 @@ pub fn neighbour<S: Store>(vol: &Volume<S>, dir: &Inode, name: &[u8]) -> Result<
     }
     let reader = Reader::new(vol, dir, Purpose::Search)?;
     let block = if reader.is_indexed() {
-        Path::to_name(&reader, name)?.leaf(&reader)?
+        let names = Names::of(vol, dir)?;
+        Path::to_name(&reader, &names.matcher(Query::Exact(name.into()))?)?.leaf(&reader)?
     } else {
         match reader.next_leaf(FileBlock(reader.len - 1))? {
             Some((_, block)) => block,

@@ -8,11 +8,11 @@
 
 use super::blocks::{change, copy_out, drop_last, inspect, recast, Kind, Purpose, Reader, FIRST};
 use super::grow::{extend, pack};
+use super::names::{default_algorithm, naming, Names};
 use super::path::{Path, Step};
 use crate::engine::{Error, Inode, Result, Store, Transaction};
 use crate::ondisk::dirent::{capacity, record_len, Leaf};
 use crate::ondisk::features::Feature;
-use crate::ondisk::hash::Hasher;
 use crate::ondisk::htree::{looks_interior, max_levels, Entry, Node, MAX_LEVELS};
 use crate::ondisk::inode::flags;
 use crate::ondisk::{FileBlock, Flaw, Geometry};
@@ -161,11 +161,11 @@ impl<S: Store> Pruning<'_, '_, S> {
             })?;
         } else {
             copy_out(&reader.read(child, Kind::Leaf)?, &mut self.scratch)?;
-            let leaf = Leaf::new(geometry, &*self.scratch);
+            let leaf = reader.leaf(&*self.scratch);
             // Without its root a directory could neither name another hash for its positions nor
             // leave its links uncounted, and with blocks beside the index it would become linear.
             if leaf.used() > capacity(geometry) / 2
-                || algorithm != Hasher::default_for(geometry).algorithm()
+                || algorithm != default_algorithm(tx, dir)
                 || dir.record.links == 1
                 || reader.len as usize != self.unused.len() + 2
             {
@@ -173,7 +173,7 @@ impl<S: Store> Pruning<'_, '_, S> {
             }
             change(tx, &recast(root, Kind::Leaf), |bytes| {
                 let first = Leaf::init_first(geometry, bytes, dir.ino, parent)?;
-                pack(first, record_len(1), leaf.entries())
+                pack(first.with(naming(dir)), record_len(1), leaf.entries())
             })?;
             dir.record.flags &= !flags::INDEX;
         }
@@ -241,16 +241,16 @@ impl<S: Store> Pruning<'_, '_, S> {
 
     /// A hash that leads to the block `at` or to shortly before it, if the block shows one.
     fn hash_within(&self, reader: &Reader<'_, S>, mut at: FileBlock) -> Result<Option<u32>> {
-        let geometry = reader.geometry();
+        let names = Names::of(reader.vol, reader.dir)?;
         let root = reader.read(FIRST, Kind::Root)?;
         let algorithm = inspect(self.tx, &root, |bytes| Node::root(bytes).algorithm())?;
         for _ in 0..MAX_LEVELS {
             let block = reader.unverified(at, Kind::Leaf)?;
             let bytes = block.bytes();
             if !looks_interior(&bytes) {
-                let leaf = Leaf::new(geometry, &*bytes);
+                let leaf = reader.leaf(&*bytes);
                 let entry = leaf.entries().next();
-                return Ok(entry.map(|it| Hasher::new(geometry, algorithm).hash(it.name).major));
+                return Ok(entry.map(|it| names.hash(algorithm, it.stored_name()).major));
             }
             // A node's first entry has no hash, so a node with no other needs its child's.
             let node = Node::interior(&*bytes);

@@ -101,14 +101,14 @@ pub fn lookup<S: Store>(volume: &Volume<S>, inode: &Inode, block: FileBlock) -> 
     })
 }
 
-/// Whether any run in the first `size` bytes `matches`.
+/// Whether any run in `bytes` `matches`.
 fn has_part<S: Store>(
     volume: &Volume<S>,
     inode: &Inode,
-    size: u64,
+    bytes: Range<u64>,
     matches: fn(Part) -> bool,
 ) -> Result<bool> {
-    let mut blocks = blocks_touching(volume.geometry(), &(0..size));
+    let mut blocks = blocks_touching(volume.geometry(), &bytes);
     while !blocks.is_empty() {
         let part = lookup(volume, inode, blocks.start)?;
         if matches(part) {
@@ -125,13 +125,19 @@ pub fn is_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Res
         Part::Mapped(extent) => extent.unwritten,
         other => matches!(other, Part::Delayed(_)),
     };
-    Ok(!has_part(volume, inode, size, is_pending)? && size <= inode.record.size)
+    Ok(!has_part(volume, inode, 0..size, is_pending)? && size <= inode.record.size)
+}
+
+/// Whether every block of `bytes` is written.
+pub fn is_on_disk<S: Store>(volume: &Volume<S>, inode: &Inode, bytes: Range<u64>) -> Result<bool> {
+    let is_missing = |part| !matches!(part, Part::Mapped(extent) if !extent.unwritten);
+    Ok(!has_part(volume, inode, bytes, is_missing)?)
 }
 
 /// Whether the first `size` bytes have a written block.
 pub fn has_written<S: Store>(volume: &Volume<S>, inode: &Inode, size: u64) -> Result<bool> {
     let is_written = |part| matches!(part, Part::Mapped(extent) if !extent.unwritten);
-    has_part(volume, inode, size, is_written)
+    has_part(volume, inode, 0..size, is_written)
 }
 
 /// Changes the delayed blocks, and keeps the locality group's count of them in step.
@@ -337,7 +343,7 @@ pub fn mark_written<S: Store>(
     tx.pin_inode(inode)?;
     let reached = map::mark_written(tx, inode, blocks_touching(tx.geometry(), &bytes))?;
     let reached = (u64::from(reached.0) << tx.geometry().block_bits()).min(bytes.end);
-    inode.record.size = inode.record.size.max(reached);
+    inode.raise_disksize(reached);
     tx.store_inode(inode)?;
     Ok(reached)
 }

@@ -225,7 +225,7 @@ pub fn mark_zeroed<S: Store>(
     };
     if marked == Ok(true) {
         let end = u64::from(part.end().0) << tx.geometry().block_bits();
-        inode.record.size = inode.record.size.max(end.min(size));
+        inode.raise_disksize(end.min(size));
     }
     tx.store_inode(inode)?;
     marked.map(drop)

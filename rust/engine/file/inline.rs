@@ -82,6 +82,7 @@ pub(in crate::engine) fn leave<S: Store, T>(
 /// Whether all that a file has is cached data for its first block.
 pub fn is_unplaced(inode: &Inode) -> bool {
     inode.has_extents()
+        && !inode.record.has_flag(flags::ENCRYPT)
         && Node::new(&inode.record.i_block).is_empty()
         && inode.delayed.end() == FileBlock(1)
 }

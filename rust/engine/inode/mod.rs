@@ -44,6 +44,8 @@ pub struct Inode {
     pub is_modified: bool,
     /// The data that waits in the cache replaces a file's, and is written without its neighbours.
     pub is_replacement: bool,
+    /// What is written past its end is a Merkle tree, which leaves `i_disksize` as it is.
+    pub is_enabling_verity: bool,
     /// The blocks that are reserved for cached data and have no place yet.
     pub(super) delayed: Delayed,
     /// The writes to its unwritten blocks that have begun and not ended.
@@ -115,6 +117,13 @@ impl Inode {
     /// The most extents that the writes which it has accepted can add to its tree.
     pub(super) fn extents_to_come(&self) -> u64 {
         self.delayed.blocks() + self.in_flight.cuts()
+    }
+
+    /// Notes that the device has the file's data up to the byte `end`.
+    pub(super) fn raise_disksize(&mut self, end: u64) {
+        if !self.is_enabling_verity {
+            self.record.size = self.record.size.max(end);
+        }
     }
 
     /// Whether it has fewer fields than a new inode, as after `tune2fs -I`.

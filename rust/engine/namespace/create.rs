@@ -9,6 +9,7 @@ use crate::engine::{dir, map, orphans, xattr, Error, Inode, Result, Store, Trans
 use crate::ondisk::extent::empty_root;
 use crate::ondisk::inode::{flags, FileType, Timestamp};
 use crate::ondisk::FileBlock;
+use crate::ondisk::name::Name;
 use crate::runtime::{unboxed, Boxed};
 
 /// Gives a new inode its xattrs, after its first store and before it has a name.
@@ -18,7 +19,7 @@ pub type Prepare<'a, S> = &'a mut dyn FnMut(&Transaction<'_, S>, &mut Inode) -> 
 
 /// Makes an inode from `record` and names it in `dir`; without a name it is an orphan.
 ///
-/// The caller has set the mode, owners, times, generation and device number. `target` is for a
+/// The caller has set the mode, owners, times, generation, device number and `ENCRYPT`. `target` is for a
 /// symbolic link.
 pub fn create<S: Store>(
     tx: &Transaction<'_, S>,
@@ -28,14 +29,14 @@ pub fn create<S: Store>(
     target: Option<&[u8]>,
     now: Timestamp,
 ) -> Result<Inode> {
-    create_with(tx, dir, name, record, target, now, None).map(unboxed)
+    create_with(tx, dir, name.map(Name::from), record, target, now, None).map(unboxed)
 }
 
 /// Like [`create`], with a say for `prepare`. If that refuses, the inode is undone.
 pub fn create_with<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: Option<&[u8]>,
+    name: Option<Name<'_>>,
     mut record: Record,
     target: Option<&[u8]>,
     now: Timestamp,
@@ -54,7 +55,7 @@ pub fn create_with<S: Store>(
     };
     check_alive(dir)?;
     tx.pin_inode(dir)?;
-    dir::check_name(name)?;
+    dir::check_name(name.bytes)?;
     let dir_links;
     (record.links, dir_links) = match record.is_dir() {
         true => (CHILDLESS, with_subdirectory(tx, dir)?),
@@ -73,7 +74,7 @@ pub fn create_with<S: Store>(
 pub(super) fn make<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: Option<&[u8]>,
+    name: Option<Name<'_>>,
     mut record: Record,
     target: Option<&[u8]>,
     prepare: Option<Prepare<'_, S>>,
@@ -83,7 +84,7 @@ pub(super) fn make<S: Store>(
     if (file_type == FileType::Symlink) != target.is_some() {
         return Err(Error::Invalid);
     }
-    target.map_or(Ok(()), |target| symlink::check_target(geometry, target))?;
+    target.map_or(Ok(()), |target| symlink::check_target(geometry, &record, target))?;
     (record.size, record.sectors) = (0, 0);
     record.flags |= flags::inherit(dir.record.flags, file_type);
     if matches!(file_type, FileType::Regular | FileType::Directory) {

@@ -6,6 +6,7 @@ use super::{add_entry, store_changed, store_modified};
 use crate::engine::{dir, orphans, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::inode::{Timestamp, MAX_LINKS};
+use crate::ondisk::name::Name;
 use crate::ondisk::Flaw;
 
 /// The link count of a directory that has had too many subdirectories to count.
@@ -72,10 +73,10 @@ pub(super) fn lose_name<S: Store>(
 }
 
 /// Gives `inode`, which is not a directory, a name in `dir`. With no links, it stops being an orphan.
-pub fn link<S: Store>(
+pub fn link<'n, S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: impl Into<Name<'n>>,
     inode: &mut Inode,
     now: Timestamp,
 ) -> Result {
@@ -89,7 +90,7 @@ pub fn link<S: Store>(
     tx.pin_inode(dir)?;
     tx.pin_inode(inode)?;
     orphans::pin(tx, inode)?;
-    add_entry(tx, dir, name, inode)?;
+    add_entry(tx, dir, name.into(), inode)?;
     inode.record.links += 1;
     if inode.record.links == 1 {
         orphans::remove(tx, inode)?;
@@ -99,10 +100,10 @@ pub fn link<S: Store>(
 }
 
 /// Removes a name of `inode`, which is not a directory. Without a name it becomes an orphan.
-pub fn unlink<S: Store>(
+pub fn unlink<'n, S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: impl Into<Name<'n>>,
     inode: &mut Inode,
     now: Timestamp,
 ) -> Result {
@@ -118,10 +119,10 @@ pub fn unlink<S: Store>(
 }
 
 /// Removes the empty directory `inode`, which becomes an orphan.
-pub fn rmdir<S: Store>(
+pub fn rmdir<'n, S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: impl Into<Name<'n>>,
     inode: &mut Inode,
     now: Timestamp,
 ) -> Result {

@@ -18,6 +18,7 @@ pub use symlink::read_link;
 use super::inode::STORE_CREDITS;
 use super::{dir, orphans, Credits, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::Timestamp;
+use crate::ondisk::name::Name;
 
 /// Journal credits for any operation here, apart from the work of a [`Prepare`].
 pub fn credits<S: Store>(vol: &Volume<S>) -> Credits {
@@ -71,7 +72,7 @@ fn store_changed<S: Store>(tx: &Transaction<'_, S>, inode: &mut Inode, now: Time
 fn add_entry<S: Store>(
     tx: &Transaction<'_, S>,
     dir: &mut Inode,
-    name: &[u8],
+    name: Name<'_>,
     inode: &Inode,
 ) -> Result {
     let before = (dir.record.size, dir.record.sectors);

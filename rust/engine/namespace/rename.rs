@@ -11,6 +11,7 @@ use crate::engine::dir::{self, Child};
 use crate::engine::inode::Record;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::inode::Timestamp;
+use crate::ondisk::name::Name;
 use crate::ondisk::Flaw;
 use crate::runtime::{unboxed, Boxed};
 
@@ -29,11 +30,11 @@ pub struct Rename<'a> {
     /// The directory of the old name.
     pub from_dir: &'a mut Inode,
     /// The old name.
-    pub from_name: &'a [u8],
+    pub from_name: Name<'a>,
     /// The directory of the new name, if it is another.
     pub to_dir: Option<&'a mut Inode>,
     /// The new name.
-    pub to_name: &'a [u8],
+    pub to_name: Name<'a>,
     /// The inode that moves.
     pub inode: &'a mut Inode,
     /// What is in its way.
@@ -61,7 +62,7 @@ impl Rename<'_> {
         &self,
         tx: &Transaction<'_, S>,
         dir: &Inode,
-        name: &[u8],
+        name: Name<'_>,
         inode: &Inode,
     ) -> Result {
         tx.pin_inode(dir)?;
@@ -81,7 +82,7 @@ impl Rename<'_> {
     fn check<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
         check_alive(self.destination())?;
         tx.pin_inode(self.destination())?;
-        dir::check_name(self.to_name)?;
+        dir::check_name(self.to_name.bytes)?;
         let sensible = match &self.target {
             Target::Vacant => true,
             Target::Replace(old) => old.record.is_dir() == self.inode.record.is_dir(),

@@ -4,6 +4,7 @@
 
 use crate::engine::buffer::{Editable, Verifier};
 use crate::engine::file::inline;
+use crate::engine::inode::Record;
 use crate::engine::map::{self, Mapping};
 use crate::engine::volume::counters::Claim;
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
@@ -34,11 +35,11 @@ impl Editable for TargetBlock {
     fn set_checksum(&self, _: &Geometry, _: &mut [u8]) {}
 }
 
-/// Checks that `target` can be stored, with a NUL after it.
-pub(super) fn check_target(geometry: &Geometry, target: &[u8]) -> Result {
+/// Checks that `target` can be stored, with a NUL after it. Ciphertext may have others.
+pub(super) fn check_target(geometry: &Geometry, link: &Record, target: &[u8]) -> Result {
     if target.len() >= geometry.block_size() {
         Err(Error::TooBig)
-    } else if target.is_empty() || target.contains(&0) {
+    } else if target.is_empty() || (target.contains(&0) && !link.has_flag(flags::ENCRYPT)) {
         Err(Error::Invalid)
     } else {
         Ok(())
@@ -97,6 +98,6 @@ pub fn read_link<S: Store>(vol: &Volume<S>, inode: &Inode) -> Result<Vec<u8>> {
             copy_prefix(&mut target, &block.bytes());
         }
     }
-    check_target(vol.geometry(), &target).map_err(|_| malformed())?;
+    check_target(vol.geometry(), record, &target).map_err(|_| malformed())?;
     Ok(target)
 }

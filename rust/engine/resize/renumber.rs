@@ -284,7 +284,7 @@ fn retarget<H: Host>(
     let set_parent = |child| edit(child, &|child| dir::set_parent(tx, child, new.ino));
     let rename = |name: &&Name<H>| {
         edit(&name.dir, &|dir| {
-            dir::retarget(tx, dir, &name.name, old, new)
+            dir::retarget(tx, dir, &*name.name, old, new)
         })
     };
     let changed =

@@ -16,7 +16,8 @@ pub(super) fn read(io: &mut Io<'_>) -> Result<usize> {
         return Ok(0);
     }
     let locked = io.lock(Access::Shared)?;
-    match io.file().inode().info().has_flag(flags::INLINE_DATA) {
+    let inode = io.file().inode();
+    match inode.info().has_flag(flags::INLINE_DATA) || inode.needs_post_read() {
         true => io.read_cached(),
         false => io.read_direct(&locked),
     }
@@ -49,7 +50,7 @@ pub(super) fn write(io: &mut Io<'_>) -> Result<usize> {
     }
     let end = io.bytes().end;
     let direct = match io.write_direct(&locked, alone) {
-        // Cached pages that could not be dropped are in the way.
+        // Cached pages that could not be dropped are in the way, or the file is encrypted.
         Err(error) if error == ENOTBLK => 0,
         // After `EIOCBQUEUED` the request may already have ended, so it is not looked at again.
         result => result?,

@@ -67,6 +67,8 @@ fn check(inode: &Inode, what: Fallocate, bytes: &Range<u64>) -> Result {
         Fallocate::Allocate { keep_size: false } | Fallocate::Zero { keep_size: false } => {
             inode.check_size(bytes.end.max(size))
         }
+        // A block's IV depends on its place in the file.
+        Fallocate::Collapse | Fallocate::Insert if inode.is_encrypted() => Err(EOPNOTSUPP),
         Fallocate::Collapse if !is_aligned || bytes.end >= size => Err(EINVAL),
         Fallocate::Insert if !is_aligned || bytes.start >= size => Err(EINVAL),
         Fallocate::Insert if bytes.end - bytes.start > most.saturating_sub(size) => Err(EFBIG),

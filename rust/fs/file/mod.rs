@@ -12,6 +12,7 @@ mod inline;
 pub(super) mod iomap;
 mod neighbours;
 pub(super) mod replace;
+mod verity;
 mod writeback;
 
 use core::ops::Range;
@@ -72,10 +73,6 @@ fn write_cached(io: &mut Io<'_>) -> Result<usize> {
 
 impl FileOps for Kinfs {
     fn check_readable(file: &File) -> Result {
-        // Nothing here verifies such a file's contents.
-        if file.inode().info().has_flag(flags::VERITY) {
-            return Err(EOPNOTSUPP);
-        }
         Ok(file.inode().mount().volume.store().check_alive()?)
     }
 

@@ -25,7 +25,11 @@ pub(super) fn zero_blocks(inode: &Inode, extent: Extent) -> Result {
     // Once the journal has stopped, the blocks may be another file's after a replay.
     disk.check_writable()?;
     let bytes = disk.bytes_of(extent.range());
-    let zeroed = disk.device.zero(bytes.clone());
+    let position = u64::from(extent.logical.0) << inode.block_bits();
+    let zeroed = match inode.is_encrypted() {
+        true => inode.write_encrypted_zeros(position, bytes.clone()),
+        false => disk.device.zero(bytes.clone()),
+    };
     // Even a failed write may have changed the device.
     inode.sb().staging().forget(bytes);
     zeroed

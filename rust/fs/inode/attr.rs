@@ -23,13 +23,13 @@ use crate::sys::inode::Status;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 
-/// Zeroes what follows the file's end in its last page, up to `new_end`, before the file grows.
+/// Zeroes what follows the file's end in its last page or block, up to `new_end`, before the file grows.
 ///
 /// A memory mapping, a truncation or a crash can have left data there. The caller holds `i_rwsem`
 /// exclusively.
 pub(crate) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
     let (volume, size) = (&inode.mount().volume, inode.size());
-    let tail = size..new_end.min(size.next_multiple_of(PAGE_SIZE as u64));
+    let tail = size..new_end.min(size.next_multiple_of((PAGE_SIZE as u64).max(1 << inode.block_bits())));
     if !inode.zero(tail.clone())? {
         return Ok(());
     }
@@ -55,7 +55,7 @@ pub(crate) fn extend(inode: &Inode, size: u64) -> Result {
 
 /// Makes a file shorter, or drops the blocks past its end. The caller has locked it as for
 /// [`extend`], and holds `invalidate_lock`.
-fn shorten(inode: &Inode, size: u64) -> Result {
+pub(crate) fn shorten(inode: &Inode, size: u64) -> Result {
     let (volume, old) = (&inode.mount().volume, inode.size());
     replace::hurry(inode);
     // The extent nodes are read first, so a failed read refuses the truncation before any data is
@@ -118,8 +118,10 @@ impl AttrOps for Kinfs {
             birth: birth.flatten(),
             nodump: inode.info().has_flag(flags::NODUMP),
             compressed: inode.info().has_flag(flags::COMPR),
-            verity: inode.info().has_flag(flags::VERITY),
-            direct_alignment: (device.memory_alignment(), device.sector_size()),
+            direct_alignment: match inode.needs_post_read() {
+                true => (0, 0),
+                false => (device.memory_alignment(), device.sector_size()),
+            },
         }
     }
 

@@ -104,6 +104,14 @@ pub(crate) fn child<'a>(
     })
 }
 
+/// Like [`child`], for a name that is not stored as it is given.
+pub(crate) fn matching<'a>(dir: &'a Inode, query: dir::Query<'_>) -> Result<Option<InodeRef<'a>>> {
+    through(dir.sb(), dir, |core| {
+        let found = dir::resolve(&dir.mount().volume, core, query)?;
+        Ok(found.map(|entry| (entry.ino, core.locality.clone())))
+    })
+}
+
 /// Returns the directory that holds `dir`, whose `i_rwsem` is held.
 pub(crate) fn parent(dir: &Inode) -> Result<InodeRef<'_>> {
     let volume = &dir.mount().volume;
@@ -126,7 +134,7 @@ pub(crate) fn read(
     if core.record.has_flag(flags::EA_INODE) {
         return Err(volume.damaged_inode(ino, Flaw::InodeFlags).into());
     }
-    if core.record.is_fast_symlink() {
+    if core.record.is_fast_symlink() && !core.record.has_flag(flags::ENCRYPT) {
         let target = namespace::read_link(volume, &core)?;
         new.set_link(&target)?;
     }

@@ -9,6 +9,7 @@
 //! The [lock order](crate::fs) is a transaction, then the inode's [`InodeInfo`].
 
 pub(super) mod attr;
+pub(super) mod crypt;
 pub(super) mod iget;
 mod info;
 pub(super) mod new;
@@ -87,6 +88,9 @@ fn copy_to_vfs(inode: &Inode, core: &engine::Inode) {
             append: record.has_flag(flags::APPEND),
             immutable: record.has_flag(flags::IMMUTABLE) || is_journal,
             noatime: record.has_flag(flags::NOATIME),
+            casefold: record.has_flag(flags::CASEFOLD),
+            encrypted: record.has_flag(flags::ENCRYPT),
+            verity: record.has_flag(flags::VERITY) && inode.is_regular(),
         });
     }
 }

@@ -1,20 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A new inode, with the ACLs that it inherits and its security label.
+//! A new inode, with the ACLs and the encryption that it inherits, and its security label.
 //!
 //! The xattrs are stored in the transaction that makes the inode, under the lock of its directory's
 //! `InodeInfo`. See the [lock order](crate::fs).
 
 use kernel::sync::atomic::Relaxed;
 
-use super::iget;
+use super::{crypt, iget};
 use super::xattr::{encode, name_of, set};
 use crate::engine;
 use crate::engine::inode::Record;
 use crate::engine::xattr::Expect;
 use crate::fs::quota::{accounts, project};
 use crate::fs::{Inode, InodeRef, Kinfs, Transaction};
-use crate::ondisk::inode::I_BLOCK_SIZE;
+use crate::ondisk::inode::{flags, I_BLOCK_SIZE};
 use crate::ondisk::Flaw;
 use crate::runtime::{boxed, unboxed, Boxed, Vec};
 use crate::sys::acl::{Acl, Kind};
@@ -27,6 +27,8 @@ use crate::sys::{self, random};
 pub(crate) struct NewInode<'a, 'o> {
     inode: sys::inode::NewInode<'a, Kinfs>,
     pub(crate) record: Record,
+    /// What an encrypted symlink stores in place of its target.
+    pub(crate) ciphertext: Option<KVec<u8>>,
     inherited: Inherited<'a, 'o>,
 }
 
@@ -46,10 +48,17 @@ impl<'a, 'o> NewInode<'a, 'o> {
         let mut record = Record::new(geometry, status.mode, random(), status.ctime.into());
         super::set_status(&mut record, &status);
         record.projid = project::inherited(dir).unwrap_or(0);
+        if inode.inherit_encryption(dir)? {
+            record.flags |= flags::ENCRYPT;
+        }
+        let mut ciphertext = None;
         match contents {
             Contents::Device(major, minor) => record.set_device(major, minor),
             Contents::Link(target) if target.len() >= geometry.block_size() => {
                 return Err(ENAMETOOLONG);
+            }
+            Contents::Link(target) if inode.is_encrypted() => {
+                ciphertext = Some(inode.encrypt_link(dir, target)?);
             }
             Contents::Link(target) if target.len() < I_BLOCK_SIZE => inode.set_link(target)?,
             Contents::Link(_) | Contents::Empty => {}
@@ -57,6 +66,7 @@ impl<'a, 'o> NewInode<'a, 'o> {
         Ok(boxed(Self {
             inode,
             record,
+            ciphertext,
             inherited,
         })?)
     }
@@ -111,7 +121,7 @@ struct Inherited<'a, 'o> {
     dir: &'a Inode,
     owner: Owner<'o>,
     acls: [(Kind, Option<Vec<u8>>); 2],
-    /// Why a security module refused the inode. The engine's errors cannot say.
+    /// Why fscrypt or a security module refused the inode. The engine's errors cannot say.
     label_error: Option<Error>,
 }
 
@@ -141,9 +151,16 @@ impl<'a, 'o> Inherited<'a, 'o> {
         inode: &mut sys::inode::NewInode<'_, Kinfs>,
         core: &mut engine::Inode,
     ) -> engine::Result {
-        // The label is read at every first lookup, so it gets the room in the inode first.
+        // The context and the label are read at every first use, so they get the room in the inode.
         let mut stored = Ok(());
         inode.set_identity(core.ino.0.into(), core.record.generation);
+        let encrypted = inode.store_context(&mut |context| {
+            stored = crypt::store(tx, core, context);
+            Ok(stored?)
+        });
+        stored?;
+        self.label_error = encrypted.err();
+        encrypted.map_err(|_| engine::Error::Invalid)?;
         let labelled = inode.label(self.dir, self.owner, &mut |name, value| {
             stored = set(tx, core, name, Some(value), Expect::Any);
             Ok(stored?)

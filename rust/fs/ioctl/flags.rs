@@ -4,9 +4,12 @@
 //!
 //! The [lock order](crate::fs) is `i_rwsem`, `invalidate_lock`, a transaction, the `InodeInfo`.
 
+use crate::engine::dir;
 use crate::engine::inode::STORE_CREDITS;
 use crate::fs::file::iomap;
 use crate::fs::{inode, File, Inode};
+use crate::ondisk::features::Feature;
+use crate::ondisk::name::Naming;
 use crate::ondisk::inode::flags::*;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
@@ -53,7 +56,8 @@ fn check(inode: &Inode, old: u32, new: u32) -> Result {
     {
         return Err(EPERM);
     }
-    if changed & CASEFOLD != 0 || (new & DAX != 0 && (old | new) & JOURNAL_DATA != 0) {
+    let can_fold = inode.mount().volume.geometry().has(Feature::CASEFOLD);
+    if (changed & CASEFOLD != 0 && !can_fold) || (new & DAX != 0 && (old | new) & JOURNAL_DATA != 0) {
         return Err(EOPNOTSUPP);
     }
     Ok(())
@@ -74,6 +78,9 @@ pub(super) fn set(inode: &Inode, new: u32) -> Result {
     }
     inode::change(inode, STORE_CREDITS, |tx, core| {
         const COPIED: u32 = CHANGEABLE & !EXTENTS;
+        if (old ^ new) & CASEFOLD != 0 {
+            dir::set_naming(tx, core, Naming::of(core.record.flags ^ CASEFOLD))?;
+        }
         core.record.flags = (core.record.flags & !COPIED) | (new & COPIED);
         core.record.ctime = inode.set_ctime_now().into();
         tx.store_inode(core)

@@ -87,6 +87,7 @@ impl IoctlOps for Kinfs {
             abi::SETFSLABEL => volume::set_label(file, argument),
             abi::GETFSUUID => volume::uuid(&inode.mount().volume, argument),
             abi::SETFSUUID => volume::set_uuid(file, argument),
+            abi::GET_PWSALT => argument.write(&super::inode::crypt::password_salt(file)?),
             _ => Err(ENOTTY),
         }
     }

@@ -6,6 +6,7 @@
 //! [lock order](crate::fs).
 
 mod export;
+mod naming;
 pub(super) mod options;
 mod primary;
 mod super_ops;
@@ -100,6 +101,7 @@ impl MountOps for Kinfs {
     fn mount(setup: &mut Setup<'_>, options: &Options) -> Result<KBox<Mount>> {
         let disk = Disk::new(setup)?;
         let (mut volume, primary) = open(setup, disk, options.has(Opt::NoRecovery))?;
+        naming::set_up(setup, &mut volume, primary.superblock()?)?;
         volume.spare_bad_blocks();
         setup.describe(&primary.limits()?);
         let mut settings = Settings::of_volume(volume.store(), primary.superblock()?);

@@ -69,6 +69,9 @@ impl Primary {
             }
         };
 
+        if let Some(lack) = super::naming::obstacle(&geometry) {
+            return Err(refuse(device, log, EINVAL, format_args!("{lack}")));
+        }
         let (has, needs) = (
             device.size() >> geometry.block_bits(),
             geometry.block_count(),

@@ -7,8 +7,6 @@
 
 use core::fmt;
 
-use kernel::page::PAGE_SIZE;
-
 use super::options::quota::QuotaSettings;
 use crate::engine::{orphans, recovery, Store};
 use crate::fs::error::failure;
@@ -24,7 +22,6 @@ use crate::sys::{quota, seconds_now};
 /// Why a volume cannot be written.
 pub(crate) enum Unwritable {
     Format(Obstacle),
-    LargeBlocks,
     NoQuotas,
     Device,
     JournalSkipped,
@@ -36,7 +33,6 @@ impl fmt::Display for Unwritable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Format(obstacle) => return obstacle.fmt(f),
-            Self::LargeBlocks => "the volume has blocks larger than a page",
             Self::NoQuotas => "the volume has quotas, and the kernel has none",
             Self::Device => "the device is read-only",
             Self::JournalSkipped => "the journal was not loaded",
@@ -55,7 +51,6 @@ pub(crate) fn obstacle_to_writing(volume: &Volume) -> Result<Option<Unwritable>>
         Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => {
             Some(Unwritable::Format(obstacle))
         }
-        _ if volume.geometry().block_size() > PAGE_SIZE => Some(Unwritable::LargeBlocks),
         _ if !quota::IS_CONFIGURED && has_quotas => Some(Unwritable::NoQuotas),
         _ if disk.device.is_read_only() => Some(Unwritable::Device),
         _ if !disk.journal.is_loaded() => Some(Unwritable::JournalSkipped),

@@ -30,6 +30,7 @@ use crate::ondisk::BlockRange;
 use crate::runtime::Arc;
 use crate::sys::device::Device;
 use crate::sys::prelude::*;
+use crate::sys::unicode::Encoding;
 use crate::sys::quota::Accounts;
 
 /// A device, its journal, and whether they may be written.
@@ -45,6 +46,8 @@ pub(crate) struct Disk {
     pub(crate) pending: PendingWork,
     pub(crate) accounts: Arc<Accounts<Kinfs>>,
     pub(crate) log: Log,
+    /// What names are folded by, with `casefold`.
+    pub(crate) encoding: Option<Encoding>,
 }
 
 impl Disk {
@@ -60,6 +63,7 @@ impl Disk {
             pending: PendingWork::new(setup.delayed_work())?,
             accounts: setup.accounts(),
             log: Log::new()?,
+            encoding: None,
             device,
         })
     }

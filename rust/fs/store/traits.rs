@@ -225,6 +225,10 @@ impl Store for Disk {
         accounts::book(tx, account, what)
     }
 
+    fn casefold(&self, name: &[u8], out: &mut [u8]) -> Option<usize> {
+        self.encoding.as_ref()?.casefold(name, out)
+    }
+
     fn rotates(&self) -> bool {
         self.device.rotates()
     }

@@ -20,7 +20,7 @@ pub(super) use slab::{Slab, Slot};
 
 use super::superblock::SuperBlock;
 use super::sync::{Access, Held};
-use super::{bindings, Types};
+use super::{bindings, fscrypt, Types};
 
 /// A time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -79,6 +79,12 @@ pub struct InodeFlags {
     pub immutable: bool,
     /// The access time is not kept.
     pub noatime: bool,
+    /// Names are compared in any case. It counts only if the volume has an encoding.
+    pub casefold: bool,
+    /// fscrypt has a context for it. This is never taken back.
+    pub encrypted: bool,
+    /// fs-verity has a tree for it. This is never taken back.
+    pub verity: bool,
 }
 
 /// An inode of a mounted volume.
@@ -266,6 +272,9 @@ impl<T: Types> Inode<T> {
             (wanted.append, bindings::S_APPEND),
             (wanted.immutable, bindings::S_IMMUTABLE),
             (wanted.noatime, bindings::S_NOATIME),
+            (wanted.casefold && self.sb().attached().encoding.is_some(), bindings::S_CASEFOLD),
+            (self.is_encrypted() || (wanted.encrypted && fscrypt::IS_SUPPORTED), bindings::S_ENCRYPTED),
+            (self.is_verity() || wanted.verity, bindings::S_VERITY),
         ];
         let (set, all) = flags.into_iter().fold((0, 0), |(set, all), (on, flag)| {
             (if on { set | flag } else { set }, all | flag)
@@ -277,6 +286,21 @@ impl<T: Types> Inode<T> {
     /// Whether nothing about the inode may change.
     pub fn is_immutable(&self) -> bool {
         get!(self, i_flags) & bindings::S_IMMUTABLE != 0
+    }
+
+    /// Whether the names in this directory are compared in any case.
+    pub fn is_casefolded(&self) -> bool {
+        get!(self, i_flags) & bindings::S_CASEFOLD != 0
+    }
+
+    /// Whether its data, its names or its target are encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        fscrypt::IS_SUPPORTED && get!(self, i_flags) & bindings::S_ENCRYPTED != 0
+    }
+
+    /// Whether its data is verified as it is read.
+    pub fn is_verity(&self) -> bool {
+        get!(self, i_flags) & bindings::S_VERITY != 0
     }
 
     /// Whether data may only be appended.

@@ -5,7 +5,7 @@
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 
-use kernel::sync::atomic::{Atomic, Relaxed};
+use kernel::sync::atomic::{Atomic, AtomicFlag, Relaxed};
 
 use crate::sys::prelude::*;
 use crate::sys::quota::InodeQuota;
@@ -20,6 +20,9 @@ pub(in crate::sys) struct Slot<T: Types> {
     /// A short symlink's target and a NUL. Path walks read it under RCU alone.
     pub(super) link: KVec<u8>,
     pub(super) quota: InodeQuota,
+    /// fscrypt's, which finds it by its offset.
+    pub(in crate::sys) crypt_info: *mut c_void,
+    pub(in crate::sys) is_enabling_verity: AtomicFlag,
     pub(super) info: T::InodeInfo,
 }
 
@@ -82,6 +85,8 @@ impl<T: FileSystem> Slab<T> {
             }
             (&raw mut (*slot).link).write(KVec::new());
             (&raw mut (*slot).quota).write(InodeQuota::default());
+            (&raw mut (*slot).crypt_info).write(null_mut());
+            (&raw mut (*slot).is_enabling_verity).write(AtomicFlag::new(false));
             IoendList::init::<T>(&raw mut (*slot).ioends);
             slot.cast()
         }
@@ -90,7 +95,11 @@ impl<T: FileSystem> Slab<T> {
     pub(in crate::sys) unsafe extern "C" fn free(inode: *mut bindings::inode) {
         let slot = inode.cast::<Slot<T>>();
         // SAFETY: `allocate` initialised these, and an RCU grace period has passed since last use.
+        // A cached target that is not in `link` is fscrypt's.
         unsafe {
+            if (*slot).link.is_empty() {
+                bindings::fscrypt_free_inode(inode);
+            }
             (&raw mut (*slot).info).drop_in_place();
             (&raw mut (*slot).link).drop_in_place();
             bindings::kmem_cache_free(CACHE.load(Relaxed), slot.cast());

@@ -290,9 +290,11 @@ fn it_says_why_it_does_not_check() {
         "{text}"
     );
 
-    let (status, text) = check(&Disk::new("-O encrypt", 16));
+    let disk = Disk::new("", 16);
+    disk.debugfs("feature dirdata");
+    let (status, text) = check(&disk);
     assert!(
-        status == 1 && text.contains("encrypt; use e2fsck"),
+        status == 1 && text.contains("dirdata; use e2fsck"),
         "{text}"
     );
     for size in [0, 1] {

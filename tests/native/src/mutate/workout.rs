@@ -343,9 +343,9 @@ fn move_name(
     files::make_changeable(volume, to_dir)?;
     let request = Rename {
         from_dir,
-        from_name,
+        from_name: from_name.into(),
         to_dir: Some(to_dir),
-        to_name,
+        to_name: to_name.into(),
         inode,
         target,
         whiteout: None,

@@ -264,7 +264,7 @@ fn a_refused_inode_gives_back_its_blocks_and_attributes() {
             let made = namespace::create_with(
                 tx,
                 root,
-                Some(name),
+                Some(name.into()),
                 fs.record(DIR),
                 None,
                 NOW,

@@ -165,9 +165,9 @@ impl Fs {
                 .transact_with_retry(namespace::rename_credits(&self.vol), |tx| {
                     let request = Rename {
                         from_dir: &mut from_dir,
-                        from_name: from.1,
+                        from_name: from.1.into(),
                         to_dir: (from.0 != to.0).then_some(&mut to_dir),
-                        to_name: to.1,
+                        to_name: to.1.into(),
                         inode: &mut inode,
                         target: match &mut other {
                             None => Target::Vacant,

@@ -77,7 +77,7 @@ fn create(fs: &Fs, dir: &mut Inode, name: Option<&str>, mode: u16) -> Result<Ino
     };
     fs.transact_with_retry(namespace::create_credits(fs) + xattr::SET_CREDITS, |tx| {
         let (name, record) = (
-            name.map(str::as_bytes),
+            name.map(Into::into),
             Record::new(fs.geometry(), mode, 1, NOW),
         );
         namespace::create_with(tx, dir, name, record, target, NOW, Some(&mut label))
@@ -130,9 +130,9 @@ fn rename(fs: &Fs, inodes: &mut [Inode], from: &str, to: &str, swaps: bool) -> R
     fs.transact_with_retry(namespace::rename_credits(fs), |tx| {
         let request = Rename {
             from_dir,
-            from_name: from.as_bytes(),
+            from_name: from.into(),
             to_dir: Some(to_dir),
-            to_name: to.as_bytes(),
+            to_name: to.into(),
             inode,
             whiteout: rest.is_empty().then_some(&whiteout),
             target: match rest.first_mut() {

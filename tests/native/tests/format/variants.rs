@@ -219,9 +219,8 @@ fn verdicts_name_the_feature() {
             ReadOnly(UnknownRoCompat(1 << 30)),
         ),
         ("-O inline_data", "", ReadWrite),
-        ("-O verity", "", ReadOnly(Present("verity"))),
-        ("-O encrypt,quota", "", Refused(Present("encrypt"))),
-        ("-O casefold", "", Refused(Present("casefold"))),
+        ("-O verity,encrypt,casefold", "", ReadWrite),
+        ("-O bigalloc", "feature dirdata", Refused(Present("dirdata"))),
         ("", "ssv journal_inum 0", Refused(ExternalJournal)),
         ("", "feature FEATURE_I30", Refused(UnknownIncompat(1 << 30))),
     ] {
