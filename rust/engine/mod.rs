@@ -26,6 +26,7 @@ mod bad_blocks;
 pub mod buffer;
 pub mod dir;
 pub mod error;
+pub mod fast_commit;
 pub mod file;
 pub mod fsmap;
 pub mod inode;

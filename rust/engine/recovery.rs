@@ -2,11 +2,12 @@
 
 //! Finishing the orphans that an earlier mount left.
 
+use super::buffer::Metadata;
 use super::file::delete;
 use super::inode::STORE_CREDITS;
 use super::orphans::file::{self, Page};
 use super::orphans::{self, Place, CREDITS};
-use super::{map, Error, Inode, OpenVolume, Result, Store};
+use super::{map, Error, Inode, OpenVolume, Result, Store, Transaction, Volume};
 use crate::ondisk::orphan::OrphanBlock;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, FileBlock, Flaw, Ino, Structure};
@@ -51,6 +52,53 @@ pub fn finish_all<S: Store>(volume: &OpenVolume<S>, now: i64) -> Result<Finished
     Ok(recovery.finished)
 }
 
+/// Makes every orphan an ordinary inode, and returns them for the caller to finish.
+///
+/// `tx` has no limit on its credits. Nobody else uses the volume yet, and no orphan is in core.
+pub(super) fn take_all<S: Store>(tx: &Transaction<'_, S>) -> Result<Vec<Ino>> {
+    let mut all = Vec::new();
+    // A loop in the list ends too: an inode that has been taken is the end of the list.
+    while let Some(head) = tx.superblock(Superblock::last_orphan)? {
+        let mut inode = load(tx, head)?;
+        inode.orphan = Some(Place::List(tx.orphans.list.adopt(head)?));
+        orphans::remove(tx, &mut inode)?;
+        tx.store_inode(&mut inode)?;
+        all.push(head)?;
+    }
+    let has_entries = tx.orphans.file.leftovers.load(Relaxed);
+    if let Some(file) = file::load(tx)?.filter(|_| has_entries) {
+        file::each_page(tx, &file, |page| {
+            for &(index, ino) in entries(&page.read(tx)?)?.iter() {
+                load(tx, ino)?;
+                file::remove(tx, page.leftover(index))?;
+                all.push(ino)?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(all)
+}
+
+/// The entries of a block of the orphan file, each with its index.
+fn entries<S: Store>(block: &Metadata<S, Page>) -> Result<Vec<(usize, Ino)>> {
+    let mut entries = Vec::new();
+    let count = OrphanBlock::new(&*block.bytes()).entries().count();
+    entries.reserve(count)?;
+    (OrphanBlock::new(&*block.bytes()).entries()).try_for_each(|entry| entries.push(entry))?;
+    Ok(entries)
+}
+
+fn load<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Boxed<Inode>> {
+    // The root is in memory already, and its copy there would keep the freed blocks.
+    if ino == Ino::ROOT || !volume.geometry().is_ordinary_ino(ino) {
+        return Err(volume.damaged_inode(ino, Flaw::InodeNumber));
+    }
+    if !volume.is_allocated(ino)? {
+        return Err(volume.damaged_inode(ino, Flaw::FreedTwice));
+    }
+    volume.load_boxed(ino)
+}
+
 struct Recovery<'v, S: Store> {
     volume: &'v OpenVolume<S>,
     now: i64,
@@ -83,11 +131,7 @@ impl<S: Store> Recovery<'_, S> {
         let Some(block) = self.unless_damaged(place, block)? else {
             return Ok(());
         };
-        let mut entries = Vec::new();
-        let count = OrphanBlock::new(&*block.bytes()).entries().count();
-        entries.reserve(count)?;
-        (OrphanBlock::new(&*block.bytes()).entries()).try_for_each(|entry| entries.push(entry))?;
-        for &(index, ino) in entries.iter() {
+        for &(index, ino) in entries(&block)?.iter() {
             let slot = page.leftover(index);
             if !self.finish(ino, Place::File(slot))? {
                 self.volume.transact(CREDITS, |tx| file::remove(tx, slot))?;
@@ -113,7 +157,7 @@ impl<S: Store> Recovery<'_, S> {
 
     /// Finishes one orphan, or returns false if it is damaged.
     fn finish(&mut self, ino: Ino, place: Place) -> Result<bool> {
-        let outcome = self.load(ino).and_then(|mut inode| {
+        let outcome = load(self.volume, ino).and_then(|mut inode| {
             inode.orphan = Some(place);
             match inode.record.links {
                 0 => self.delete(&mut inode),
@@ -122,18 +166,6 @@ impl<S: Store> Recovery<'_, S> {
         });
         let block = self.volume.inode_block(ino).unwrap_or_default();
         Ok((self.unless_damaged((Structure::Inode, block), outcome)?).is_some())
-    }
-
-    fn load(&self, ino: Ino) -> Result<Boxed<Inode>> {
-        let volume = self.volume;
-        // The root is in memory already, and its copy there would keep the freed blocks.
-        if ino == Ino::ROOT || !volume.geometry().is_ordinary_ino(ino) {
-            return Err(volume.damaged_inode(ino, Flaw::InodeNumber));
-        }
-        if !volume.is_allocated(ino)? {
-            return Err(volume.damaged_inode(ino, Flaw::FreedTwice));
-        }
-        volume.load_boxed(ino)
     }
 
     fn delete(&mut self, inode: &mut Inode) -> Result {

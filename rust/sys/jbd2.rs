@@ -23,6 +23,9 @@ const EXTRA_CREDITS: c_int = 8;
 /// How often loading may go through the log. A replay makes three passes, and reads ahead in each.
 const LOAD_LAPS: i64 = 32;
 
+/// How many blocks are looked at for fast commits. One would do if it could not be damaged.
+const FAST_COMMIT_PROBES: c_ulong = 16;
+
 /// Consecutive blocks of the log that are consecutive on the device.
 #[derive(Clone, Copy)]
 pub struct Run {
@@ -34,9 +37,28 @@ pub struct Run {
     pub len: u64,
 }
 
-/// Given the first block of the area for fast commits and the number of the commit that would have
-/// come next, says whether there are any to replay.
+/// Given a block of the area for fast commits and the number of the commit that would have come
+/// next, says whether there are any to replay.
 pub type HasFastCommits = fn(&[u8], u32) -> bool;
+
+/// What a replay does about fast commits.
+#[derive(Clone, Copy)]
+pub enum FastCommits {
+    /// It fails with `EOPNOTSUPP`, and leaves the device untouched.
+    Refuse(HasFastCommits),
+    /// It replays the commits before them, and leaves the journal as it is.
+    Keep(HasFastCommits),
+    /// It does not look for any.
+    Discard,
+}
+
+/// What [`Unloaded::load`] comes to.
+pub enum Outcome {
+    /// The log is empty, and takes new commits.
+    Running(Journal),
+    /// Fast commits were [kept](FastCommits::Keep). This is the commit that would have come next.
+    Kept(u32),
+}
 
 /// Where a log is.
 struct Place {
@@ -47,7 +69,9 @@ struct Place {
 
 /// What jbd2's callbacks need.
 struct Log {
-    has_fast_commits: HasFastCommits,
+    fast_commits: FastCommits,
+    /// The commit that would have come next if fast commits are being kept, and otherwise -1.
+    kept: Atomic<i64>,
     place: Rcu<Place>,
     /// How many more blocks jbd2 may map. Nothing else ends its scan of a log that a damaged
     /// transaction fills all the way round.
@@ -89,11 +113,7 @@ impl Unloaded {
     /// Reads the superblock of the log that lies in `runs`, which are in order and leave no gap.
     ///
     /// Fails with `EBUSY` if `device` has a journal already.
-    pub fn open(
-        device: &Device,
-        runs: KVVec<Run>,
-        has_fast_commits: HasFastCommits,
-    ) -> Result<Self> {
+    pub fn open(device: &Device, runs: KVVec<Run>, fast_commits: FastCommits) -> Result<Self> {
         let device = device.claim()?;
         let (first, last) = runs.first().zip(runs.last()).ok_or(EINVAL)?;
         let len = c_int::try_from(last.logical + last.len).map_err(|_| EINVAL)?;
@@ -105,7 +125,8 @@ impl Unloaded {
         };
         let log = KBox::new(
             Log {
-                has_fast_commits,
+                fast_commits,
+                kept: Atomic::new(-1),
                 place: Rcu::new(KBox::new(place, GFP_KERNEL)?),
                 maps_left,
             },
@@ -120,7 +141,7 @@ impl Unloaded {
             ))?;
             (*raw).j_private = core::ptr::from_ref::<Log>(&log).cast_mut().cast();
             (*raw).j_bmap = Some(Self::map);
-            (*raw).j_fc_replay_callback = Some(Self::refuse_fast_commits);
+            (*raw).j_fc_replay_callback = Some(Self::look_for_fast_commits);
             (*raw).j_finish_inode_data_buffers = Some(Ordered::wait);
             (*raw).j_flags |= (bindings::JBD2_BARRIER | bindings::JBD2_CYCLE_RECORD) as c_ulong;
             raw
@@ -163,40 +184,78 @@ impl Unloaded {
         unsafe { (*(*self.raw).j_superblock).s_start != 0 }
     }
 
-    /// Ends a recovery in its first pass, which writes nothing.
-    unsafe extern "C" fn refuse_fast_commits(
+    /// jbd2 calls this with the blocks of the area in turn, at the end of its first pass, which
+    /// writes nothing, and of its last.
+    unsafe extern "C" fn look_for_fast_commits(
         journal: *mut bindings::journal_t,
-        first: *mut bindings::buffer_head,
-        _pass: bindings::passtype,
-        _index: c_int,
+        head: *mut bindings::buffer_head,
+        pass: bindings::passtype,
+        index: c_int,
         next_commit: u32,
     ) -> c_int {
+        const STOP: c_int = bindings::JBD2_FC_REPLAY_STOP as c_int;
         // SAFETY: The private pointer is by the invariants, and jbd2 lends us a block that it read.
-        let (log, block) = unsafe {
-            let block = core::slice::from_raw_parts((*first).b_data.cast(), (*first).b_size);
-            (&*(*journal).j_private.cast::<Log>(), block)
+        let (log, block, len) = unsafe {
+            let block = core::slice::from_raw_parts((*head).b_data.cast(), (*head).b_size);
+            let len = (*journal).j_fc_last.saturating_sub((*journal).j_fc_first);
+            (&*(*journal).j_private.cast::<Log>(), block, len)
         };
-        match (log.has_fast_commits)(block, next_commit) {
-            true => EOPNOTSUPP.to_errno(),
-            false => bindings::JBD2_FC_REPLAY_STOP as c_int,
+        if pass != bindings::passtype_PASS_SCAN {
+            // After the replay jbd2 would give the log the next number, and so drop the fast commits.
+            // It does not if the superblock says that the log is empty. Failing here would do too,
+            // but would hide the errors of the replay.
+            if log.kept.load(Relaxed) >= 0 {
+                // SAFETY: The superblock is alive, and only this task uses the journal so far.
+                unsafe { (*(*journal).j_superblock).s_start = 0 };
+            }
+            return STOP;
+        }
+        match log.fast_commits {
+            FastCommits::Discard => STOP,
+            FastCommits::Refuse(has_any) if has_any(block, next_commit) => EOPNOTSUPP.to_errno(),
+            FastCommits::Keep(has_any) if has_any(block, next_commit) => {
+                log.kept.store(next_commit.into(), Relaxed);
+                STOP
+            }
+            _ if index as c_ulong + 1 >= len.min(FAST_COMMIT_PROBES) => STOP,
+            _ => bindings::JBD2_FC_REPLAY_CONTINUE as c_int,
         }
     }
 
     /// Replays the log, or discards it unless `replay`, and starts the commit thread.
-    ///
-    /// Fails with `EOPNOTSUPP`, and with the device untouched, if there are fast commits to replay.
-    pub fn load(self, replay: bool) -> Result<Journal> {
+    pub fn load(self, replay: bool) -> Result<Outcome> {
+        let raw = self.raw;
+        // SAFETY: By the invariants the journal is alive, and it has its superblock until it fails.
+        let (superblock, block) = unsafe { ((*raw).j_superblock, (*raw).j_blk_offset) };
+        let _superblock_head = self.device.find(block).ok_or(EIO)?;
+        // SAFETY: The count on its head keeps the superblock alive.
+        let before = unsafe { ((*superblock).s_start, (*superblock).s_feature_incompat) };
         // SAFETY: By the invariants the journal is alive. It is loaded only here, which consumes
         // it.
-        unsafe {
+        let loaded = unsafe {
             if !replay {
-                to_result(bindings::jbd2_journal_wipe(self.raw, 1))?;
+                to_result(bindings::jbd2_journal_wipe(raw, 1))?;
             }
-            to_result(bindings::jbd2_journal_load(self.raw))?;
+            to_result(bindings::jbd2_journal_load(raw))
+        };
+        let Ok(next_commit) = u32::try_from(self.log.kept.load(Relaxed)) else {
+            loaded?;
+            self.log.maps_left.store(i64::MAX, Relaxed);
+            // INVARIANT: It has just been loaded.
+            return Ok(Outcome::Running(Journal(self)));
+        };
+        // A journal that has stopped is destroyed without a write, and the cache gets back the
+        // superblock that the device has.
+        // SAFETY: The journal and its superblock are alive, and the flags are under the state lock.
+        // Without a transaction, the commit thread leaves the superblock alone.
+        unsafe {
+            let lock = &raw mut (*raw).j_state_lock;
+            bindings::lock_for_writing(lock);
+            (*raw).j_flags |= bindings::JBD2_ABORT as c_ulong;
+            bindings::unlock_for_writing(lock);
+            ((*superblock).s_start, (*superblock).s_feature_incompat) = before;
         }
-        self.log.maps_left.store(i64::MAX, Relaxed);
-        // INVARIANT: It has just been loaded.
-        Ok(Journal(self))
+        loaded.map(|()| Outcome::Kept(next_commit))
     }
 }
 

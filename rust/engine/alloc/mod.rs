@@ -7,6 +7,7 @@ pub mod block_group;
 pub mod blocks;
 pub mod busy;
 pub mod discard;
+mod exact;
 pub mod fences;
 mod finder;
 pub mod flex_groups;

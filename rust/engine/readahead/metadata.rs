@@ -171,9 +171,11 @@ impl<S: Store> Readahead<'_, S> {
             .used_runs(bitmap, own.start, 1, (window, bridge))?
             .iter()
         {
-            without(run, self.volume.system_zones.within(run))
-                .flat_map(|part| self.state.bad_blocks.outside(part))
-                .try_for_each(|part| requests.push(part))?;
+            for part in without(run, self.volume.system_zones.within(run)) {
+                for part in self.state.bad_blocks.outside(part) {
+                    requests.push(part)?;
+                }
+            }
         }
         Ok(requests)
     }

@@ -2,20 +2,30 @@
 
 //! Finding a volume's journal, and loading it.
 
+use kernel::page::PAGE_SIZE;
+use kernel::str::CString;
 use kernel::sync::atomic::AtomicFlag;
 
 use super::Journal;
+use crate::engine;
+use crate::engine::fast_commit::{self, Refusal};
 use crate::engine::map::{self, Mapping};
+use crate::engine::store::Commit;
 use crate::engine::volume::system_zones::MOST_JOURNAL_RUNS;
+use crate::fs::error::failure;
+use crate::fs::store::Disk;
 use crate::fs::Volume;
+use crate::ondisk::fast_commit::{is_pending, Unusable};
 use crate::ondisk::features::Feature;
-use crate::ondisk::inode::FileType;
+use crate::ondisk::inode::{FileType, Timestamp};
 use crate::ondisk::superblock::Superblock;
-use crate::ondisk::{fast_commit, BlockRange, FileBlock, Flaw, Ino};
+use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Ino};
+use crate::runtime::Vec;
 use crate::sys::batch::Batch;
 use crate::sys::device::Device;
-use crate::sys::jbd2::{self, Run, Unloaded};
+use crate::sys::jbd2::{self, FastCommits, Outcome, Run, Unloaded};
 use crate::sys::prelude::*;
+use crate::sys::seconds_now;
 
 /// What a mount does with the commits that it finds in the journal.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,12 +67,18 @@ pub(crate) fn load(
     }
     let dirty = superblock.needs_recovery() && recovery == Recovery::Replay;
     let disk = volume.store_mut();
-    match open(&disk.device, runs, superblock, dirty) {
+    match open(disk, &runs, superblock, dirty) {
         Ok((_, true)) => return Ok(Loaded::Replayed),
         Ok((jbd2, false)) => disk.journal = Journal::Jbd2(jbd2),
         // Reading needs no journal. It is loaded only in case the device becomes writable.
         Err(_) if disk.device.is_read_only() && !dirty => {}
-        Err((error, why)) => return Err(refuse(&disk.device, error, why)),
+        Err(Failure::Journal(error, why)) => return Err(refuse(&disk.device, error, why)),
+        Err(Failure::FastCommits(error, why)) => {
+            let why = CString::try_from_fmt(format_args!(
+                "the journal's fast commits cannot be replayed: {why}; run e2fsck"
+            ))?;
+            return Err(refuse(&disk.device, error, why.to_str()?));
+        }
     }
     Ok(Loaded::Ready)
 }
@@ -102,36 +118,105 @@ fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
     Ok(runs)
 }
 
-/// Starts jbd2 on `runs`, and says whether it replayed any commits. Unless `dirty`, it drops them.
-///
-/// An error comes with its reason in words.
+/// An error, and its reason.
+enum Failure {
+    Journal(Error, &'static str),
+    FastCommits(Error, Refusal),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let error = match refusal {
+            Refusal::Failed(error) => error.into(),
+            Refusal::Unusable(Unusable::Damaged(_)) => EBADMSG,
+            Refusal::TooLarge => ENOSPC,
+            Refusal::Unusable(_) | Refusal::Feature(_) | Refusal::LargeBlocks => EINVAL,
+        };
+        Self::FastCommits(error, refusal)
+    }
+}
+
+/// Starts jbd2 on `runs`, and says whether it replayed anything. Unless `dirty`, it drops the log.
 fn open(
-    device: &Device,
-    runs: KVVec<Run>,
+    disk: &Disk,
+    runs: &[Run],
     superblock: &Superblock,
     dirty: bool,
-) -> Result<(jbd2::Journal, bool), (Error, &'static str)> {
+) -> Result<(jbd2::Journal, bool), Failure> {
     const READ_ONLY: &str =
         "the journal needs replaying, but the device is read-only; try norecovery";
     const SHARED: &str = "the journal needs replaying, but with the feature mmp another machine \
                           may be using it; run e2fsck, or try norecovery";
-    const FAST: &str = "the journal holds fast commits (fast_commit); run e2fsck to replay them";
+    const DAMAGED: &str = "the journal's superblock is damaged; run e2fsck";
+    const FAILED: &str = "cannot replay the journal; run e2fsck";
 
+    let device = &disk.device;
     if device.is_read_only() && dirty {
-        return Err((EROFS, READ_ONLY));
+        return Err(Failure::Journal(EROFS, READ_ONLY));
     }
     if dirty && superblock.features().has(Feature::MMP) {
-        return Err((EINVAL, SHARED));
+        return Err(Failure::Journal(EINVAL, SHARED));
     }
-    let journal = Unloaded::open(device, runs, fast_commit::is_pending)
-        .map_err(|error| (error, "the journal's superblock is damaged; run e2fsck"))?;
-    if device.is_read_only() && journal.has_commits() {
-        return Err((EROFS, READ_ONLY));
+    let allowed = match device.block_size() as usize {
+        ..=PAGE_SIZE => fast_commit::check_features(superblock),
+        _ => Err(Refusal::LargeBlocks),
+    };
+    let mut fast_commits = match allowed {
+        _ if !dirty => FastCommits::Discard,
+        Ok(()) => FastCommits::Keep(is_pending),
+        Err(_) => FastCommits::Refuse(is_pending),
+    };
+    loop {
+        let mut copy = KVVec::new();
+        let journal = (copy
+            .extend_from_slice(runs, GFP_KERNEL)
+            .map_err(Error::from))
+        .and_then(|()| Unloaded::open(device, copy, fast_commits))
+        .map_err(|error| Failure::Journal(error, DAMAGED))?;
+        if device.is_read_only() && journal.has_commits() {
+            return Err(Failure::Journal(EROFS, READ_ONLY));
+        }
+        let replays = dirty && journal.has_commits();
+        match (journal.load(dirty), allowed) {
+            (Ok(Outcome::Running(journal)), _) => return Ok((journal, replays)),
+            (Ok(Outcome::Kept(next)), _) => commit_fast_commits(disk, runs, Commit(next))?,
+            (Err(error), Err(refusal)) if error == EOPNOTSUPP => return Err(refusal.into()),
+            (Err(error), _) => return Err(Failure::Journal(error, FAILED)),
+        }
+        // They are an ordinary commit now, unless there was no whole one.
+        fast_commits = FastCommits::Discard;
     }
-    let replays = dirty && journal.has_commits();
-    match journal.load(dirty) {
-        Ok(journal) => Ok((journal, replays)),
-        Err(error) if error == EOPNOTSUPP => Err((EINVAL, FAST)),
-        Err(error) => Err((error, "cannot replay the journal; run e2fsck")),
+}
+
+#[inline(never)]
+fn commit_fast_commits(disk: &Disk, runs: &[Run], next: Commit) -> Result<(), Refusal> {
+    let mut ranges = Vec::new();
+    (runs.iter()).try_for_each(|run| ranges.push(BlockRange::new(Block(run.start), run.len)))?;
+    let now = Timestamp {
+        seconds: seconds_now(),
+        nanos: 0,
+    };
+    let count = fast_commit::to_commit(disk, &disk.device, &ranges, next, now)?;
+    if count > 0 {
+        disk.log_notice(format_args!("fast commits to replay: {count}"));
+    }
+    Ok(())
+}
+
+impl fast_commit::Device for Device {
+    fn size(&self) -> u64 {
+        self.size()
+    }
+
+    fn write(&self, Block(block): Block, bytes: &[u8]) -> engine::Result {
+        self.write_uncached(block, bytes).map_err(failure)?;
+        if let Some(buffer) = self.cached(block) {
+            (buffer.bytes_mut().iter_mut().zip(bytes)).for_each(|(to, from)| *to = *from);
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> engine::Result {
+        self.flush().map_err(failure)
     }
 }

@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the fast commits from a journal that is not running, and putting a commit in their place.
+
+use core::ops::Range;
+
+use super::overlay::Copied;
+use super::{Device, Refusal};
+use crate::engine::store::{Buffer, Commit};
+use crate::engine::{Damage, Error, Result, Store};
+use crate::ondisk::fast_commit::{self, Committed, Scan};
+use crate::ondisk::journal::LoneCommit;
+use crate::ondisk::{Block, BlockRange, Flaw, Ino, Structure};
+use crate::runtime::Vec;
+
+/// The size of a descriptor block's header, and the most that each block takes in its list.
+const DESCRIPTOR_ENTRY: usize = 12;
+
+/// How many blocks of the fast commits' area are asked for at once.
+const READ_AHEAD: u64 = 256;
+
+pub(super) struct Journal<'a> {
+    runs: &'a [BlockRange],
+    superblock: Vec<u8>,
+    /// The blocks of the journal that are for commits.
+    log: Range<u32>,
+    /// Those that are for fast commits.
+    area: Range<u32>,
+    next: Commit,
+}
+
+fn start_of(runs: &[BlockRange]) -> Block {
+    runs.first().map_or(Block(0), |run| run.start)
+}
+
+fn damaged(runs: &[BlockRange], flaw: Flaw) -> Error {
+    Error::Damaged(Damage {
+        structure: Structure::Journal,
+        block: start_of(runs),
+        ino: Ino(0),
+        flaw,
+    })
+}
+
+impl<'a> Journal<'a> {
+    pub(super) fn open(store: &impl Store, runs: &'a [BlockRange], next: Commit) -> Result<Self> {
+        let mut superblock = Vec::new();
+        superblock.extend_from_slice(&store.read(start_of(runs))?.bytes())?;
+        let (log, area) = fast_commit::area(&superblock).map_err(|flaw| damaged(runs, flaw))?;
+        if u64::from(area.end) > runs.iter().map(|run| run.len).sum() {
+            return Err(damaged(runs, Flaw::BlockCount));
+        }
+        Ok(Self {
+            runs,
+            superblock,
+            log,
+            area,
+            next,
+        })
+    }
+
+    pub(super) fn block_size(&self) -> usize {
+        self.superblock.len()
+    }
+
+    /// Each of these blocks of the journal on the device, with the rest of its run.
+    fn places(&self, blocks: &Range<u32>) -> impl Iterator<Item = BlockRange> + 'a {
+        let rests = |run: &BlockRange| {
+            let end = run.end();
+            run.blocks().map(move |at| BlockRange::between(at, end))
+        };
+        let all = self.runs.iter().flat_map(rests);
+        all.take(blocks.end as usize).skip(blocks.start as usize)
+    }
+
+    /// The whole fast commits, and the blocks that they lie in.
+    #[inline(never)]
+    pub(super) fn read_fast_commits(
+        &self,
+        store: &impl Store,
+    ) -> core::result::Result<(Committed, Vec<u8>), Refusal> {
+        let (mut scan, mut bytes, mut asked) = (Scan::new(self.next.0), Vec::new(), None);
+        for rest in self.places(&self.area) {
+            if !asked.is_some_and(|asked: BlockRange| asked.contains(rest.start)) {
+                let ahead = BlockRange::new(rest.start, rest.len.min(READ_AHEAD));
+                store.prefetch(*asked.insert(ahead));
+            }
+            match (store.read(rest.start), scan.has_ended()) {
+                (Ok(block), true) => scan.feed(&block.bytes()),
+                (Ok(block), false) => {
+                    bytes.reserve(self.block_size())?;
+                    bytes.extend_from_slice(&block.bytes())?;
+                    scan.feed(&block.bytes());
+                }
+                // What lies past the end is read only for signs of damage.
+                (Err(Error::Io), true) => {}
+                (Err(error), _) => return Err(error.into()),
+            }
+        }
+        let committed = scan.finish().map_err(Refusal::Unusable)?;
+        bytes.truncate(committed.blocks.saturating_mul(self.block_size()));
+        Ok((committed, bytes))
+    }
+
+    /// Leaves the journal with a commit of `changed`, and nothing else to replay.
+    #[inline(never)]
+    pub(super) fn replace_fast_commits(
+        mut self,
+        device: &dyn Device,
+        changed: &[Copied],
+        is_wide: bool,
+    ) -> core::result::Result<(), Refusal> {
+        let (runs, size) = (self.runs, self.block_size());
+        let damaged = |flaw| damaged(runs, flaw);
+        let described = changed.chunks(size / DESCRIPTOR_ENTRY - 1);
+        if changed.len() + described.len() + 2 > self.log.len() {
+            return Err(Refusal::TooLarge);
+        }
+        let write_superblock = |bytes: &[u8]| {
+            device.write(start_of(runs), bytes)?;
+            device.flush()
+        };
+        // The old commits are about to be overwritten, and no replay may find only some of them.
+        fast_commit::skip_to(&mut self.superblock, self.next.0).map_err(damaged)?;
+        write_superblock(&self.superblock)?;
+
+        fast_commit::mark_empty(&mut self.superblock).map_err(damaged)?;
+        let commit = LoneCommit::new(&self.superblock, is_wide).map_err(damaged)?;
+        let (mut places, mut bytes) = (self.places(&self.log), Vec::filled(0, size)?);
+        let mut append = |bytes: &[u8]| {
+            let place = places.next().ok_or(damaged(Flaw::BlockCount))?;
+            device.write(place.start, bytes)
+        };
+        for blocks in described {
+            // The descriptor depends on how each block starts, and on nothing else of it.
+            let mut starts = Vec::new();
+            (blocks.iter())
+                .try_for_each(|it| starts.push((it.block(), it.peek(0).to_le_bytes())))?;
+            let starts = starts.iter().map(|(block, start)| (*block, &start[..]));
+            commit.describe(&mut bytes, starts).map_err(damaged)?;
+            append(&bytes)?;
+            for block in blocks {
+                commit.copy(&mut bytes, &block.bytes());
+                append(&bytes)?;
+            }
+        }
+        commit.end(&mut bytes);
+        append(&bytes)?;
+        // What was written of `next` must not follow, since the log is to have no checksums.
+        bytes.fill(0);
+        append(&bytes)?;
+        device.flush()?;
+
+        commit.announce(&mut self.superblock).map_err(damaged)?;
+        Ok(write_superblock(&self.superblock)?)
+    }
+}
