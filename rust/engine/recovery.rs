@@ -2,6 +2,8 @@
 
 //! Finishing the orphans that an earlier mount left.
 
+use core::ops::ControlFlow;
+
 use super::buffer::Metadata;
 use super::file::delete;
 use super::inode::STORE_CREDITS;
@@ -67,6 +69,13 @@ pub(super) fn take_all<S: Store>(tx: &Transaction<'_, S>) -> Result<Vec<Ino>> {
     }
     let has_entries = tx.orphans.file.leftovers.load(Relaxed);
     if let Some(file) = file::load(tx)?.filter(|_| has_entries) {
+        // The caller's volume may have no readahead.
+        map::for_each(tx, &file, FileBlock(0)..FileBlock::END, |item| {
+            if let map::Item::Extent(extent) = item {
+                tx.store().prefetch(extent.range());
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
         file::each_page(tx, &file, |page| {
             for &(index, ino) in entries(&page.read(tx)?)?.iter() {
                 load(tx, ino)?;

@@ -2,7 +2,7 @@
 
 //! Fast commits: changes that ext4 logs in a form of its own, after the journal's last commit.
 //!
-//! They lie in an [area](area) at the end of the journal, as a series of [`Tag`]s, none of which
+//! They lie in an [`area`] at the end of the journal, as a series of [`Tag`]s, none of which
 //! crosses a block. A head opens the area, and a tail with a checksum ends each fast commit. Both
 //! name the journal's next commit, which makes all of them obsolete once it is written.
 

@@ -228,6 +228,11 @@ impl Unloaded {
         // SAFETY: By the invariants the journal is alive, and it has its superblock until it fails.
         let (superblock, block) = unsafe { ((*raw).j_superblock, (*raw).j_blk_offset) };
         let _superblock_head = self.device.find(block).ok_or(EIO)?;
+        if let FastCommits::Keep(_) = self.log.fast_commits {
+            // Keeping them changes the superblock for a while, and nothing may write it meanwhile.
+            // SAFETY: The claim keeps the device open.
+            to_result(unsafe { bindings::sync_blockdev(self.device.as_raw()) })?;
+        }
         // SAFETY: The count on its head keeps the superblock alive.
         let before = unsafe { ((*superblock).s_start, (*superblock).s_feature_incompat) };
         // SAFETY: By the invariants the journal is alive. It is loaded only here, which consumes

@@ -5,13 +5,13 @@
 use core::ops::Range;
 
 use super::overlay::Copied;
-use super::{Device, Refusal};
+use super::{copy_of, Device, Refusal};
 use crate::engine::store::{Buffer, Commit};
-use crate::engine::{Damage, Error, Result, Store};
+use crate::engine::{Damage, Error, Store};
 use crate::ondisk::fast_commit::{self, Committed, Scan};
 use crate::ondisk::journal::LoneCommit;
 use crate::ondisk::{Block, BlockRange, Flaw, Ino, Structure};
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 /// The size of a descriptor block's header, and the most that each block takes in its list.
 const DESCRIPTOR_ENTRY: usize = 12;
@@ -27,6 +27,9 @@ pub(super) struct Journal<'a> {
     /// Those that are for fast commits.
     area: Range<u32>,
     next: Commit,
+    committed: Committed,
+    /// The blocks that the whole fast commits lie in.
+    bytes: Vec<u8>,
 }
 
 fn start_of(runs: &[BlockRange]) -> Block {
@@ -43,20 +46,34 @@ fn damaged(runs: &[BlockRange], flaw: Flaw) -> Error {
 }
 
 impl<'a> Journal<'a> {
-    pub(super) fn open(store: &impl Store, runs: &'a [BlockRange], next: Commit) -> Result<Self> {
-        let mut superblock = Vec::new();
-        superblock.extend_from_slice(&store.read(start_of(runs))?.bytes())?;
+    /// Reads the superblock of the journal in `runs`, and the fast commits that go with `next`.
+    #[inline(never)]
+    pub(super) fn read(
+        store: &impl Store,
+        runs: &'a [BlockRange],
+        next: Commit,
+    ) -> Result<Boxed<Self>, Refusal> {
+        let superblock = copy_of(store, start_of(runs))?;
         let (log, area) = fast_commit::area(&superblock).map_err(|flaw| damaged(runs, flaw))?;
         if u64::from(area.end) > runs.iter().map(|run| run.len).sum() {
-            return Err(damaged(runs, Flaw::BlockCount));
+            return Err(damaged(runs, Flaw::BlockCount).into());
         }
-        Ok(Self {
+        let mut journal = boxed(Self {
             runs,
             superblock,
             log,
             area,
             next,
-        })
+            committed: Committed::default(),
+            bytes: Vec::new(),
+        })?;
+        journal.scan(store)?;
+        Ok(journal)
+    }
+
+    /// The blocks that the whole fast commits lie in, and how much of them those are.
+    pub(super) fn fast_commits(&self) -> (&[u8], &Committed) {
+        (&self.bytes, &self.committed)
     }
 
     pub(super) fn block_size(&self) -> usize {
@@ -73,12 +90,7 @@ impl<'a> Journal<'a> {
         all.take(blocks.end as usize).skip(blocks.start as usize)
     }
 
-    /// The whole fast commits, and the blocks that they lie in.
-    #[inline(never)]
-    pub(super) fn read_fast_commits(
-        &self,
-        store: &impl Store,
-    ) -> core::result::Result<(Committed, Vec<u8>), Refusal> {
+    fn scan(&mut self, store: &impl Store) -> Result<(), Refusal> {
         let (mut scan, mut bytes, mut asked) = (Scan::new(self.next.0), Vec::new(), None);
         for rest in self.places(&self.area) {
             if !asked.is_some_and(|asked: BlockRange| asked.contains(rest.start)) {
@@ -99,17 +111,18 @@ impl<'a> Journal<'a> {
         }
         let committed = scan.finish().map_err(Refusal::Unusable)?;
         bytes.truncate(committed.blocks.saturating_mul(self.block_size()));
-        Ok((committed, bytes))
+        (self.committed, self.bytes) = (committed, bytes);
+        Ok(())
     }
 
     /// Leaves the journal with a commit of `changed`, and nothing else to replay.
     #[inline(never)]
     pub(super) fn replace_fast_commits(
-        mut self,
+        &mut self,
         device: &dyn Device,
         changed: &[Copied],
         is_wide: bool,
-    ) -> core::result::Result<(), Refusal> {
+    ) -> Result<(), Refusal> {
         let (runs, size) = (self.runs, self.block_size());
         let damaged = |flaw| damaged(runs, flaw);
         let described = changed.chunks(size / DESCRIPTOR_ENTRY - 1);

@@ -5,7 +5,7 @@
 //! jbd2 has put the journal's commits in their places, and has left the journal as it was. Then:
 //!
 //! 1. [`journal`] reads the fast commits.
-//! 2. [`replay`](mod@replay) makes their changes in an [`overlay`]: a copy of the volume in memory.
+//! 2. [`replay`] makes their changes in an [`overlay`]: a copy of the volume in memory.
 //! 3. [`journal`] writes the changed blocks to the log, as one commit.
 //! 4. The caller has jbd2 replay that.
 //!
@@ -34,7 +34,7 @@ use crate::ondisk::features::{Feature, Obstacle, Verdict};
 use crate::ondisk::inode::Timestamp;
 use crate::ondisk::superblock::{self, Superblock};
 use crate::ondisk::{Block, BlockRange, Flaw, Geometry, Ino, Structure};
-use crate::runtime::Vec;
+use crate::runtime::{Boxed, Vec};
 
 /// The device under a [`Store`] whose journal is not running.
 pub trait Device {
@@ -105,6 +105,14 @@ fn contradiction(ino: Ino, flaw: Flaw) -> Error {
     })
 }
 
+fn copy_of(store: &impl Store, block: Block) -> Result<Vec<u8>> {
+    let buffer = store.read(block)?;
+    let len = buffer.bytes().len();
+    let mut bytes = Vec::filled(0, len)?;
+    bytes.copy_from_slice(&buffer.bytes());
+    Ok(bytes)
+}
+
 /// Checks that the features in `superblock` allow a replay.
 pub fn check_features(superblock: &Superblock) -> core::result::Result<(), Refusal> {
     match superblock.verdict() {
@@ -129,31 +137,43 @@ pub fn to_commit<S: Store>(
     next: Commit,
     now: Timestamp,
 ) -> core::result::Result<u32, Refusal> {
-    let journal = Journal::open(store, runs, next)?;
-    let (committed, bytes) = journal.read_fast_commits(store)?;
-    if committed.commits == 0 {
-        return Ok(0);
+    let journal = Journal::read(store, runs, next)?;
+    let (bytes, committed) = journal.fast_commits();
+    let count = committed.commits;
+    if count > 0 {
+        let volume = open(store, runs, journal.block_size(), device.size())?;
+        let replayed = replay::take_away(&volume, bytes, committed.tags, now)
+            .and_then(|mut additions| additions.make(&volume));
+        finish(journal, device, &volume, replayed)?;
     }
-    let mut volume = open(store, journal.block_size(), device.size())?;
-    runs.iter().try_for_each(|&run| volume.protect(run))?;
-    let replayed = replay::run(&volume, &bytes, committed.tags, now);
+    Ok(count)
+}
+
+/// Puts the changes to `volume` in `journal`, if they have all been made.
+#[inline(never)]
+fn finish<S: Store>(
+    mut journal: Boxed<Journal<'_>>,
+    device: &dyn Device,
+    volume: &OpenVolume<Overlay<'_, S>>,
+    replayed: Result,
+) -> core::result::Result<(), Refusal> {
     // Elsewhere the engine reports some damage and works around it, which can leak blocks.
     volume.store().check().and(replayed)?;
     let is_wide = volume.geometry().has(Feature::BIT64);
-    journal.replace_fast_commits(device, &volume.store().changed()?, is_wide)?;
-    Ok(committed.commits)
+    journal.replace_fast_commits(device, &volume.store().changed()?, is_wide)
 }
 
 /// Opens a copy of the volume as the journal's commits have left it, perhaps with another size.
 #[inline(never)]
-fn open<S: Store>(
-    store: &S,
+fn open<'a, S: Store>(
+    store: &'a S,
+    runs: &[BlockRange],
     block_size: usize,
     device_size: u64,
-) -> core::result::Result<OpenVolume<Overlay<'_, S>>, Refusal> {
+) -> core::result::Result<OpenVolume<Overlay<'a, S>>, Refusal> {
     let overlay = Overlay::new(store, block_size)?;
-    let (block, mut bytes) = (Block((superblock::OFFSET / block_size) as u64), Vec::new());
-    bytes.extend_from_slice(&overlay.read(block)?.bytes())?;
+    let block = Block((superblock::OFFSET / block_size) as u64);
+    let bytes = copy_of(store, block)?;
     let damaged = |flaw| report(&overlay, Structure::Superblock, block, flaw);
     let stored = bytes.get(superblock::OFFSET % block_size..);
     let superblock = Superblock::from_bytes(stored.unwrap_or_default()).map_err(damaged)?;
@@ -166,7 +186,8 @@ fn open<S: Store>(
     if geometry.block_count() > device_size >> geometry.block_bits() {
         return Err(damaged(Flaw::BlockCount).into());
     }
-    let volume = OpenVolume::open(overlay, superblock)?;
+    let mut volume = OpenVolume::open(overlay, superblock)?;
+    runs.iter().try_for_each(|&run| volume.protect(run))?;
     volume.readahead().set_windows(0, 0);
     // ext4 had room for all this, and the emergency pool makes up for what is laid out otherwise.
     volume.space().restrict(0, 0);

@@ -45,9 +45,8 @@ pub(super) fn remove_old<'a, S: Store>(
             continue;
         };
         let file = files.expect(last.entry.ino)?;
-        if last.exists {
-            file.file_type()
-                .ok_or(contradiction(file.ino, Flaw::NoSuchEntry))?;
+        // An inode is not logged if it is deleted while the fast commit with its name is made.
+        if last.exists && file.file_type().is_some() {
             file.new_names += 1;
             new.push(last)?;
         }
@@ -170,6 +169,7 @@ fn adopt<S: Store>(tx: &Transaction<'_, S>, parent: &mut Inode, ino: Ino, is_new
 }
 
 /// Where a file goes whose directory is not there.
+#[inline(never)]
 fn lost_and_found<S: Store>(volume: &Volume<S>) -> Result<Boxed<Inode>> {
     let root = load_dir(volume, Ino::ROOT)?.ok_or(contradiction(Ino::ROOT, Flaw::FileType))?;
     let found = dir::lookup(volume, &root, b"lost+found")?;

@@ -7,6 +7,7 @@
 
 use core::ops::{Deref, DerefMut};
 
+use super::copy_of;
 use crate::engine::buffer::WriteAccess;
 use crate::engine::store::{Buffer, Commit, Handle};
 use crate::engine::{Credits, Damage, Error, Result, Store};
@@ -114,11 +115,10 @@ impl<'a, S: Store> Overlay<'a, S> {
     /// Adds `block`, which is not there yet, with zeros or with what the lower store has.
     #[inline(never)]
     fn add(&self, block: Block, is_read: bool) -> Result<Copied> {
-        let mut bytes = Vec::filled(0, self.block_size)?;
-        if is_read {
-            let lower = self.lower.read(block)?;
-            (bytes.iter_mut().zip(&*lower.bytes())).for_each(|(to, from)| *to = *from);
-        }
+        let bytes = match is_read {
+            true => copy_of(self.lower, block)?,
+            false => Vec::filled(0, self.block_size)?,
+        };
         let copy = Copied(share(Shared {
             block,
             bytes: mutex!(bytes)?,

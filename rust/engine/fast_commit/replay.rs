@@ -14,25 +14,36 @@
 
 use super::blocks::{self, Wanted};
 use super::files::Files;
-use super::{inodes, names};
-use crate::engine::{recovery, Credits, OpenVolume, Result, Store};
+use super::inodes;
+use super::names::{self, Name};
+use crate::engine::{recovery, Credits, OpenVolume, Result, Store, Transaction};
 use crate::ondisk::fast_commit::{self, Tag};
 use crate::ondisk::inode::Timestamp;
-use crate::runtime::Vec;
+use crate::runtime::{boxed, Boxed, Vec};
 
 /// A tag, and the number of its fast commit.
 pub(super) type Logged<'a> = (u32, Tag<'a>);
 
-/// Makes the changes of the first `count` tags in `blocks`. The store asks for no credits.
+/// What is left to do once all has been taken away.
+///
+/// It is boxed, and each half has its own frame, since adding a name is the deepest call of a mount.
+pub(super) struct Additions<'a> {
+    files: Files<'a>,
+    names: Vec<Name<'a>>,
+    wanted: Wanted,
+    now: Timestamp,
+}
+
+/// Takes away what the first `count` tags in `blocks` do. The store asks for no credits.
 #[inline(never)]
-pub(super) fn run<S: Store>(
+pub(super) fn take_away<'a, S: Store>(
     volume: &OpenVolume<S>,
-    blocks: &[u8],
+    blocks: &'a [u8],
     count: usize,
     now: Timestamp,
-) -> Result {
+) -> Result<Boxed<Additions<'a>>> {
     let log = parse(blocks, volume.geometry().block_size(), count)?;
-    let (mut files, names, mut wanted) = volume.transact(Credits::default(), |tx| {
+    let additions = volume.transact(Credits::default(), |tx| {
         let mut files = Files::of(tx, &log, &recovery::take_all(tx)?)?;
         let names = names::remove_old(tx, &log, &mut files, now)?;
         blocks::plan(tx, &log, &mut files)?;
@@ -41,15 +52,38 @@ pub(super) fn run<S: Store>(
         for file in files.iter_mut() {
             inodes::take_away(tx, file, &wanted, now)?;
         }
-        Ok((files, names, wanted))
+        Ok(boxed(Additions {
+            files,
+            names,
+            wanted,
+            now,
+        })?)
     })?;
     volume.store().commit_all()?;
-    volume.transact(Credits::default(), |tx| {
-        wanted.take_rest(tx)?;
-        files.iter().try_for_each(|file| inodes::put(tx, file))?;
-        names::add_new(tx, &names, &mut files, now)?;
-        files.iter().try_for_each(|it| inodes::leave_orphan(tx, it))
-    })
+    Ok(additions)
+}
+
+impl Additions<'_> {
+    /// Makes them.
+    #[inline(never)]
+    pub(super) fn make<S: Store>(&mut self, volume: &OpenVolume<S>) -> Result {
+        volume.transact(Credits::default(), |tx| {
+            self.put_inodes(tx)?;
+            names::add_new(tx, &self.names, &mut self.files, self.now)?;
+            self.leave_orphans(tx)
+        })
+    }
+
+    #[inline(never)]
+    fn put_inodes<S: Store>(&mut self, tx: &Transaction<'_, S>) -> Result {
+        self.wanted.take_rest(tx)?;
+        self.files.iter().try_for_each(|file| inodes::put(tx, file))
+    }
+
+    #[inline(never)]
+    fn leave_orphans<S: Store>(&self, tx: &Transaction<'_, S>) -> Result {
+        (self.files.iter()).try_for_each(|file| inodes::leave_orphan(tx, file))
+    }
 }
 
 fn parse(blocks: &[u8], block_size: usize, count: usize) -> Result<Vec<Logged<'_>>> {

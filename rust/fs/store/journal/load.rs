@@ -23,7 +23,7 @@ use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Ino};
 use crate::runtime::Vec;
 use crate::sys::batch::Batch;
 use crate::sys::device::Device;
-use crate::sys::jbd2::{self, FastCommits, Outcome, Run, Unloaded};
+use crate::sys::jbd2::{FastCommits, Outcome, Run, Unloaded};
 use crate::sys::prelude::*;
 use crate::sys::seconds_now;
 
@@ -67,23 +67,32 @@ pub(crate) fn load(
     }
     let dirty = superblock.needs_recovery() && recovery == Recovery::Replay;
     let disk = volume.store_mut();
-    match open(disk, &runs, superblock, dirty) {
-        Ok((_, true)) => return Ok(Loaded::Replayed),
-        Ok((jbd2, false)) => disk.journal = Journal::Jbd2(jbd2),
-        // Reading needs no journal. It is loaded only in case the device becomes writable.
-        Err(_) if disk.device.is_read_only() && !dirty => {}
-        Err(Failure::Journal(error, why)) => return Err(refuse(&disk.device, error, why)),
-        Err(Failure::FastCommits(error, why)) => {
-            let why = CString::try_from_fmt(format_args!(
-                "the journal's fast commits cannot be replayed: {why}; run e2fsck"
-            ))?;
-            return Err(refuse(&disk.device, error, why.to_str()?));
+    let mut looks = dirty;
+    let failure = loop {
+        let (next, ranges) = match start(disk, &runs, superblock, (dirty, looks)) {
+            Ok(Started::Replayed) => return Ok(Loaded::Replayed),
+            Ok(Started::Ready) => return Ok(Loaded::Ready),
+            Ok(Started::FastCommits(next, ranges)) => (next, ranges),
+            // Reading needs no journal. It is loaded only in case the device becomes writable.
+            Err(_) if disk.device.is_read_only() && !dirty => return Ok(Loaded::Ready),
+            Err(failure) => break failure,
+        };
+        let now = Timestamp {
+            seconds: seconds_now(),
+            nanos: 0,
+        };
+        match fast_commit::to_commit(&*disk, &disk.device, &ranges, next, now) {
+            Ok(count) => log_fast_commits(disk, count),
+            Err(refusal) => break refusal.into(),
         }
-    }
-    Ok(Loaded::Ready)
+        // They are an ordinary commit now, unless there was no whole one.
+        looks = false;
+    };
+    Err(failure.explain(&disk.device, refuse))
 }
 
 /// Where the journal in the inode `ino` lies. From now on no file may own those blocks.
+#[inline(never)]
 fn locate(volume: &mut Volume, ino: Ino) -> Result<KVVec<Run>> {
     let inode = volume.load_inode(ino)?;
     let blocks = inode.record.size >> volume.geometry().block_bits();
@@ -124,6 +133,21 @@ enum Failure {
     FastCommits(Error, Refusal),
 }
 
+impl Failure {
+    #[inline(never)]
+    fn explain(self, device: &Device, refuse: impl FnOnce(&Device, Error, &str) -> Error) -> Error {
+        const FAST: &str = "the journal's fast commits cannot be replayed";
+        match self {
+            Self::Journal(error, why) => refuse(device, error, why),
+            Self::FastCommits(error, why) => {
+                let text = CString::try_from_fmt(format_args!("{FAST}: {why}; run e2fsck"));
+                let text = text.as_ref().ok().and_then(|text| text.to_str().ok());
+                refuse(device, error, text.unwrap_or(FAST))
+            }
+        }
+    }
+}
+
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         let error = match refusal {
@@ -136,13 +160,26 @@ impl From<Refusal> for Failure {
     }
 }
 
-/// Starts jbd2 on `runs`, and says whether it replayed anything. Unless `dirty`, it drops the log.
-fn open(
-    disk: &Disk,
+/// What [`start`] comes to.
+enum Started {
+    /// Commits were replayed, and jbd2 has been stopped again.
+    Replayed,
+    /// The disk has its journal.
+    Ready,
+    /// The commits before this one were replayed, and fast commits follow them in these blocks.
+    FastCommits(Commit, Vec<BlockRange>),
+}
+
+/// Starts jbd2 on `runs`. Unless `dirty`, it drops what the journal holds.
+///
+/// Fast commits are discarded unless it `looks` for them.
+#[inline(never)]
+fn start(
+    disk: &mut Disk,
     runs: &[Run],
     superblock: &Superblock,
-    dirty: bool,
-) -> Result<(jbd2::Journal, bool), Failure> {
+    (dirty, looks): (bool, bool),
+) -> Result<Started, Failure> {
     const READ_ONLY: &str =
         "the journal needs replaying, but the device is read-only; try norecovery";
     const SHARED: &str = "the journal needs replaying, but with the feature mmp another machine \
@@ -161,46 +198,46 @@ fn open(
         ..=PAGE_SIZE => fast_commit::check_features(superblock),
         _ => Err(Refusal::LargeBlocks),
     };
-    let mut fast_commits = match allowed {
-        _ if !dirty => FastCommits::Discard,
+    let fast_commits = match allowed {
+        _ if !looks => FastCommits::Discard,
         Ok(()) => FastCommits::Keep(is_pending),
         Err(_) => FastCommits::Refuse(is_pending),
     };
-    loop {
-        let mut copy = KVVec::new();
-        let journal = (copy
-            .extend_from_slice(runs, GFP_KERNEL)
-            .map_err(Error::from))
-        .and_then(|()| Unloaded::open(device, copy, fast_commits))
-        .map_err(|error| Failure::Journal(error, DAMAGED))?;
-        if device.is_read_only() && journal.has_commits() {
-            return Err(Failure::Journal(EROFS, READ_ONLY));
+    let mut copy = KVVec::new();
+    let journal = (copy
+        .extend_from_slice(runs, GFP_KERNEL)
+        .map_err(Error::from))
+    .and_then(|()| Unloaded::open(device, copy, fast_commits))
+    .map_err(|error| Failure::Journal(error, DAMAGED))?;
+    if device.is_read_only() && journal.has_commits() {
+        return Err(Failure::Journal(EROFS, READ_ONLY));
+    }
+    let replays = dirty && journal.has_commits();
+    match (journal.load(dirty), allowed) {
+        (Ok(Outcome::Running(_)), _) if replays => Ok(Started::Replayed),
+        (Ok(Outcome::Running(journal)), _) => {
+            disk.journal = Journal::Jbd2(journal);
+            Ok(Started::Ready)
         }
-        let replays = dirty && journal.has_commits();
-        match (journal.load(dirty), allowed) {
-            (Ok(Outcome::Running(journal)), _) => return Ok((journal, replays)),
-            (Ok(Outcome::Kept(next)), _) => commit_fast_commits(disk, runs, Commit(next))?,
-            (Err(error), Err(refusal)) if error == EOPNOTSUPP => return Err(refusal.into()),
-            (Err(error), _) => return Err(Failure::Journal(error, FAILED)),
+        (Ok(Outcome::Kept(next)), _) => {
+            let mut ranges = Vec::new();
+            (runs
+                .iter()
+                .map(|run| BlockRange::new(Block(run.start), run.len)))
+            .try_for_each(|range| ranges.push(range))
+            .map_err(Refusal::from)?;
+            Ok(Started::FastCommits(Commit(next), ranges))
         }
-        // They are an ordinary commit now, unless there was no whole one.
-        fast_commits = FastCommits::Discard;
+        (Err(error), Err(refusal)) if error == EOPNOTSUPP => Err(refusal.into()),
+        (Err(error), _) => Err(Failure::Journal(error, FAILED)),
     }
 }
 
 #[inline(never)]
-fn commit_fast_commits(disk: &Disk, runs: &[Run], next: Commit) -> Result<(), Refusal> {
-    let mut ranges = Vec::new();
-    (runs.iter()).try_for_each(|run| ranges.push(BlockRange::new(Block(run.start), run.len)))?;
-    let now = Timestamp {
-        seconds: seconds_now(),
-        nanos: 0,
-    };
-    let count = fast_commit::to_commit(disk, &disk.device, &ranges, next, now)?;
+fn log_fast_commits(disk: &Disk, count: u32) {
     if count > 0 {
         disk.log_notice(format_args!("fast commits to replay: {count}"));
     }
-    Ok(())
 }
 
 impl fast_commit::Device for Device {

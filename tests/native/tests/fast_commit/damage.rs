@@ -166,11 +166,6 @@ fn what_cannot_be_true_is_refused() {
             "out of range",
         ),
         (
-            log().name(LINK, ROOT, "new", new).clone(),
-            new,
-            "should exist",
-        ),
-        (
             log()
                 .inode(new, &link)
                 .name(CREAT, ROOT, "new", new)

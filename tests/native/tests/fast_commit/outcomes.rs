@@ -234,6 +234,15 @@ fn a_file_without_its_directory_goes_to_lost_and_found() {
     assert_eq!(tree::find(&fs, "lost+found/#100.3/b"), second);
 }
 
+#[test]
+fn a_name_without_an_inode_is_left_out() {
+    let (disk, mut log) = (mkfs(""), Log::default());
+    let wanted = promised(&disk.open());
+    log.name(LINK, ROOT, "renamed", Ino(100));
+    log.name(UNLINK, ROOT, "created", Ino(100)).tail();
+    Crashed::new(disk, &log).expect(&wanted);
+}
+
 /// ext4 makes an ordinary commit for these, but the format allows them.
 #[test]
 fn devices_and_short_links_come_back() {
