@@ -1,0 +1,1 @@
+"""Crashes of ext4 that leave fast commits."""
