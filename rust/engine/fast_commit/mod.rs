@@ -115,13 +115,23 @@ fn copy_of(store: &impl Store, block: Block) -> Result<Vec<u8>> {
 
 /// Checks that the features in `superblock` allow a replay.
 pub fn check_features(superblock: &Superblock) -> core::result::Result<(), Refusal> {
-    match superblock.verdict() {
-        Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle) => Err(Refusal::Feature(obstacle)),
-        // The replay does not count what each owner gains and loses.
-        _ if superblock.features().has(Feature::QUOTA) => {
-            Err(Refusal::Feature(Obstacle::Present("quota")))
+    /// What kinfs writes, but the replay knows nothing of.
+    const UNKNOWN: [(Feature, &str); 4] = [
+        // It does not count what each owner gains and loses.
+        (Feature::QUOTA, "quota"),
+        // It frees the blocks past a file's end, where the Merkle tree lies.
+        (Feature::VERITY, "verity"),
+        // ext4 logs a name as it was given, which need not be how it is stored.
+        (Feature::CASEFOLD, "casefold"),
+        (Feature::ENCRYPT, "encrypt"),
+    ];
+    let unknown = (UNKNOWN.iter()).find(|(feature, _)| superblock.features().has(*feature));
+    match (superblock.verdict(), unknown) {
+        (Verdict::ReadOnly(obstacle) | Verdict::Refused(obstacle), _) => {
+            Err(Refusal::Feature(obstacle))
         }
-        Verdict::ReadWrite => Ok(()),
+        (_, Some((_, name))) => Err(Refusal::Feature(Obstacle::Present(name))),
+        (Verdict::ReadWrite, None) => Ok(()),
     }
 }
 

@@ -13,6 +13,7 @@ use crate::engine::dir::{self, Child};
 use crate::engine::{Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::fast_commit::{Dentry, Tag};
 use crate::ondisk::inode::{FileType, Timestamp, MAX_LINKS};
+use crate::ondisk::name::Naming;
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{sort_by, Boxed, Vec};
 
@@ -78,7 +79,9 @@ fn list<'a>(log: &[Logged<'a>]) -> Result<Vec<Name<'a>>> {
     let mut names = Vec::new();
     for (index, &(commit, tag)) in log.iter().enumerate() {
         if let Tag::Create(entry) | Tag::Link(entry) | Tag::Unlink(entry) = tag {
-            dir::check_name(entry.name).map_err(|_| contradiction(entry.ino, Flaw::Name))?;
+            if dir::check_name(entry.name).is_err() || !Naming::default().allows(entry.name) {
+                return Err(contradiction(entry.ino, Flaw::Name));
+            }
             names.push(Name {
                 entry,
                 exists: !matches!(tag, Tag::Unlink(_)),

@@ -224,6 +224,8 @@ fn a_volume_that_the_replay_would_make_worse_is_refused() {
     for (script, words) in [
         ("feature quota", "the feature quota"),
         ("feature verity", "the feature verity"),
+        ("feature casefold", "the feature casefold"),
+        ("feature encrypt", "the feature encrypt"),
         (&freed, "in use is marked as free"),
     ] {
         let copy = crashed.copy();
