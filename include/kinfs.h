@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
 /*
- * The allocation rules of kinfs, and resizing. Documentation/ioctls.md is the reference.
+ * kinfs's allocation rules, resizing and gathering. Documentation/ioctls.md is the reference.
  *
  * kinfs also answers EXT4_IOC_MOVE_EXT and EXT4_IOC_RESIZE_FS of <linux/ext4.h>, and
  * FS_IOC_GETFSMAP of <linux/fsmap.h>.
@@ -134,5 +134,40 @@ struct kinfs_obstacle_list {
 #define KINFS_IOC_RESIZE_STATUS _IOR('f', 83, struct kinfs_resize_status)
 /* Lists the inodes that cannot move out of the way of a size. It needs CAP_SYS_ADMIN. */
 #define KINFS_IOC_RESIZE_OBSTACLES _IOWR('f', 84, struct kinfs_obstacle_list)
+
+/* The most that one KINFS_IOC_GATHER_FILES takes. More is EINVAL. */
+#define KINFS_GATHER_MAX_PARTS 24
+#define KINFS_GATHER_MAX_BYTES (16 << 20)
+
+struct kinfs_gather_part {
+	__u32 fd; /* in: a regular file of the volume, open for reading and writing */
+	__u32 error; /* out: 0, or the errno that kept this part from moving whole */
+	__aligned_u64 logical; /* in: the first block of the part in the file */
+	__aligned_u64 len; /* in: its blocks, holes included */
+};
+
+struct kinfs_gather {
+	__aligned_u64 start; /* where the first part goes; each other follows the one before it */
+	__u32 count; /* of parts[] */
+	__u32 flags; /* 0 */
+	struct kinfs_gather_part parts[];
+};
+
+struct kinfs_gather_directory {
+	__aligned_u64 start; /* where the directory's first block goes */
+	__aligned_u64 len; /* how many of its blocks move */
+};
+
+/*
+ * These three wait for no commit. The first two are ENOSPC, and move nothing, unless all the blocks
+ * that they name are free.
+ */
+
+/* Moves parts of files side by side. It takes any file or directory of the volume. */
+#define KINFS_IOC_GATHER_FILES _IOWR('f', 85, struct kinfs_gather)
+/* Moves the blocks of a directory that the caller owns. */
+#define KINFS_IOC_GATHER_DIRECTORY _IOW('f', 86, struct kinfs_gather_directory)
+/* Gives the inode with this name in a directory a new number. It needs CAP_SYS_ADMIN. */
+#define KINFS_IOC_RENUMBER _IOW('f', 87, char[256])
 
 #endif

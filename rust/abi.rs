@@ -29,6 +29,9 @@ const fn ioc<T>(direction: u32, kind: u8, number: u32) -> u32 {
 /// A [`Rule`] as i386 lays it out, unless the header aligns it: without the padding.
 type CompatRule = [u8; 20];
 
+/// The name of a directory entry, which ends with a zero.
+pub type Name = [u8; 256];
+
 /// Defines constants, each of which has the C name beside it.
 macro_rules! constants {
     ($list:ident: $kind:ty { $($name:ident = $c_name:ident = $value:expr;)* }) => {
@@ -53,6 +56,9 @@ constants! {
         RESIZE = KINFS_IOC_RESIZE = ioc::<Resize>(READ | WRITE, b'f', 82);
         RESIZE_STATUS = KINFS_IOC_RESIZE_STATUS = ioc::<ResizeStatus>(READ, b'f', 83);
         RESIZE_OBSTACLES = KINFS_IOC_RESIZE_OBSTACLES = ioc::<ObstacleList>(READ | WRITE, b'f', 84);
+        GATHER_FILES = KINFS_IOC_GATHER_FILES = ioc::<Gather>(READ | WRITE, b'f', 85);
+        GATHER_DIRECTORY = KINFS_IOC_GATHER_DIRECTORY = ioc::<GatherDirectory>(WRITE, b'f', 86);
+        RENUMBER = KINFS_IOC_RENUMBER = ioc::<Name>(WRITE, b'f', 87);
 
         GETVERSION = FS_IOC_GETVERSION = ioc::<usize>(READ, b'v', 1);
         EXT4_GETVERSION = EXT4_IOC_GETVERSION = ioc::<usize>(READ, b'f', 3);
@@ -78,6 +84,8 @@ constants! {
         MAX_RULES = KINFS_MAX_RULES = 1024;
         RESIZE_DRY_RUN = KINFS_RESIZE_DRY_RUN = 1;
         RESIZE_MINIMUM = KINFS_RESIZE_MINIMUM = 2;
+        GATHER_MAX_PARTS = KINFS_GATHER_MAX_PARTS = 24;
+        GATHER_MAX_BYTES = KINFS_GATHER_MAX_BYTES = 16 << 20;
 
         FMH_OF_DEV_T = FMH_OF_DEV_T = 0x1;
         FMR_OF_SPECIAL_OWNER = FMR_OF_SPECIAL_OWNER = 0x10;
@@ -169,6 +177,27 @@ structures! {
         blocks: u64,
         capacity: u32,
         count: u32,
+    }
+
+    /// `struct kinfs_gather_part`.
+    GatherPart {
+        fd: u32,
+        error: u32,
+        logical: u64,
+        len: u64,
+    }
+
+    /// `struct kinfs_gather`.
+    Gather {
+        start: u64,
+        count: u32,
+        flags: u32,
+    }
+
+    /// `struct kinfs_gather_directory`.
+    GatherDirectory {
+        start: u64,
+        len: u64,
     }
 
     /// `struct move_extent`.

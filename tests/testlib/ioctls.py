@@ -2,6 +2,7 @@
 
 import array
 import contextlib
+import errno
 import fcntl
 import os
 import struct
@@ -15,6 +16,7 @@ from .syscalls import fiemap
 ADD, CLEAR, PREFER, HOLD = 0x40186610, 0x40186611, 0x40186612, 0x40186650
 MANDATORY, ADVISORY = 0, 1
 MAX_RULES = 1024
+GATHER_FILES, GATHER_DIRECTORY, RENUMBER = 0xC0106655, 0x40106656, 0x41006657
 MIGRATE = 0x6609
 FLUSH_EVERYTHING, FLUSH_JOURNAL, FLUSH_NOTHING = range(3)
 NOBODY = 65534
@@ -29,6 +31,7 @@ _SHUTDOWN = 0x8004587D
 _GETFLAGS, _SETFLAGS = 0x80086601, 0x40086602
 _RULE = struct.Struct("QQII")
 _MOVE = struct.Struct("IIQQQQ")
+_PART = struct.Struct("IIQQ")
 _MAP_HEAD = struct.Struct("IIII48x")
 _MAP_RECORD = struct.Struct("IIQQQQ24x")
 
@@ -71,6 +74,22 @@ def move(fd, donor, start, length, donor_start=None):
     donor_start = start if donor_start is None else donor_start
     request = bytearray(_MOVE.pack(0, donor, start, donor_start, length, 0))
     return _MOVE.unpack(call(fd, _MOVE_EXT, request))[-1]
+
+
+def gather(start, *parts, flags=0):
+    """Each part is (fd, logical, length). It returns "ok" or the name of an errno for each."""
+    head = struct.pack("QII", start, len(parts), flags)
+    records = b"".join(_PART.pack(fd, 0, logical, length) for fd, logical, length in parts)
+    reply = call(".", GATHER_FILES, bytearray(head + records))[len(head) :]
+    return [errno.errorcode.get(part[1], "ok") for part in _PART.iter_unpack(reply)]
+
+
+def gather_directory(target, start, length):
+    call(target, GATHER_DIRECTORY, struct.pack("QQ", start, length))
+
+
+def renumber(folder, name):
+    call(folder, RENUMBER, os.fsencode(name).ljust(256, b"\0"))
 
 
 def fsmap_once(count, low=LOWEST, high=HIGHEST, flags=0):

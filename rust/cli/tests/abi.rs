@@ -7,8 +7,8 @@ use std::mem::offset_of;
 use std::process::{Command, Stdio};
 
 use kinfs_core::abi::{
-    self, FsUuid, ListedObstacle, MapHead, MapRecord, MoveExtent, ObstacleList, Resize,
-    ResizeStatus, Rule, RuleList, TrimRange,
+    self, FsUuid, Gather, GatherDirectory, GatherPart, ListedObstacle, MapHead, MapRecord,
+    MoveExtent, ObstacleList, Resize, ResizeStatus, Rule, RuleList, TrimRange,
 };
 use kinfs_core::engine::resize::{Obstacle, Stage};
 
@@ -48,6 +48,9 @@ fn layouts() -> Vec<Fact> {
         layout!(ResizeStatus, "kinfs_resize_status", "": blocks done total stage reserved),
         layout!(ListedObstacle, "kinfs_listed_obstacle", "": blocks inode obstacle reserved),
         layout!(ObstacleList, "kinfs_obstacle_list", "": blocks capacity count),
+        layout!(GatherPart, "kinfs_gather_part", "": fd error logical len),
+        layout!(Gather, "kinfs_gather", "": start count flags),
+        layout!(GatherDirectory, "kinfs_gather_directory", "": start len),
         layout!(MoveExtent, "move_extent", "":
             reserved donor_fd orig_start donor_start len moved_len),
         layout!(MapRecord, "fsmap", "fmr_": device flags physical owner offset length reserved),

@@ -4,12 +4,12 @@
 //!
 //! It is an orphan, so after a crash the next mount frees whichever it has.
 
-use core::ops::ControlFlow;
+use core::ops::{ControlFlow, Range};
 
 use super::handover::Handover;
 use super::{Host, Step};
 use crate::engine::alloc::blocks::{AllocationRequest, Contents, GROUP_CREDITS};
-use crate::engine::file::delete;
+use crate::engine::file::{data, delete};
 use crate::engine::inode::{Record, STORE_CREDITS};
 use crate::engine::map::{self, Extent, Item};
 use crate::engine::volume::counters::Claim;
@@ -133,14 +133,55 @@ impl<'a, H: Host> Donor<'a, H> {
 
     /// Gives an empty donor one run of `len` blocks of zeros in `within`.
     pub(super) fn fill_run(&mut self, within: BlockRange, len: u32) -> Result<BlockRange> {
-        let run = self.append(len, |tx, inode, need| {
+        let run = self.append_run(within, len)?;
+        self.host.zero(run).map(|()| run)
+    }
+
+    /// Gives it all the blocks of `range`, with whatever they hold.
+    #[inline(never)]
+    pub(super) fn take(&mut self, mut range: BlockRange) -> Result {
+        let (volume, geometry) = (self.host.volume(), self.host.volume().geometry());
+        while !range.is_empty() {
+            let group = geometry.group_range(geometry.group_of(range.start));
+            let len = (group.end().since(range.start).min(range.len)).min(Extent::MAX_LEN.into());
+            let run = BlockRange::new(range.start, len);
+            if let Err(error) = self.append_run(run, len as u32) {
+                if error != Error::NoSpace {
+                    return Err(error);
+                }
+                // An earlier move may have freed them in the running commit.
+                volume.store().commit_all()?;
+                volume.allocator.wait_for_discard();
+                self.append_run(run, len as u32)?;
+            }
+            range = BlockRange::between(run.end(), range.end());
+        }
+        Ok(())
+    }
+
+    pub(super) fn inode(&mut self) -> &mut Inode {
+        &mut self.inode
+    }
+
+    /// Frees some of its `blocks`.
+    #[inline(never)]
+    pub(super) fn free(&mut self, blocks: Range<FileBlock>) -> Result {
+        let volume = self.host.volume();
+        let credits = data::remove_credits(volume);
+        while !volume.transact(credits, |tx| {
+            data::punch(tx, &mut self.inode, blocks.clone())
+        })? {}
+        Ok(())
+    }
+
+    fn append_run(&mut self, within: BlockRange, len: u32) -> Result<BlockRange> {
+        self.append(len, |tx, inode, need| {
             let run = match need == len {
                 true => tx.allocate_run(inode, within, len)?,
                 false => None,
             };
             run.ok_or(Error::NoSpace)
-        })?;
-        self.host.zero(run).map(|()| run)
+        })
     }
 
     /// Reserves up to `most` blocks, and maps those of them that `allocate` takes.

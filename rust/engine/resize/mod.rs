@@ -7,6 +7,8 @@
 //! A growth adds the groups of one descriptor block at a time. Each transaction
 //! leaves a valid volume, and nothing else records the progress: running it again finishes the job.
 //!
+//! The defragmenter borrows two of the parts: it [gathers](gather) blocks, and [renumbers](renumber()) inodes.
+//!
 //! The caller runs one resize of a volume at a time. Its parts are kept from being inlined, so that
 //! their frames do not add up on the kernel's stack.
 
@@ -14,6 +16,7 @@ mod backups;
 mod blocks;
 mod cut;
 mod donor;
+pub mod gather;
 mod grow;
 mod handover;
 mod hidden;
@@ -29,6 +32,7 @@ mod walk;
 
 pub use host::{Found, Host, Stage};
 pub use limits::{immovable, largest, smallest};
+pub use renumber::child as renumber;
 
 use super::alloc::rules::{Holder, Rule, Writers};
 use super::{Error, Store, Volume};

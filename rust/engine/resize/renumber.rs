@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Giving an inode of the tail a number before it, in one transaction.
+//! Giving an inode the number that a new one would get, in one transaction.
 //!
 //! Changing a name takes the inode that it stands for. So while an unused inode is claimed, its
 //! names stay as they are, and so do the entries of a directory. One that is in use is locked
@@ -13,7 +13,8 @@ use super::{limits, Found, Host, Obstacle, Step, Tail};
 use crate::engine::alloc::inodes::FREE_CREDITS;
 use crate::engine::dir::{self, Child, Cookies, Listing};
 use crate::engine::inode::{slot, STORE_CREDITS};
-use crate::engine::{orphans, Credits, Inode, Result, Store, Transaction, Volume};
+use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
+use crate::ondisk::features::Feature;
 use crate::ondisk::inode::{flags, stored_use, FileType};
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{boxed, Boxed, Vec};
@@ -95,17 +96,72 @@ pub(super) fn unlinked<H: Host>(host: &H, tail: &Tail) -> Step<H> {
 /// Renumbers `ino`, if `names`, which differ from one another, include all that it has now.
 pub(super) fn run<H: Host>(host: &H, ino: Ino, names: &[Name<H>]) -> Step<H> {
     let _writable = host.keep_writable()?;
-    let mut found = host.find(ino)?;
-    if let Found::Cached(inode) = found {
-        host.evict(inode)?;
-        found = host.find(ino)?;
+    match claim(host, ino)? {
+        Found::Cached(inode) => {
+            let is_dir = host.read(&inode, |inode| inode.record.is_dir());
+            let parent = names.first().filter(|_| is_dir);
+            let _parent = parent.map(|name| host.lock_parent(&name.dir));
+            renumber_in_use(host, &inode, ino, names)
+        }
+        Found::Absent(_claim) => renumber_unused(host, ino, names),
     }
-    match found {
-        Found::Cached(inode) => lock_and_renumber(host, &inode, ino, names),
-        Found::Absent(_claim) => match load_unused(host.volume(), ino)? {
-            Some(inode) => renumber(host, &Subject::Unused(&inode), names),
-            None => Ok(()),
-        },
+}
+
+/// Renumbers the inode that has `name` in `dir`. One that has other names is [`Error::TooManyLinks`].
+///
+/// The caller runs no resize meanwhile, and no other renumbering.
+#[inline(never)]
+pub fn child<H: Host>(host: &H, dir: &H::Inode, name: &[u8]) -> Step<H> {
+    let (volume, geometry) = (host.volume(), host.volume().geometry());
+    dir::check_name(name)?;
+    if geometry.has(Feature::STABLE_INODES) || !geometry.has(Feature::HAS_JOURNAL) {
+        return Err(Error::Unsupported.into());
+    }
+    let _writable = host.keep_writable()?;
+    // Outside a shrink's tail the number could be freed and taken again, by an inode that has its
+    // name and is not in the VFS's table yet. This lock keeps the name as it is.
+    let _parent = host.lock_parent(dir);
+    let (dir_ino, found) = host.read(dir, |dir| match dir.record.links {
+        0 => (dir.ino, Ok(None)),
+        _ => (dir.ino, dir::lookup(volume, dir, name)),
+    });
+    let ino = found?.ok_or(Error::NotFound)?;
+    if ino == dir_ino || ino == Ino::ROOT {
+        return Err(volume.damaged_inode(dir_ino, Flaw::InodeNumber).into());
+    } else if !geometry.is_ordinary_ino(ino) {
+        return Err(Error::Invalid.into());
+    }
+    let mut names = [Name {
+        ino,
+        dir: dir.clone(),
+        dir_ino,
+        name: Vec::new(),
+    }];
+    let [only] = &mut names;
+    only.name.extend_from_slice(name)?;
+    match claim(host, ino)? {
+        Found::Cached(inode) => renumber_in_use(host, &inode, ino, &names)?,
+        Found::Absent(_claim) => renumber_unused(host, ino, &names)?,
+    }
+    let [only] = &names;
+    match only.is_current(host)? {
+        true => Err(Error::TooManyLinks.into()),
+        false => Ok(()),
+    }
+}
+
+/// Drops `ino` from memory and claims it, unless it is in use.
+fn claim<H: Host>(host: &H, ino: Ino) -> Step<H, Found<H>> {
+    match host.find(ino)? {
+        Found::Cached(inode) => host.evict(inode).and_then(|()| host.find(ino)),
+        absent => Ok(absent),
+    }
+}
+
+fn renumber_unused<H: Host>(host: &H, ino: Ino, names: &[Name<H>]) -> Step<H> {
+    match load_unused(host.volume(), ino)? {
+        Some(inode) => renumber(host, &Subject::Unused(&inode), names),
+        None => Ok(()),
     }
 }
 
@@ -115,15 +171,14 @@ fn load_unused<S: Store>(volume: &Volume<S>, ino: Ino) -> Result<Option<Boxed<Re
     Ok(inode.map(boxed).transpose()?)
 }
 
-fn lock_and_renumber<H: Host>(host: &H, inode: &H::Inode, ino: Ino, names: &[Name<H>]) -> Step<H> {
+/// The caller has locked the parent of a directory.
+fn renumber_in_use<H: Host>(host: &H, inode: &H::Inode, ino: Ino, names: &[Name<H>]) -> Step<H> {
     let (number, is_dir) = host.read(inode, |inode| (inode.ino, inode.record.is_dir()));
     if number != ino {
         // It has moved already, and was found by its alias.
         return Ok(());
     }
-    let name = names.first().filter(|_| is_dir);
-    let _parent = name.map(|name| host.lock_parent(&name.dir));
-    if let Some(name) = name {
+    if let Some(name) = names.first().filter(|_| is_dir) {
         // Only a child may be locked under a directory.
         if !name.is_current(host)? {
             return Ok(());
@@ -157,19 +212,20 @@ fn renumber<H: Host>(host: &H, subject: &Subject<'_, H>, names: &[Name<H>]) -> S
     if credits.blocks > host.most_credits() {
         return Err(limits::keeping(volume, Obstacle::Names, old).into());
     }
-    let moved = volume.transact(credits, |tx| {
+    volume.transact(credits, |tx| {
         let new = host.write(&near, |dir| tx.allocate_inode(dir, None, is_dir))?;
         if let Subject::InUse(_) = subject {
             tx.aliases().add(new, old)?;
         }
         let child = subject.write(host, |inode| copy(tx, inode, new))?;
         // The names change last, since they are what lets others reach the new inode.
-        retarget(host, tx, (old, child), &current, &children)?;
+        let retargeted = retarget(host, tx, (old, child), &current, &children);
+        host.note_renumbered();
+        retargeted?;
+        // Once it is free, a new inode may take the old number.
+        tx.aliases().remove_number(old);
         vacate(tx, old, is_dir)
-    });
-    host.note_renumbered();
-    moved?;
-    volume.aliases().remove_number(old);
+    })?;
     host.advance(1);
     Ok(())
 }

@@ -6,6 +6,7 @@
 
 mod flags;
 mod fsmap;
+mod gather;
 mod move_extents;
 mod preference;
 mod resize;
@@ -29,8 +30,8 @@ use crate::sys::task::{self, Capability};
 pub(super) struct IoctlState {
     /// Nothing is locked under it.
     preferences: Mutex<Vec<Preference>>,
-    /// Whether a resize is running. A change of the label or the UUID holds the mutex while it
-    /// writes the superblock's backups, so it comes before a transaction.
+    /// Whether a resize or a renumbering is running. A change of the label or the UUID holds the
+    /// mutex while it writes the superblock's backups, so it comes before a transaction.
     is_resizing: Mutex<bool>,
     progress: Progress,
 }
@@ -72,6 +73,9 @@ impl IoctlOps for Kinfs {
             abi::RESIZE_STATUS => resize::status(file, argument),
             abi::RESIZE_OBSTACLES => resize::list_obstacles(file, argument),
             abi::RESIZE_FS => resize::grow(file, argument),
+            abi::RENUMBER => resize::renumber(file, argument),
+            abi::GATHER_FILES => gather::files(file, argument),
+            abi::GATHER_DIRECTORY => gather::directory(file, argument),
             abi::MOVE_EXT => move_extents::run(file, argument),
             abi::GETFSMAP => fsmap::run(&inode.mount().volume, argument),
             abi::MIGRATE => flags::migrate(file),

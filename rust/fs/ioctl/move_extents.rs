@@ -19,7 +19,7 @@ use kernel::page::PAGE_SIZE;
 use crate::abi;
 use crate::engine::map::{self, Extent, Mapping, Pair};
 use crate::fs::inode::{self, Locked};
-use crate::fs::{File, Inode};
+use crate::fs::{File, Inode, SuperBlock};
 use crate::ondisk::inode::flags;
 use crate::ondisk::FileBlock;
 use crate::sys::copy::BounceBuffer;
@@ -80,17 +80,21 @@ fn move_range(file: &Inode, donor: &Inode, request: &mut abi::MoveExtent) -> Res
     }
 }
 
-fn byte(block: FileBlock, bits: u32) -> u64 {
+pub(super) fn byte(block: FileBlock, bits: u32) -> u64 {
     u64::from(block.0) << bits
 }
 
+pub(super) fn check_movable(inode: &Inode) -> Result {
+    match inode.info().has_flag(flags::EXTENTS) && !inode.info().has_flag(flags::JOURNAL_DATA) {
+        true => Ok(()),
+        false => Err(EOPNOTSUPP),
+    }
+}
+
 fn check_files(file: &Inode, donor: &Inode) -> Result {
-    let is_movable = |inode: &Inode| {
-        inode.info().has_flag(flags::EXTENTS) && !inode.info().has_flag(flags::JOURNAL_DATA)
-    };
-    if !is_movable(file) || !is_movable(donor) {
-        Err(EOPNOTSUPP)
-    } else if donor.status().mode & SET_ID_BITS != 0 {
+    check_movable(file)?;
+    check_movable(donor)?;
+    if donor.status().mode & SET_ID_BITS != 0 {
         Err(EINVAL)
     } else if donor.is_immutable() || donor.is_append_only() {
         Err(EPERM)
@@ -153,7 +157,7 @@ impl Mover<'_> {
             let (file, donor) = (Locked::new(self.file, 0), Locked::new(self.donor, 1));
             map::pairs(volume, (&file, blocks), (&donor, donor_start))?
         };
-        self.copy(&pairs)?;
+        copy(self.file.sb(), &mut self.bounce, &pairs)?;
         for &pair in pairs.iter() {
             volume.transact_with_retry(map::exchange_credits(volume), |tx| {
                 let (mut file, mut donor) = (Locked::new(self.file, 0), Locked::new(self.donor, 1));
@@ -163,24 +167,25 @@ impl Mover<'_> {
         }
         Ok(())
     }
+}
 
-    fn copy(&mut self, pairs: &[Pair]) -> Result {
-        let (mount, bits) = (self.file.mount(), self.file.block_bits());
-        let (mut from, mut to) = (KVVec::new(), KVVec::new());
-        for pair in pairs.iter().filter(|pair| !pair.own.unwritten) {
-            append(&mut from, pair.own, bits)?;
-            append(&mut to, pair.donated, bits)?;
-        }
-        let disk = mount.volume.store();
-        // Once the journal has stopped, the blocks may be another file's after a replay.
-        disk.check_writable()?;
-        let copied = self.bounce.copy(&disk.device, &from, &to);
-        // Even a failed write may have changed the device.
-        for bytes in to.iter() {
-            self.file.sb().staging().forget(bytes.clone());
-        }
-        copied
+/// Copies the written blocks of `pairs` to the donor's on the device, and waits.
+pub(super) fn copy(sb: &SuperBlock, bounce: &mut BounceBuffer, pairs: &[Pair]) -> Result {
+    let volume = &sb.mount().volume;
+    let (disk, bits) = (volume.store(), volume.geometry().block_bits());
+    let (mut from, mut to) = (KVVec::new(), KVVec::new());
+    for pair in pairs.iter().filter(|pair| !pair.own.unwritten) {
+        append(&mut from, pair.own, bits)?;
+        append(&mut to, pair.donated, bits)?;
     }
+    // Once the journal has stopped, the blocks may be another file's after a replay.
+    disk.check_writable()?;
+    let copied = bounce.copy(&disk.device, &from, &to);
+    // Even a failed write may have changed the device.
+    for bytes in to.iter() {
+        sb.staging().forget(bytes.clone());
+    }
+    copied
 }
 
 /// The length of the hole at `block`, or 0.

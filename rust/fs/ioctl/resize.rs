@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `KINFS_IOC_RESIZE`, its progress, and `EXT4_IOC_RESIZE_FS`.
+//! `KINFS_IOC_RESIZE`, its progress, `EXT4_IOC_RESIZE_FS` and `KINFS_IOC_RENUMBER`.
 //!
 //! The mutex `is_resizing` is held only to change that flag. See the [lock order](crate::fs).
 
@@ -8,7 +8,7 @@ use kernel::sync::atomic::Relaxed;
 use kernel::types::ScopeGuard;
 
 use super::require_admin;
-use super::resizer::Resizer;
+use super::resizer::{Progress, Resizer};
 use crate::abi::{self, RESIZE_DRY_RUN, RESIZE_MINIMUM};
 use crate::engine::resize::{self, Host, Obstacle, Plan, Refusal, Step, Stop};
 use crate::fs::store::lazy_init::LazyInit;
@@ -17,20 +17,25 @@ use crate::sys::ioctl::Argument;
 use crate::sys::prelude::*;
 use crate::sys::task::{self, Capability};
 
+/// Makes every other resize or renumbering `EBUSY` for as long as the result lives.
+fn exclude_others(file: &File) -> Result<impl Drop + '_> {
+    let state = &file.inode().mount().ioctls;
+    if core::mem::replace(&mut *state.is_resizing.lock(), true) {
+        return Err(EBUSY);
+    }
+    Ok(ScopeGuard::new(|| {
+        state.progress.stage.store(0, Relaxed);
+        *state.is_resizing.lock() = false;
+    }))
+}
+
 /// Lends `work` the volume's only resizer.
 fn alone<T>(
     file: &File,
     work: impl FnOnce(&Resizer<'_>) -> Result<T, Stop<Error>>,
 ) -> Result<T, Stop<Error>> {
-    let state = &file.inode().mount().ioctls;
-    if core::mem::replace(&mut *state.is_resizing.lock(), true) {
-        return Err(EBUSY.into());
-    }
-    let _end = ScopeGuard::new(|| {
-        state.progress.stage.store(0, Relaxed);
-        *state.is_resizing.lock() = false;
-    });
-    let resizer = Resizer::new(file, &state.progress)?;
+    let _alone = exclude_others(file)?;
+    let resizer = Resizer::new(file, &file.inode().mount().ioctls.progress)?;
     drop(resizer.keep_writable()?);
     work(&resizer)
 }
@@ -47,7 +52,7 @@ fn change<'a>(resizer: &Resizer<'a>, size: u64) -> Step<Resizer<'a>, Plan> {
     outcome
 }
 
-fn errno(stop: Stop<Error>) -> Error {
+pub(super) fn errno(stop: Stop<Error>) -> Error {
     use Obstacle::*;
     match stop {
         Stop::Host(error) => error,
@@ -147,6 +152,20 @@ pub(super) fn grow(file: &File, argument: Argument) -> Result {
         change(resizer, size)
     });
     grown.map(drop).map_err(errno)
+}
+
+#[inline(never)]
+pub(super) fn renumber(file: &File, argument: Argument) -> Result {
+    require_admin()?;
+    let (dir, name) = (file.inode(), argument.read::<abi::Name>()?);
+    let len = name.iter().position(|&byte| byte == 0);
+    let name = len.and_then(|len| name.get(..len)).ok_or(ENAMETOOLONG)?;
+    if !dir.is_dir() {
+        return Err(ENOTDIR);
+    }
+    let dir = dir.sb().cached_inode(dir.number()).ok_or(ESTALE)?;
+    let (_alone, progress) = (exclude_others(file)?, Progress::new());
+    resize::renumber(&Resizer::without_copying(file, &progress)?, &dir, name).map_err(errno)
 }
 
 pub(super) fn status(file: &File, argument: Argument) -> Result {

@@ -58,9 +58,17 @@ pub(super) struct Resizer<'a> {
 impl<'a> Resizer<'a> {
     pub(super) fn new(file: &'a File, progress: &'a Progress) -> Result<Self> {
         Ok(Self {
+            bounce: RefCell::new(BounceBuffer::new(CHUNK_BYTES)?),
+            ..Self::without_copying(file, progress)?
+        })
+    }
+
+    /// One that takes no memory for [`Host::copy`], which then fails.
+    pub(super) fn without_copying(file: &'a File, progress: &'a Progress) -> Result<Self> {
+        Ok(Self {
             file,
             progress,
-            bounce: RefCell::new(BounceBuffer::new(CHUNK_BYTES)?),
+            bounce: RefCell::new(BounceBuffer::new(0)?),
         })
     }
 
