@@ -108,7 +108,7 @@ mod tests {
     fn kinfs_8_lists_nested_commands_with_their_arguments() {
         let page = command();
         for usage in [
-            "kinfs defrag [--related] [--force] [--dry-run] <PATH>...",
+            "kinfs defrag [--related] [--inodes] [--force] [--dry-run] <PATH>...",
             "kinfs rule add [--dry-run] [--advisory] <MOUNT> <START> <LENGTH>",
             "-r, --related",
             "--json",

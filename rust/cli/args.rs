@@ -34,7 +34,9 @@ pub fn command() -> Command {
     let subcommands = [
         Command::new("defrag").about("Make files contiguous").args([
             path(arg!(<PATH>... "Files, or directories to descend into")),
-            arg!(-r --related "Also pack each directory's files next to each other"),
+            arg!(-r --related "Also pack each directory's files next to each other, and the directories"),
+            arg!(-i --inodes "With --related, also give scattered inodes new numbers (needs root)")
+                .requires("related"),
             arg!(-f --force "Move other files away where free space is fragmented (needs root)"),
             dry_run(),
         ]),
@@ -51,7 +53,7 @@ pub fn command() -> Command {
                     .conflicts_with("SIZE"),
             ]),
         Command::new("report")
-            .about("Show how fragmented files, directories and free space are")
+            .about("Show how fragmented files, directories and free space are, and what to do about it")
             .arg(path(arg!(<PATH> "A file, or a directory to descend into")))
             .arg(path(
                 arg!(--svg <FILE> "Also draw the block map in this file"),
@@ -96,6 +98,7 @@ pub fn run(matches: &ArgMatches) -> Result<Outcome> {
                 .collect();
             let options = defrag::Options {
                 related: args.get_flag("related"),
+                inodes: args.get_flag("inodes"),
                 force: args.get_flag("force"),
                 dry_run: args.get_flag("dry-run"),
             };

@@ -63,6 +63,18 @@ impl Layout {
         }))
     }
 
+    /// The same, but for the extent that starts where `moved` does in the file.
+    pub fn with(&self, moved: Extent) -> Self {
+        let new = |&it: &Extent| {
+            if it.logical == moved.logical {
+                moved
+            } else {
+                it
+            }
+        };
+        Self(self.0.iter().map(new).collect())
+    }
+
     /// The same blocks of the file, laid into `places` in order, for as far as those reach.
     pub fn poured_into(&self, places: &[BlockRange]) -> Self {
         let (mut places, mut place) = (places.iter(), BlockRange::default());

@@ -21,6 +21,7 @@ mod stats;
 #[allow(unsafe_code)]
 mod sys;
 pub mod text;
+mod tree;
 mod walk;
 
 use std::fmt::{self, Display};

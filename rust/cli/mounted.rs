@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -30,6 +31,60 @@ pub struct SpaceMap {
     pub blocks: u64,
     pub free: Vec<BlockRange>,
     pub fixed: Vec<BlockRange>,
+    /// Two kinds of those.
+    inode_tables: Vec<BlockRange>,
+    block_bitmaps: Vec<BlockRange>,
+}
+
+/// The owners that both drivers give inode tables and block bitmaps in `FS_IOC_GETFSMAP`.
+const INODE_TABLE: u64 = ((b'X' as u64) << 32) | 5;
+const BLOCK_BITMAP: u64 = ((b'f' as u64) << 32) | 3;
+
+/// How a volume keeps its inodes, as far as that shows to a user who cannot read the device.
+pub struct Tables {
+    /// Those of the whole volume.
+    pub blocks: u64,
+    pub inodes_per_block: u64,
+    pub used_inodes: u64,
+    inodes_per_group: u64,
+    blocks_per_group: u64,
+    groups_per_flex: u64,
+    runs: Vec<BlockRange>,
+}
+
+impl Tables {
+    /// The blocks of one group's table.
+    pub fn table_blocks(&self) -> u64 {
+        self.inodes_per_group.div_ceil(self.inodes_per_block)
+    }
+
+    /// The block of the inode `ino`, if all tables followed one another.
+    pub fn block_of(&self, ino: u64) -> u64 {
+        ino.saturating_sub(1) / self.inodes_per_block
+    }
+
+    pub fn flex_group_of_ino(&self, ino: u64) -> u64 {
+        ino.saturating_sub(1) / self.inodes_per_group / self.groups_per_flex
+    }
+
+    /// The flex group of `block`, and where its metadata area starts: after the leading tables.
+    pub fn metadata_area(&self, block: Block) -> (u64, Block) {
+        let len = self.blocks_per_group * self.groups_per_flex;
+        let start = Block(block.0 / len * len);
+        let middle = start.plus(len.min(self.blocks.saturating_sub(start.0)) / 2);
+        let leading = &self.runs[..self.runs.partition_point(|it| it.end() < middle)];
+        (
+            block.0 / len,
+            leading.last().map_or(start, |it| it.end().max(start)),
+        )
+    }
+}
+
+fn append(list: &mut Vec<BlockRange>, range: BlockRange) {
+    match list.last_mut() {
+        Some(last) if last.end() == range.start => last.len += range.len,
+        _ => list.push(range),
+    }
 }
 
 impl Mounted {
@@ -67,21 +122,57 @@ impl Mounted {
         })
     }
 
+    pub fn is_kinfs(&self) -> bool {
+        self.mount.fstype == "kinfs"
+    }
+
+    pub fn rules(&self) -> io::Result<Vec<sys::Rule>> {
+        match self.is_kinfs() {
+            true => sys::list_rules(&self.handle),
+            false => Ok(Vec::new()),
+        }
+    }
+
     /// Where a file is. Blocks past its end are left out: they hold nothing and cannot be moved.
     pub fn layout(&self, file: &File) -> io::Result<Layout> {
+        self.layout_and_unwritten(file).map(|found| found.0)
+    }
+
+    /// Like [`Mounted::layout`], with the blocks of the file that are only preallocated.
+    pub fn layout_and_unwritten(&self, file: &File) -> io::Result<(Layout, Vec<Range<u64>>)> {
         let end = file.metadata()?.len().div_ceil(self.block_size);
+        let mut unwritten = Vec::new();
         let extents = sys::file_extents(file)?.into_iter().filter_map(|found| {
             let (logical, range) = (
                 found.logical / self.block_size,
                 self.blocks(found.physical, found.length),
             );
             let len = range.len.min(end.saturating_sub(logical));
+            unwritten.extend(found.is_unwritten().then_some(logical..logical + len));
             (len > 0).then_some(Extent {
                 logical,
                 range: BlockRange { len, ..range },
             })
         });
-        Ok(Layout::new(extents))
+        Ok((Layout::new(extents), unwritten))
+    }
+
+    pub fn tables(&self, map: &SpaceMap) -> io::Result<Tables> {
+        let total = |runs: &[BlockRange]| runs.iter().map(|run| run.len).sum::<u64>().max(1);
+        let ((inodes, free), groups) = (sys::inodes(&self.handle)?, total(&map.block_bitmaps));
+        let (usual, first) = (8 * self.block_size, map.block_bitmaps.first());
+        Ok(Tables {
+            blocks: map.blocks,
+            inodes_per_block: inodes.div_ceil(total(&map.inode_tables)).max(1),
+            used_inodes: inodes.saturating_sub(free),
+            inodes_per_group: (inodes / groups).max(1),
+            blocks_per_group: match map.blocks.saturating_sub(1).div_ceil(usual) == groups {
+                true => usual,
+                false => map.blocks.div_ceil(groups).max(1),
+            },
+            groups_per_flex: first.map_or(1, |run| run.len.next_power_of_two()),
+            runs: map.inode_tables.clone(),
+        })
     }
 
     pub fn space_map(&self) -> io::Result<SpaceMap> {
@@ -95,9 +186,11 @@ impl Mounted {
                 Ok(FMR_OWN_UNKNOWN) => return,
                 _ => &mut map.fixed,
             };
-            match list.last_mut() {
-                Some(last) if last.end() == range.start => last.len += range.len,
-                _ => list.push(range),
+            append(list, range);
+            match found.owner {
+                INODE_TABLE => append(&mut map.inode_tables, range),
+                BLOCK_BITMAP => append(&mut map.block_bitmaps, range),
+                _ => {}
             }
         })?;
         Ok(map)

@@ -18,6 +18,8 @@ pub struct Mount {
     pub fstype: String,
     /// The name that the device was mounted by.
     pub source: PathBuf,
+    /// Those of the filesystem, between commas.
+    options: String,
 }
 
 pub fn all() -> Result<Vec<Mount>> {
@@ -40,6 +42,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         point: unescape(words.get(4)?),
         fstype: String::from_utf8_lossy(fstype).into(),
         source: unescape(source),
+        options: String::from_utf8_lossy(last.next().unwrap_or(&&b""[..])).into(),
     })
 }
 
@@ -60,6 +63,23 @@ pub fn unescape(mut word: &[u8]) -> PathBuf {
 }
 
 impl Mount {
+    /// The value of an option that is a number.
+    pub fn number(&self, option: &str) -> Option<u64> {
+        let mut options = self.options.split(',').filter_map(|it| it.split_once('='));
+        options.find(|it| it.0 == option)?.1.parse().ok()
+    }
+
+    /// A setting of the device's request queue, which for a partition is its disk's.
+    pub fn queue(&self, setting: &str) -> Option<u64> {
+        let (major, minor) = (libc::major(self.device), libc::minor(self.device));
+        let read = |up| {
+            fs::read_to_string(format!(
+                "/sys/dev/block/{major}:{minor}/{up}queue/{setting}"
+            ))
+        };
+        read("").or_else(|_| read("../")).ok()?.trim().parse().ok()
+    }
+
     /// The file behind the device, if that is a loop device.
     pub fn loop_file(&self) -> Option<PathBuf> {
         let (major, minor) = (libc::major(self.device), libc::minor(self.device));

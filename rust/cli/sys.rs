@@ -2,12 +2,16 @@
 
 //! The system calls that `std` lacks. This is the only unsafe code in the command.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 
 use kinfs_core::abi::{self, MapHead, MapRecord, MoveExtent, ResizeStatus, RuleList};
 pub use kinfs_core::abi::{Resize, Rule};
+use kinfs_core::ondisk::{Block, BlockRange};
 use libc::{Ioctl, _IOWR};
 
 /// The records fetched by one call.
@@ -125,6 +129,12 @@ pub struct FileExtent {
     reserved: [u32; 3],
 }
 
+impl FileExtent {
+    pub fn is_unwritten(&self) -> bool {
+        self.flags & 0x800 != 0
+    }
+}
+
 /// The extents that have a place, after cached data has been given one.
 pub fn file_extents(file: &File) -> io::Result<Vec<FileExtent>> {
     const SYNC: u32 = 1;
@@ -196,6 +206,71 @@ pub fn move_extent(file: &File, donor: &File, start: u64, len: u64) -> (u64, io:
     // SAFETY: the request reads and writes one `struct move_extent`.
     let result = unsafe { ioctl(file, abi::MOVE_EXT as Ioctl, &mut request) };
     (request.moved_len, result)
+}
+
+/// Moves up to `GATHER_MAX_PARTS` parts of files side by side, and returns how each has fared.
+pub fn gather_files(
+    volume: &File,
+    start: Block,
+    parts: impl Iterator<Item = abi::GatherPart>,
+) -> io::Result<Vec<io::Result<()>>> {
+    let head = abi::Gather {
+        start: start.0,
+        ..abi::Gather::default()
+    };
+    let room = [abi::GatherPart::default(); abi::GATHER_MAX_PARTS as usize];
+    let mut request = WithRecords(head, room);
+    for (slot, part) in request.1.iter_mut().zip(parts) {
+        *slot = part;
+        request.0.count += 1;
+    }
+    // SAFETY: `count` is no more than the number of records that follow it.
+    unsafe { ioctl(volume, abi::GATHER_FILES as Ioctl, &mut request) }?;
+    let outcome = |part: &abi::GatherPart| match part.error {
+        0 => Ok(()),
+        errno => Err(io::Error::from_raw_os_error(errno as i32)),
+    };
+    Ok((request.1.iter().take(request.0.count as usize).map(outcome)).collect())
+}
+
+pub fn gather_directory(dir: &File, place: BlockRange) -> io::Result<()> {
+    let (start, len) = (place.start.0, place.len);
+    let mut request = abi::GatherDirectory { start, len };
+    // SAFETY: the request reads one `struct kinfs_gather_directory`.
+    unsafe { ioctl(dir, abi::GATHER_DIRECTORY as Ioctl, &mut request) }
+}
+
+/// Gives the inode that has `name` in `dir` a new number.
+pub fn renumber(dir: &File, name: &OsStr) -> io::Result<()> {
+    let mut request: abi::Name = [0; size_of::<abi::Name>()];
+    (request.iter_mut().zip(name.as_bytes())).for_each(|(slot, &byte)| *slot = byte);
+    // SAFETY: the request reads one name.
+    unsafe { ioctl(dir, abi::RENUMBER as Ioctl, &mut request) }
+}
+
+/// The flags that `lsattr` shows.
+pub fn flags(file: &File) -> io::Result<u32> {
+    let mut flags = [0u32; 2];
+    // SAFETY: the request writes one int, though its number says that it is a long.
+    unsafe { ioctl(file, libc::FS_IOC_GETFLAGS, &mut flags) }?;
+    Ok(flags[0])
+}
+
+/// How many inodes the volume has, and how many of those are free.
+pub fn inodes(file: &File) -> io::Result<(u64, u64)> {
+    let mut counts = MaybeUninit::<libc::statvfs64>::uninit();
+    // SAFETY: the call writes one `struct statvfs64`, all of it if it succeeds.
+    let counts = unsafe {
+        checked(libc::fstatvfs64(file.as_raw_fd(), counts.as_mut_ptr()))?;
+        counts.assume_init()
+    };
+    Ok((counts.f_files, counts.f_ffree))
+}
+
+/// The effective user.
+pub fn user() -> u32 {
+    // SAFETY: the call takes no argument.
+    unsafe { libc::geteuid() }
 }
 
 pub fn block_size(file: &File) -> io::Result<u64> {

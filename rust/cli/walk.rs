@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding the regular files under a path, without following a symlink or entering another mount.
+//! Finding the files under a path, without following a symlink or entering another mount.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File, Metadata};
@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use crate::{mounts, Context, Result};
 
-/// A regular file, as the walk saw it.
+/// An inode, as the walk saw it.
 #[derive(Clone)]
 pub struct Entry {
     pub path: PathBuf,
@@ -18,6 +18,10 @@ pub struct Entry {
     pub id: (u64, u64),
     /// In units of 512 bytes.
     pub sectors: u64,
+    pub size: u64,
+    pub links: u32,
+    pub owner: u32,
+    pub is_dir: bool,
 }
 
 impl Entry {
@@ -26,10 +30,14 @@ impl Entry {
             path,
             id: (status.dev(), status.ino()),
             sectors: status.blocks(),
+            size: status.len(),
+            links: status.nlink() as u32,
+            owner: status.uid(),
+            is_dir: status.is_dir(),
         }
     }
 
-    /// Opens the file, unless its path has come to mean another.
+    /// Opens a regular file or a directory, unless its path has come to mean another.
     pub fn open(&self, write: bool) -> io::Result<File> {
         let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
         let file = File::options()
@@ -38,7 +46,12 @@ impl Entry {
             .custom_flags(flags)
             .open(&self.path)?;
         let status = file.metadata()?;
-        match status.is_file() && (status.dev(), status.ino()) == self.id {
+        let is_alike = if self.is_dir {
+            status.is_dir()
+        } else {
+            status.is_file()
+        };
+        match is_alike && (status.dev(), status.ino()) == self.id {
             true => Ok(file),
             false => Err(io::Error::other("another file has taken its place")),
         }
@@ -69,8 +82,18 @@ pub fn find(top: &Path, inos: &HashSet<u64>) -> HashMap<u64, PathBuf> {
 
 /// One directory's files in the order of `readdir`, or a file that was named by itself.
 pub struct Family {
-    pub directory: Option<PathBuf>,
+    pub directory: Option<Entry>,
     pub files: Vec<Entry>,
+    /// All its entries, in that order.
+    pub children: Vec<Child>,
+}
+
+pub enum Child {
+    /// The next of the family's files.
+    File,
+    /// The next family that the walk gives, after all that is under the earlier children.
+    Directory,
+    Other(Box<Entry>),
 }
 
 /// It remembers what it has found, so that no inode comes up twice.
@@ -99,6 +122,7 @@ impl Walker {
             visit(Family {
                 directory: None,
                 files: vec![Entry::new(top.into(), &status)],
+                children: vec![Child::File],
             });
             return Ok(());
         }
@@ -106,21 +130,29 @@ impl Walker {
         let real = fs::canonicalize(top).about(top)?;
         let inside = |mount: mounts::Mount| Some(top.join(mount.point.strip_prefix(&real).ok()?));
         let points: HashSet<_> = mounts::all()?.into_iter().filter_map(inside).collect();
-        let mut waiting = vec![top.to_path_buf()];
+        let mut waiting = vec![Entry::new(top.into(), &status)];
         while let Some(directory) = waiting.pop() {
-            let mut files = Vec::new();
-            for (path, child) in self.children(&directory, &points) {
+            let (mut files, mut children, depth) = (Vec::new(), Vec::new(), waiting.len());
+            for (path, child) in self.children(&directory.path, &points) {
                 if child.dev() != status.dev() || !self.is_new(&child) {
                     continue;
-                } else if child.is_dir() {
-                    waiting.push(path);
-                } else if child.is_file() {
-                    files.push(Entry::new(path, &child));
                 }
+                let entry = Entry::new(path, &child);
+                children.push(if child.is_dir() {
+                    waiting.push(entry);
+                    Child::Directory
+                } else if child.is_file() {
+                    files.push(entry);
+                    Child::File
+                } else {
+                    Child::Other(Box::new(entry))
+                });
             }
+            waiting[depth..].reverse();
             visit(Family {
                 directory: Some(directory),
                 files,
+                children,
             });
         }
         Ok(())

@@ -93,6 +93,21 @@ def _worn() -> list[Target]:
     ]
 
 
+def _pack(volume: str) -> list[Target]:
+    prefix = f"pack.{volume}"
+    estimated = [(scan, "read_requests") for scan in ("ext4", "before", "packed", "renumbered")]
+    return [
+        Target(f"{prefix}-packed", "read_requests", 1.5, baseline=f"{prefix}-fresh"),
+        Target(f"{prefix}-renumbered", "read_requests", 1.5, baseline=f"{prefix}-fresh"),
+        *(
+            Target(f"{name}-estimate", figure, limit, baseline=name, at_least=limit < 1)
+            for measurement, figure in (*estimated, ("related", "write_bytes"))
+            for name in [f"{prefix}-{measurement}"]
+            for limit in (2, Fraction(1, 2))
+        ),
+    ]
+
+
 # The most requests of a job, as a share of ext4's.
 _SHARES = {
     **dict.fromkeys(("tar", "grep"), Fraction(1, 50)),
@@ -195,6 +210,14 @@ CASES = {
             Target("defrag.before", "extents", 101, at_least=True),
             Target("defrag.after", "extents", 2),
             Target("defrag.packed", "seek_bytes", FIFTH, baseline="defrag.scattered"),
+        ],
+    ),
+    "pack": Case(
+        "three volumes that ext4 aged: tar, defrag --related, and the report's estimates of both",
+        [Stage(tool.pack(volume)) for volume in tool.PACKED],
+        [
+            Target("pack.mail-related", "flushes", 100),
+            *(target for volume in tool.PACKED for target in _pack(volume)),
         ],
     ),
     "check": Case(

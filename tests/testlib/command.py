@@ -4,6 +4,7 @@ import functools
 import itertools
 import json
 import os
+import re
 import subprocess
 import zlib
 from pathlib import Path
@@ -13,6 +14,7 @@ from .files import KIB, MIB, opened, pattern, read, touch, write
 from .requests import traced
 
 HOLE = 128 * KIB
+PROGRESS = "kinfs: progress: "
 TARGET = "target"
 READAHEAD_OFF = "meta_readahead=0,data_readahead=0"
 
@@ -27,7 +29,10 @@ def kinfs(*words, status=(0,), **options):
 
 def show(*words, **options):
     """Print what the command says in words, and its status unless that is 0."""
-    result = subprocess.run(["kinfs", *map(str, words)], stderr=subprocess.STDOUT, **options)
+    command = ["kinfs", *map(str, words)]
+    result = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
+    # Whether progress is reported depends on the machine's speed.
+    print(re.sub(rf"(?m)^{PROGRESS}.*\n", "", os.fsdecode(result.stdout)), end="", flush=True)
     if result.returncode:
         print("status", result.returncode)
 

@@ -88,7 +88,7 @@ impl Defragmenter<'_> {
     }
 
     fn take_census(&self) -> io::Result<Census> {
-        let rules = sys::list_rules(&self.volume.handle)?;
+        let rules = self.volume.rules()?;
         let mut census = Census::default();
         let walked = Walker::default().walk(&self.volume.top, |family| {
             for entry in family.files.into_iter().filter(|entry| entry.sectors > 0) {

@@ -15,6 +15,8 @@ use crate::{Outcome, Status};
 pub enum Skip {
     NoRoom,
     Failed(io::Error),
+    /// No further inode gets a new number.
+    Renumbering(io::Error),
 }
 
 impl From<io::Error> for Skip {
@@ -35,6 +37,20 @@ impl Skip {
                 )
             }
             Self::Failed(error) => error,
+            Self::Renumbering(error) => {
+                let (reason, why) = match error.raw_os_error() {
+                    Some(libc::EBUSY) => {
+                        ("busy", "the volume is being resized or renumbered".into())
+                    }
+                    Some(libc::ENOSPC) => ("no_room", "no inode is free".into()),
+                    Some(libc::EOPNOTSUPP) => (
+                        "unsupported",
+                        "the volume has stable_inodes, or no journal".into(),
+                    ),
+                    _ => ("error", describe(error)),
+                };
+                return (reason, format!("inodes keep their numbers, since {why}"));
+            }
         };
         let (reason, message) = match error.raw_os_error() {
             Some(libc::ENOSPC) => ("no_room", "the free blocks that it needs cannot be had"),
@@ -56,6 +72,7 @@ impl Skip {
 pub struct Log {
     pub forced: bool,
     pub examined: u64,
+    pub renumbered: u64,
     lines: String,
     files: Vec<Json>,
     directories: Vec<Json>,
@@ -63,6 +80,9 @@ pub struct Log {
     moved_bytes: u64,
     displaced: HashSet<(u64, u64)>,
     displaced_bytes: u64,
+    parked_bytes: u64,
+    moved_directories: u64,
+    directory_bytes: u64,
 }
 
 impl Log {
@@ -103,6 +123,15 @@ impl Log {
         self.displaced_bytes += size;
     }
 
+    pub fn parked(&mut self, size: u64) {
+        self.parked_bytes += size;
+    }
+
+    pub fn moved_directory(&mut self, size: u64) {
+        self.moved_directories += 1;
+        self.directory_bytes += size;
+    }
+
     pub fn skipped(&mut self, path: &Path, why: Skip) {
         let (name, (reason, message)) = (escape(path), why.explain(self.forced));
         self.lines += &format!("{name}: skipped: {message}\n");
@@ -120,6 +149,16 @@ impl Log {
             count(self.examined, "file"),
             bytes(self.moved_bytes),
         );
+        if self.parked_bytes > 0 {
+            text += &format!(", {} of that twice", bytes(self.parked_bytes));
+        }
+        if self.moved_directories > 0 {
+            let directories = count(self.moved_directories, "directory");
+            text += &format!(", {directories} ({})", bytes(self.directory_bytes));
+        }
+        if self.renumbered > 0 {
+            text += &format!(", {}", count(self.renumbered, "inode"));
+        }
         if displaced > 0 {
             let (size, files) = (bytes(self.displaced_bytes), count(displaced, "file"));
             text += &format!(", and {size} of {files} to make room");
@@ -140,6 +179,10 @@ impl Log {
                 "moved_bytes": self.moved_bytes,
                 "displaced_files": displaced,
                 "displaced_bytes": self.displaced_bytes,
+                "parked_bytes": self.parked_bytes,
+                "moved_directories": self.moved_directories,
+                "moved_directory_bytes": self.directory_bytes,
+                "renumbered_inodes": self.renumbered,
                 "files": Json::list(self.files),
                 "directories": Json::list(self.directories),
                 "skipped": Json::list(self.skipped),

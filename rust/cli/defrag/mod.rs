@@ -2,13 +2,17 @@
 
 //! `kinfs defrag`: making files contiguous, and putting a directory's files side by side.
 //!
-//! [`space`] and [`clearing`] choose places and touch nothing. A file is moved only once a donor owns
-//! all of its new place, and only if that is better than its old one.
+//! [`space`], [`clearing`], [`bundles`] and [`packing`] choose places and touch nothing. A file is moved
+//! only once a donor owns all of its new place, and only if that is better than its old one.
 
+pub mod bundles;
 pub mod clearing;
 mod force;
+mod gather;
+mod inodes;
 mod log;
 mod mover;
+pub mod packing;
 mod related;
 pub mod space;
 
@@ -24,11 +28,14 @@ use kinfs_core::ondisk::{Block, BlockRange};
 use crate::layout::Layout;
 use crate::mounted::Mounted;
 use crate::progress::Progress;
+use crate::tree::Tree;
 use crate::walk::{Entry, Family, Walker};
 use crate::{sys, Context, Error, Outcome, Result};
 use force::Census;
+pub(crate) use inodes::scattered;
 use log::{Log, Skip};
 use mover::{is_out_of_space, Donor};
+pub(crate) use related::goal;
 use space::FreeSpace;
 
 /// How many places are tried for a file while other writers keep taking them.
@@ -37,6 +44,7 @@ const ATTEMPTS: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Options {
     pub related: bool,
+    pub inodes: bool,
     pub force: bool,
     pub dry_run: bool,
 }
@@ -57,34 +65,39 @@ struct Defragmenter<'a> {
 }
 
 pub fn run(paths: &[PathBuf], options: Options) -> Result<Outcome> {
-    let (progress, mut log, mut walker) = (Progress::new(), Log::default(), Walker::default());
+    let (progress, mut log, mut walker) =
+        (Progress::with_lines(), Log::default(), Walker::default());
     log.forced = options.force;
     progress.start("finding files", 0);
     let mut volumes = BTreeMap::new();
+    let fstypes: &[_] = match options.dry_run {
+        true => &["kinfs", "ext4"],
+        false => &["kinfs"],
+    };
     for path in paths {
         let status = fs::symlink_metadata(path).about(path)?;
         if status.is_symlink() {
             walker.walk(path, drop)?;
             continue;
         }
-        let (_, families) = match volumes.entry(status.dev()) {
+        let (_, tree) = match volumes.entry(status.dev()) {
             Slot::Occupied(known) => known.into_mut(),
-            Slot::Vacant(new) => new.insert((Mounted::open(path, &["kinfs"])?, Vec::new())),
+            Slot::Vacant(new) => new.insert((Mounted::open(path, fstypes)?, Tree::default())),
         };
         walker.walk(path, |family: Family| {
             progress.advance(family.files.len() as u64);
-            families.push(family);
+            tree.add(family);
         })?;
     }
-    if options.force && !options.dry_run {
-        volumes
-            .values()
-            .try_for_each(|it| require_privilege(&it.0))?;
+    for (is_given, option) in [(options.force, "--force"), (options.inodes, "--inodes")] {
+        if is_given && !options.dry_run {
+            (volumes.values()).try_for_each(|it| require_privilege(&it.0, option))?;
+        }
     }
     for (path, error) in walker.failures {
         log.skipped(&path, error.into());
     }
-    for (volume, families) in volumes.into_values() {
+    for (volume, mut tree) in volumes.into_values() {
         let top = volume.top.clone();
         let defragmenter = Defragmenter {
             volume,
@@ -96,65 +109,65 @@ pub fn run(paths: &[PathBuf], options: Options) -> Result<Outcome> {
             pinned: HashSet::new(),
             hopeless: None,
         };
-        defragmenter.run(&families).about(&top)?;
+        defragmenter.run(&mut tree).about(&top)?;
     }
     Ok(log.finish(options.dry_run))
 }
 
 /// An empty rule is refused in any case, but first for want of the privilege.
-fn require_privilege(volume: &Mounted) -> Result<()> {
+fn require_privilege(volume: &Mounted, option: &str) -> Result<()> {
     match sys::send_rule(&volume.handle, sys::RuleRequest::Hold, sys::Rule::default()) {
-        Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
-            Err(Error::about(&volume.top, "--force needs CAP_SYS_ADMIN"))
-        }
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => Err(Error::about(
+            &volume.top,
+            format!("{option} needs CAP_SYS_ADMIN"),
+        )),
         _ => Ok(()),
     }
 }
 
-fn start_of(layout: &Layout) -> Block {
+/// What is free and under no rule.
+fn free_space(volume: &Mounted) -> io::Result<FreeSpace> {
+    // This gives cached data its blocks, and makes those that were freed available.
+    sys::sync_volume(&volume.handle)?;
+    let mut free: FreeSpace = volume.space_map()?.free.into_iter().collect();
+    (volume.rules()?.iter()).for_each(|rule| free.take(rule.range()));
+    Ok(free)
+}
+
+pub(crate) fn start_of(layout: &Layout) -> Block {
     layout.pieces().next().unwrap_or_default().start
 }
 
 impl Defragmenter<'_> {
-    fn run(mut self, families: &[Family]) -> io::Result<()> {
-        self.load_free_space()?;
-        let files = families.iter().flat_map(|family| &family.files);
-        self.progress
-            .start("defragmenting", files.map(|it| it.sectors).sum());
-        for family in families {
-            self.log.examined += family.files.len() as u64;
-            let packed = match &family.directory {
-                Some(directory) if self.options.related => self.pack(directory, &family.files),
-                _ => HashSet::new(),
-            };
-            for entry in family.files.iter().filter(|it| it.sectors > 0) {
-                if !packed.contains(&entry.id) {
-                    if let Err(why) = self.defragment(entry) {
-                        self.log.skipped(&entry.path, why);
-                    }
-                }
-                self.progress.advance(entry.sectors);
+    fn run(mut self, tree: &mut Tree) -> io::Result<()> {
+        self.free = free_space(&self.volume)?;
+        let packed = match self.options.related {
+            true => self.pack(tree)?,
+            false => HashSet::new(),
+        };
+        self.log.examined += tree.files().count() as u64;
+        let rest = tree.files().filter(|it| !packed.contains(it));
+        let rest: Vec<_> = rest.map(|it| &tree.items[it].entry).collect();
+        (self.progress).start("defragmenting", rest.iter().map(|it| it.sectors).sum());
+        for entry in rest.into_iter().filter(|it| it.sectors > 0) {
+            if let Err(why) = self.defragment(entry) {
+                self.log.skipped(&entry.path, why);
             }
+            self.progress.advance(entry.sectors);
         }
-        Ok(())
-    }
-
-    fn load_free_space(&mut self) -> io::Result<()> {
-        // This gives cached data its blocks, and makes those that were freed available.
-        sys::sync_volume(&self.volume.handle)?;
-        self.free = self.volume.space_map()?.free.into_iter().collect();
-        for rule in sys::list_rules(&self.volume.handle)? {
-            self.free.take(rule.range());
+        if self.options.inodes {
+            self.renumber(tree)?;
         }
-        Ok(())
+        // Gathering and renumbering wait for no commit.
+        sys::sync_volume(&self.volume.handle)
     }
 
     /// In a dry run the model is all there is of the moves so far, so it stays.
     fn refresh(&mut self) -> io::Result<()> {
-        match self.options.dry_run {
-            true => Ok(()),
-            false => self.load_free_space(),
+        if !self.options.dry_run {
+            self.free = free_space(&self.volume)?;
         }
+        Ok(())
     }
 
     fn defragment(&mut self, entry: &Entry) -> std::result::Result<(), Skip> {
@@ -213,7 +226,7 @@ impl Defragmenter<'_> {
         layout: &Layout,
         places: &[BlockRange],
         before: u64,
-    ) -> io::Result<Layout> {
+    ) -> io::Result<()> {
         let (volume, size) = (&self.volume, layout.blocks());
         let mut after = layout.poured_into(places);
         if !self.options.dry_run {
@@ -226,18 +239,19 @@ impl Defragmenter<'_> {
             })?;
             after = volume.layout(file)?;
         }
-        layout.pieces().for_each(|piece| self.free.give(piece));
-        let pieces: Vec<_> = after.pieces().collect();
+        self.follow(entry, layout, &after);
+        let size = size * self.volume.block_size;
+        (self.log).moved(&entry.path, size, before, after.piece_count());
+        Ok(())
+    }
+
+    /// Notes that a whole file has moved from `old` to `new`.
+    fn follow(&mut self, entry: &Entry, old: &Layout, new: &Layout) {
+        self.free.extend(old.pieces());
+        let pieces: Vec<_> = new.pieces().collect();
         pieces.iter().for_each(|&piece| self.free.take(piece));
         if let Some(census) = &mut self.census {
             census.relocate(entry, &pieces);
         }
-        self.log.moved(
-            &entry.path,
-            size * volume.block_size,
-            before,
-            after.piece_count(),
-        );
-        Ok(after)
     }
 }

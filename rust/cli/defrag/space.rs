@@ -9,24 +9,55 @@ use kinfs_core::ondisk::{Block, BlockRange};
 /// How many runs on each side of a goal are tried before nearness is given up.
 const NEARBY: usize = 512;
 
-/// Runs of free blocks that do not touch.
+/// Runs of free blocks that do not touch. It serves for any other set of blocks too.
 #[derive(Clone, Default)]
 pub struct FreeSpace {
     by_start: BTreeMap<Block, u64>,
     by_len: BTreeSet<(u64, Block)>,
+    blocks: u64,
 }
 
 impl FromIterator<BlockRange> for FreeSpace {
     fn from_iter<I: IntoIterator<Item = BlockRange>>(runs: I) -> Self {
         let mut space = Self::default();
-        runs.into_iter().for_each(|run| space.give(run));
+        space.extend(runs);
         space
+    }
+}
+
+impl Extend<BlockRange> for FreeSpace {
+    fn extend<I: IntoIterator<Item = BlockRange>>(&mut self, runs: I) {
+        runs.into_iter().for_each(|run| self.give(run));
     }
 }
 
 impl FreeSpace {
     pub fn runs(&self) -> impl Iterator<Item = BlockRange> + '_ {
         self.by_start.iter().map(as_run)
+    }
+
+    /// The runs that end after `block`.
+    pub fn runs_from(&self, block: Block) -> impl Iterator<Item = BlockRange> + '_ {
+        let before = self.by_start.range(..block).next_back().map(as_run);
+        let holding = before.filter(|run| run.contains(block));
+        (holding.into_iter()).chain(self.by_start.range(block..).map(as_run))
+    }
+
+    /// The parts of its runs that lie in `range`.
+    pub fn within(&self, range: BlockRange) -> impl Iterator<Item = BlockRange> + '_ {
+        (self.runs_from(range.start)).map_while(move |run| run.intersect(range))
+    }
+
+    pub fn has(&self, block: Block) -> bool {
+        self.blocks_in(BlockRange::new(block, 1)) > 0
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    pub fn blocks_in(&self, range: BlockRange) -> u64 {
+        self.within(range).map(|run| run.len).sum()
     }
 
     pub fn longest(&self) -> u64 {
@@ -37,6 +68,7 @@ impl FreeSpace {
         if !run.is_empty() {
             self.by_start.insert(run.start, run.len);
             self.by_len.insert((run.len, run.start));
+            self.blocks += run.len;
         }
     }
 
@@ -49,6 +81,7 @@ impl FreeSpace {
             }
             self.by_start.remove(&run.start);
             self.by_len.remove(&(run.len, run.start));
+            self.blocks -= run.len;
             whole = BlockRange::between(whole.start.min(run.start), whole.end().max(run.end()));
         }
         whole

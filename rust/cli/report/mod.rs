@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `kinfs report`: how fragmented files, directories and free space are.
+//! `kinfs report`: how fragmented files, directories and free space are, and what to do.
 
 pub mod histogram;
 pub mod map;
+mod scan;
+mod verdict;
 
 use std::cmp::Reverse;
 use std::fs;
@@ -12,19 +14,22 @@ use std::path::{Path, PathBuf};
 
 use crate::json::{object, Json};
 use crate::layout::Scatter;
-use crate::mounted::Mounted;
+use crate::mounted::{Mounted, SpaceMap};
 use crate::progress::Progress;
 use crate::text::{bytes, count, describe, escape};
+use crate::tree::Tree;
 use crate::walk::{Family, Walker};
 use crate::{Context, Outcome, Result, Status};
 use histogram::Histogram;
 use map::{BlockMap, Use};
+use verdict::Verdict;
 
 /// How many of the worst files and directories are named.
 const WORST: usize = 10;
 
 struct Survey {
     volume: Mounted,
+    tree: Tree,
     blocks: u64,
     map: BlockMap,
     /// Files by their extents, free blocks by the length of their run, directories by their runs.
@@ -38,11 +43,14 @@ struct Survey {
 }
 
 pub fn run(path: &Path, svg: Option<&Path>) -> Result<Outcome> {
-    let mut survey = Survey::of_space(Mounted::open(path, &["kinfs", "ext4"])?).about(path)?;
+    let volume = Mounted::open(path, &["kinfs", "ext4"])?;
+    let space = volume.space_map().about(path)?;
+    let mut survey = Survey::of_space(volume, &space);
     let (mut walker, progress) = (Walker::default(), Progress::new());
     progress.start("files", 0);
-    walker.walk(path, |family| survey.add(&family, &progress))?;
+    walker.walk(path, |family| survey.add(family, &progress))?;
     survey.skipped.extend(walker.failures);
+    let verdict = Verdict::of(&survey.volume, &space, &survey.tree).about(path)?;
     if let Some(file) = svg {
         let line = |(name, it): &(String, Scatter)| format!("{name}: {}", count(it.runs, "extent"));
         let notes: Vec<_> = survey.worst_files.iter().map(line).collect();
@@ -54,8 +62,8 @@ pub fn run(path: &Path, svg: Option<&Path>) -> Result<Outcome> {
         } else {
             Status::Partial
         },
-        text: survey.text(),
-        json: survey.json(path),
+        text: survey.text() + &verdict.text(path),
+        json: survey.json(path, &verdict),
     })
 }
 
@@ -68,8 +76,7 @@ fn rank(worst: &mut Vec<(String, Scatter)>, path: &Path, scatter: Scatter) {
 }
 
 impl Survey {
-    fn of_space(volume: Mounted) -> io::Result<Self> {
-        let space = volume.space_map()?;
+    fn of_space(volume: Mounted, space: &SpaceMap) -> Self {
         let (mut map, mut free) = (BlockMap::new(space.blocks), Histogram::default());
         for &run in &space.free {
             map.add(run, Use::Free);
@@ -79,8 +86,9 @@ impl Survey {
             .fixed
             .iter()
             .for_each(|&run| map.add(run, Use::Metadata));
-        Ok(Self {
+        Self {
             volume,
+            tree: Tree::default(),
             blocks: space.blocks,
             map,
             files: Histogram::default(),
@@ -90,20 +98,26 @@ impl Survey {
             worst_files: Vec::new(),
             worst_directories: Vec::new(),
             skipped: Vec::new(),
-        })
+        }
     }
 
-    fn add(&mut self, family: &Family, progress: &Progress) {
-        let mut all = Vec::new();
-        for entry in &family.files {
+    fn add(&mut self, family: Family, progress: &Progress) {
+        let (mut all, first) = (Vec::new(), self.tree.items.len());
+        let directory = family.directory.as_ref().map(|it| it.path.clone());
+        self.tree.add(family);
+        for item in first..self.tree.items.len() {
+            let located = self.tree.locate(&self.volume, item);
+            let entry = &self.tree.items[item].entry;
+            // The walk reports a directory that cannot be read.
+            if entry.is_dir {
+                continue;
+            }
             progress.advance(1);
-            let pieces: Vec<_> = match entry.open(false).and_then(|it| self.volume.layout(&it)) {
-                Ok(layout) => layout.pieces().collect(),
-                Err(error) => {
-                    self.skipped.push((entry.path.clone(), error));
-                    continue;
-                }
-            };
+            if let Err(error) = located {
+                self.skipped.push((entry.path.clone(), error));
+                continue;
+            }
+            let pieces: Vec<_> = self.tree.layouts[item].pieces().collect();
             let runs = pieces.len() as u64;
             match runs {
                 0 => self.empty_files += 1,
@@ -125,7 +139,7 @@ impl Survey {
                 },
             );
         }
-        if let Some(directory) = family.directory.as_ref().filter(|_| !all.is_empty()) {
+        if let Some(directory) = directory.as_ref().filter(|_| !all.is_empty()) {
             let scatter = Scatter::of(all);
             self.directories.add(scatter.runs, 1);
             rank(&mut self.worst_directories, directory, scatter);
@@ -181,7 +195,7 @@ impl Survey {
         .concat()
     }
 
-    fn json(&self, path: &Path) -> Json {
+    fn json(&self, path: &Path, verdict: &Verdict) -> Json {
         let worst = |list: &[(String, Scatter)], runs| {
             Json::list(list.iter().map(|(name, it)| {
                 Json::object([
@@ -219,6 +233,7 @@ impl Survey {
                 "histogram": self.free.json(),
             },
             "skipped": Json::list(skipped),
+            "verdict": verdict.json(),
         }
     }
 }

@@ -200,9 +200,7 @@ pub(super) fn directory(file: &File, argument: Argument) -> Result {
         return Err(EPERM);
     }
     let dir = dir.sb().cached_inode(dir.number()).ok_or(ESTALE)?;
-    let (range, progress) = (
-        BlockRange::new(Block(request.start), request.len),
-        Progress::new(),
-    );
+    let len = request.len.min(dir.size().div_ceil(1 << dir.block_bits()));
+    let (range, progress) = (BlockRange::new(Block(request.start), len), Progress::new());
     gather::directory(&Resizer::without_copying(file, &progress)?, &dir, range).map_err(errno)
 }
