@@ -5,6 +5,7 @@
 mod check;
 mod health;
 mod output;
+mod packing;
 mod planning;
 
 use std::ffi::OsStr;
