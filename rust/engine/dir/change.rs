@@ -139,10 +139,8 @@ pub fn add<'n, S: Store>(
     if !naming.allows(name.bytes) || name.hash.is_some() != naming.stores_hashes() {
         return Err(Error::Invalid);
     }
-    if let Some(inline) = Inline::of(tx, dir)? {
-        if inline.add(tx, dir, name.bytes, child)? {
-            return Ok(());
-        }
+    if dir.record.is_inline() && add_inline(tx, dir, name.bytes, child)? {
+        return Ok(());
     }
     // Each round but the last adds a block, and at most one is needed for each level.
     for _ in 0..=MAX_LEVELS {
@@ -153,6 +151,23 @@ pub fn add<'n, S: Store>(
     Err(tx.damaged_inode(dir.ino, Flaw::NodeFull))
 }
 
+/// Adds an entry to an inline directory and returns true, or else moves that to a block.
+#[inline(never)]
+fn add_inline<S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &mut Inode,
+    name: &[u8],
+    child: Child,
+) -> Result<bool> {
+    Inline::of(tx, dir)?.map_or(Ok(false), |inline| inline.add(tx, dir, name, child))
+}
+
+/// Looks for room for `name`, in a frame that is off the stack before the directory grows.
+#[inline(never)]
+fn find_place<S: Store>(tx: &Transaction<'_, S>, dir: &Inode, name: &[u8]) -> Result<Place<S>> {
+    Reader::new(tx, dir, Purpose::Search)?.place(name)
+}
+
 /// Adds an entry and returns true, or else takes one step towards room for it.
 fn add_or_grow<S: Store>(
     tx: &Transaction<'_, S>,
@@ -161,7 +176,7 @@ fn add_or_grow<S: Store>(
     child: Child,
 ) -> Result<bool> {
     let geometry = tx.geometry();
-    let place = Reader::new(tx, dir, Purpose::Search)?.place(name)?;
+    let place = find_place(tx, dir, name)?;
     if !matches!(place, Place::In(..)) && is_hashed(geometry, dir) {
         name_cache::forget(dir);
     }

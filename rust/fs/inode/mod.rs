@@ -213,17 +213,23 @@ pub(crate) fn change_in_steps(
     Ok(())
 }
 
+/// The latest of the ctimes that some inodes have just got, each after the one that it had.
+fn latest(touched: &[Option<(&Inode, Time, Time)>]) -> Timestamp {
+    let now = touched.iter().flatten().map(|&(_, _, now)| now).max();
+    now.map(Into::into).unwrap_or_default()
+}
+
 /// Runs `work`, which gives `inodes` the ctime that it is passed unless it fails.
 ///
 /// That ctime differs from every one that `stat` has shown for these inodes, as NFS clients need.
+#[inline(always)]
 pub(crate) fn with_new_ctime<T, const N: usize>(
     inodes: [Option<&Inode>; N],
     work: impl FnOnce(Timestamp) -> Result<T>,
 ) -> Result<T> {
     let touched =
         inodes.map(|inode| inode.map(|inode| (inode, inode.status().ctime, inode.set_ctime_now())));
-    let now = touched.iter().flatten().map(|&(_, _, now)| now).max();
-    work(now.map(Into::into).unwrap_or_default()).inspect_err(|_| {
+    work(latest(&touched)).inspect_err(|_| {
         for &(inode, before, now) in touched.iter().flatten() {
             if before != now && inode.status().ctime == now {
                 inode.set_ctime(before);
