@@ -74,7 +74,7 @@ features! {
     META_BG        = Incompat 0x00010, "meta_bg",            Full;
     EXTENTS        = Incompat 0x00040, "extent",             NeededToWrite;
     BIT64          = Incompat 0x00080, "64bit",              Full;
-    MMP            = Incompat 0x00100, "mmp",                ReadOnly;
+    MMP            = Incompat 0x00100, "mmp",                Full;
     FLEX_BG        = Incompat 0x00200, "flex_bg",            Full;
     EA_INODE       = Incompat 0x00400, "ea_inode",           ReadOnly;
     DIRDATA        = Incompat 0x01000, "dirdata",            Refused;
@@ -204,7 +204,6 @@ impl Obstacle {
     fn remedy(self) -> Option<&'static str> {
         Some(match self {
             Self::Absent("extent") => "tune2fs -O extent",
-            Self::Present("mmp") => "tune2fs -O ^mmp",
             Self::Present("read-only") => "tune2fs -O ^read-only",
             Self::Present("shared_blocks") => "e2fsck -f -E unshare_blocks",
             Self::ExternalJournal => "tune2fs -O ^has_journal",

@@ -31,6 +31,7 @@ pub mod inline;
 pub mod inode;
 pub mod journal;
 pub mod name;
+pub mod mmp;
 pub mod orphan;
 mod raw;
 pub mod superblock;

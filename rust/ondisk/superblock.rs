@@ -430,6 +430,11 @@ impl Superblock {
         Some(Block(self.mmp_block.get())).filter(|_| self.features().has(Feature::MMP))
     }
 
+    /// The seconds between two changes of that block, or 0.
+    pub fn mmp_interval(&self) -> u16 {
+        self.mmp_interval.get()
+    }
+
     /// The head of the list of orphans, which continues through each inode's `dtime`.
     pub fn last_orphan(&self) -> Option<Ino> {
         some_ino(self.last_orphan)

@@ -104,6 +104,48 @@ impl Drop for Claim {
     }
 }
 
+/// One block of a device, past its cache. It keeps the device open, and each call waits for it.
+pub struct UncachedBlock {
+    open: Arc<Open>,
+    sector: u64,
+    size: usize,
+}
+
+impl UncachedBlock {
+    /// The name of the device.
+    pub fn device_name(&self) -> &str {
+        self.open.name.to_str().unwrap_or("?")
+    }
+
+    fn zeros(&self) -> Result<KVec<u8>> {
+        let size = self.size;
+        Ok(allocating(size, |flags| KVec::from_elem(0, size, flags))?)
+    }
+
+    fn transfer(&self, memory: &mut KVec<u8>, operation: bindings::req_op) -> Result {
+        let (data, len) = (memory.as_mut_ptr().cast(), memory.len());
+        if len != self.size {
+            return Err(EINVAL);
+        }
+        // SAFETY: The device is open, and the memory is from kmalloc and ours until the call returns.
+        to_result(unsafe {
+            bindings::bdev_rw_virt(self.open.bdev, self.sector, data, len, operation)
+        })
+    }
+
+    /// What the device holds there.
+    pub fn read(&self) -> Result<KVec<u8>> {
+        let mut memory = self.zeros()?;
+        self.transfer(&mut memory, bindings::req_op_REQ_OP_READ)?;
+        Ok(memory)
+    }
+
+    /// Writes `contents`, which are as long as the block.
+    pub fn write(&self, contents: &mut KVec<u8>) -> Result {
+        self.transfer(contents, bindings::req_op_REQ_OP_WRITE)
+    }
+}
+
 impl Device {
     /// # Safety
     ///
@@ -344,31 +386,26 @@ impl Device {
         }
     }
 
-    /// Reads or writes `block`, past the cache, and waits. `memory` is as long as a block.
-    fn transfer(&self, block: u64, memory: &mut KVec<u8>, operation: bindings::req_op) -> Result {
-        let sector = block << (self.block_size().trailing_zeros() - bindings::SECTOR_SHIFT);
-        let (data, len) = (memory.as_mut_ptr().cast(), memory.len());
-        // SAFETY: The device is open, and the memory is from kmalloc and ours until the call returns.
-        to_result(unsafe { bindings::bdev_rw_virt(self.as_raw(), sector, data, len, operation) })
-    }
-
-    fn zeroed_block(&self) -> Result<KVec<u8>> {
-        let size = self.block_size() as usize;
-        Ok(allocating(size, |flags| KVec::from_elem(0, size, flags))?)
+    /// `block`, for reads and writes that go past the cache.
+    pub fn uncached(&self, block: u64) -> UncachedBlock {
+        UncachedBlock {
+            open: self.open.clone(),
+            sector: block << (self.block_size().trailing_zeros() - bindings::SECTOR_SHIFT),
+            size: self.block_size() as usize,
+        }
     }
 
     /// What the device itself holds in `block`, whatever the cache does.
     pub fn read_uncached(&self, block: u64) -> Result<KVec<u8>> {
-        let mut memory = self.zeroed_block()?;
-        self.transfer(block, &mut memory, bindings::req_op_REQ_OP_READ)?;
-        Ok(memory)
+        self.uncached(block).read()
     }
 
     /// Writes `contents`, and zeros after them, to `block`, past the cache, and waits.
     pub fn write_uncached(&self, block: u64, contents: &[u8]) -> Result {
-        let mut memory = self.zeroed_block()?;
+        let block = self.uncached(block);
+        let mut memory = block.zeros()?;
         (memory.iter_mut().zip(contents)).for_each(|(to, from)| *to = *from);
-        self.transfer(block, &mut memory, bindings::req_op_REQ_OP_WRITE)
+        block.write(&mut memory)
     }
 
     /// Returns `block` if it is cached or on its way, after waiting for it.

@@ -34,6 +34,7 @@ pub mod namei;
 pub mod ordered;
 pub mod page_cache;
 mod post_read;
+pub mod periodic;
 pub mod quota;
 pub mod rcu;
 pub mod staging;

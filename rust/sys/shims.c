@@ -23,6 +23,7 @@
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/uio.h>
+#include <linux/utsname.h>
 #include <linux/writeback.h>
 
 #include "trace.h"
@@ -43,6 +44,7 @@ unsigned int rust_helper_memalloc_nofs_save(void) { return memalloc_nofs_save();
 void rust_helper_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void rust_helper_memalloc_retry_wait(gfp_t gfp) { memalloc_retry_wait(gfp); }
 void rust_helper_cond_resched(void) { cond_resched(); }
+unsigned long rust_helper_sleep_interruptible(unsigned int seconds) { return schedule_timeout_interruptible(secs_to_jiffies(seconds)); }
 bool rust_helper_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 bool rust_helper_inode_is_open_for_write(const struct inode *inode) { return inode_is_open_for_write(inode); }
 bool rust_helper_in_compat_syscall(void) { return in_compat_syscall(); }
@@ -112,6 +114,7 @@ int rust_helper_is_journal_aborted(journal_t *journal) { return is_journal_abort
 
 /* Monitoring */
 void rust_helper_current_comm(char *to, size_t len) { strscpy_pad(to, current->comm, len); }
+void rust_helper_node_name(char *to, size_t len) { strscpy_pad(to, init_utsname()->nodename, len); }
 bool rust_helper_system_is_going_down(void) { return system_state >= SYSTEM_HALT && system_state <= SYSTEM_RESTART; }
 void rust_helper_report_metadata_error(struct super_block *sb, struct inode *inode, int error) { fserror_report(sb, inode, FSERR_METADATA, 0, 0, error, GFP_ATOMIC); }
 u64 rust_helper_bdev_sectors_written(struct block_device *bdev) { return part_stat_read(bdev, sectors[STAT_WRITE]); }

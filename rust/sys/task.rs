@@ -67,6 +67,23 @@ pub fn comm() -> Comm {
     Comm(name)
 }
 
+/// The name of this machine, with NULs after it.
+pub fn node_name() -> [u8; 65] {
+    let mut name = [0; 65];
+    // SAFETY: The pointer and the length are those of an array.
+    unsafe { bindings::node_name(name.as_mut_ptr(), name.len()) };
+    name
+}
+
+/// Sleeps for `seconds`, and fails with `EINTR` if it is woken sooner, as by a signal.
+pub fn sleep_interruptible(seconds: u32) -> Result {
+    // SAFETY: It has no requirements.
+    match unsafe { bindings::sleep_interruptible(seconds) } {
+        0 => Ok(()),
+        _ => Err(EINTR),
+    }
+}
+
 /// The CPU that the caller is on for the moment.
 pub fn cpu() -> u32 {
     kernel::cpu::CpuId::current().as_u32()

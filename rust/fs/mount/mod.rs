@@ -16,6 +16,7 @@ mod writable;
 use core::fmt::Arguments;
 
 use kernel::sync::atomic::{Atomic, AtomicFlag};
+use kernel::types::ScopeGuard;
 
 use self::options::{Opt, Options, Settings};
 use self::primary::Primary;
@@ -23,6 +24,7 @@ use self::writable::Start;
 use super::inode::iget;
 use super::quota::files;
 use super::store::journal::{self, Loaded, Recovery};
+use super::store::mmp::Place;
 use super::store::{log_error, Disk};
 use super::{ioctl, InodeRef, Kinfs, Mount, Setup, Volume};
 use crate::engine::recovery;
@@ -52,6 +54,18 @@ fn refuse(device: &Device, log: &MountLog, error: Error, reason: Arguments<'_>) 
     error
 }
 
+/// Claims a volume with `mmp` if the mount will write to it, and says whether it has done so now.
+#[inline(never)]
+fn claim(setup: &Setup<'_>, disk: &Disk, primary: &Primary) -> Result<bool> {
+    let (superblock, device) = (primary.superblock()?, &disk.device);
+    let writes = !device.is_read_only() && (!setup.is_read_only() || superblock.needs_recovery());
+    let Some(place) = Place::of(superblock).filter(|_| writes && !disk.mmp.is_claimed()) else {
+        return Ok(false);
+    };
+    let claimed = disk.claim(primary.geometry(), place).map(|()| true);
+    claimed.map_err(|denied| refuse(device, setup.log, denied.errno(), format_args!("{denied}")))
+}
+
 /// Opens the volume on `disk`. Unless `no_recovery`, it loads the journal and replays it.
 fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume, Primary)> {
     let mut recovery = match no_recovery {
@@ -63,6 +77,11 @@ fn open(setup: &Setup<'_>, mut disk: Disk, no_recovery: bool) -> Result<(Volume,
     loop {
         let primary = Primary::read(setup, &mut disk.device)?;
         let superblock = primary.superblock()?;
+        if !no_recovery && claim(setup, &disk, &primary)? {
+            // The last holder may have written since the superblock was read.
+            disk.device.drop_cache()?;
+            continue;
+        }
         disk.bookkeeping.start_from(superblock);
         let mut volume = Volume::open(disk, superblock)?;
         // Nothing is read ahead until the options have set the readahead windows.
@@ -152,13 +171,17 @@ impl MountOps for Kinfs {
         // Like ext4, a read-only mount finishes the recovery from a crash if the device lets it.
         let unfinished =
             volume.superblock(Superblock::needs_recovery)? || recovery::has_leftovers(volume)?;
-        let can_write = writable::obstacle_to_writing(volume)?.is_none();
+        let is_ours = !volume.geometry().has(Feature::MMP) || volume.store().mmp.is_claimed();
+        let can_write = is_ours && writable::obstacle_to_writing(volume)?.is_none();
         if !sb.is_read_only() || (unfinished && can_write) {
             let quotas = sb.mount().settings.lock().quota();
             match files::start(sb, &quotas) {
                 Err(error) if !sb.is_read_only() => return Err(refuse(error, no_quotas(error))),
                 // What is on a damaged volume can still be read. Its orphans wait for e2fsck.
-                Err(_) => return Ok(root),
+                Err(_) => {
+                    volume.store().release_claim();
+                    return Ok(root);
+                }
                 Ok(()) => {}
             }
             writable::start_writing(volume, Start::Mount(sb, &quotas))
@@ -171,6 +194,9 @@ impl MountOps for Kinfs {
         // Like ext4, it also records the errors that it finds.
         if can_write {
             volume.store().allow_recording();
+        }
+        if sb.is_read_only() {
+            volume.store().release_claim();
         }
         Ok(root)
     }
@@ -198,17 +224,33 @@ impl MountOps for Kinfs {
         if read_only && !sb.is_read_only() {
             sb.suspend_quotas()?;
             writable::stop_writing(volume)?;
+            volume.store().release_claim();
         } else if !read_only && (sb.is_read_only() || volume.store().has_stopped()) {
-            let refuse = |reason: Arguments<'_>| refuse(EROFS, " for writing", reason);
+            let deny = |error, reason: Arguments<'_>| refuse(error, " for writing", reason);
+            let refuse = |reason: Arguments<'_>| deny(EROFS, reason);
             if let Some(obstacle) = writable::obstacle_to_writing(volume)? {
                 return refuse(format_args!("{obstacle}"));
             }
             if recovery::has_leftovers(volume)? {
                 return refuse(format_args!("it has orphans to finish; unmount it first"));
             }
+            let disk = volume.store();
+            let place = volume.superblock(Place::of)?;
+            let claim = ScopeGuard::new(|| disk.release_claim());
+            if let Some(place) = place.filter(|_| !disk.mmp.is_claimed()) {
+                if let Err(denied) = disk.claim(volume.geometry(), place) {
+                    return deny(denied.errno(), format_args!("{denied}"));
+                }
+                if !disk.is_superblock_current()? {
+                    return refuse(format_args!(
+                        "another machine has changed it; unmount it first"
+                    ));
+                }
+            }
             if let Err(error) = files::start(sb, &quotas) {
                 return refuse(format_args!("{}", no_quotas(error)));
             }
+            claim.dismiss();
             writable::start_writing(volume, Start::Mount(sb, &quotas))?;
         }
         let mut settings = settings.lock();

@@ -100,6 +100,10 @@ impl Primary {
         Superblock::from_bytes(&self.bytes).map_err(|_| EINVAL)
     }
 
+    pub(super) fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
     pub(super) fn limits(&self) -> Result<Limits> {
         let (last_second, nanoseconds_per_tick) = match self.geometry.inode_size() > BASE_SIZE {
             true => (Timestamp::MAX_SECONDS, 1),

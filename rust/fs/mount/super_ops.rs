@@ -74,6 +74,9 @@ impl SuperOps for Kinfs {
 
     fn run_delayed_work(sb: &SuperBlock) {
         let volume = &sb.mount().volume;
+        if volume.store().mmp.is_lost() {
+            volume.store().shut_down();
+        }
         if volume.store().take_news() {
             WATCHED.into_iter().for_each(|file| sb.notify_sysfs(file));
         }

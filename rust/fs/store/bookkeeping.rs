@@ -157,6 +157,19 @@ impl Disk {
         }
     }
 
+    /// Undoes [`Disk::allow_recording`]. The caller holds the mutex of the pending work.
+    pub(super) fn forbid_recording(&self) {
+        self.bookkeeping.may_write.store(false, Relaxed);
+    }
+
+    /// Whether the device has the superblock that is cached, which another machine's mount changes.
+    pub(crate) fn is_superblock_current(&self) -> Result<bool> {
+        let (block, offset) = self.superblock_location();
+        let (stored, cached) = (self.device.read_uncached(block)?, self.device.read(block)?);
+        let (part, cached) = (offset..offset + superblock::SIZE, cached.bytes());
+        Ok(stored.get(part.clone()) == cached.get(part))
+    }
+
     /// Asks for an update if the last one was long ago, so that a crash loses little of the count.
     pub(crate) fn update_now_and_then(&self) {
         if seconds_now().abs_diff(self.bookkeeping.updated.load(Relaxed)) >= UPDATE_SECONDS {
@@ -168,6 +181,7 @@ impl Disk {
     fn may_record(&self) -> bool {
         self.bookkeeping.may_write.load(Relaxed)
             && !self.is_shut_down()
+            && !self.mmp.is_lost()
             && !self.device.is_read_only()
     }
 

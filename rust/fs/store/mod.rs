@@ -8,6 +8,7 @@ mod health;
 pub(super) mod journal;
 pub(super) mod lazy_init;
 mod log;
+pub(super) mod mmp;
 mod survey;
 mod trace;
 mod traits;
@@ -22,6 +23,7 @@ use self::health::Health;
 use self::journal::Journal;
 pub(crate) use self::log::log_error;
 use self::log::Log;
+use self::mmp::Protection;
 use self::work::PendingWork;
 use crate::engine;
 use crate::engine::store::Commit;
@@ -36,6 +38,8 @@ use crate::sys::quota::Accounts;
 /// A device, its journal, and whether they may be written.
 pub(crate) struct Disk {
     pub(crate) journal: Journal,
+    // Fields drop in order, and the journal is closed before other machines may have the volume.
+    pub(crate) mmp: Protection,
     pub(crate) device: Device,
     writable: AtomicFlag,
     health: Health,
@@ -55,6 +59,7 @@ impl Disk {
         let device = setup.device()?;
         Ok(Self {
             journal: Journal::NotLoaded,
+            mmp: Protection::new(setup.delayed_work())?,
             writable: AtomicFlag::new(false),
             health: Health::new(setup.reporter()),
             bookkeeping: Bookkeeping::new(&device)?,
@@ -121,6 +126,10 @@ impl Drop for Disk {
             self.journal = Journal::NotLoaded;
             let _ = self.device.drop_cache();
             let _ = self.record_on_device();
+        } else if self.mmp.is_claimed() {
+            // Nothing may be left to write once the claim has ended.
+            self.journal = Journal::NotLoaded;
+            let _ = self.device.drop_cache();
         }
     }
 }

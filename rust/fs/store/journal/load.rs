@@ -16,7 +16,6 @@ use crate::fs::error::failure;
 use crate::fs::store::Disk;
 use crate::fs::Volume;
 use crate::ondisk::fast_commit::{is_pending, Unusable};
-use crate::ondisk::features::Feature;
 use crate::ondisk::inode::{FileType, Timestamp};
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::{Block, BlockRange, FileBlock, Flaw, Ino};
@@ -182,17 +181,12 @@ fn start(
 ) -> Result<Started, Failure> {
     const READ_ONLY: &str =
         "the journal needs replaying, but the device is read-only; try norecovery";
-    const SHARED: &str = "the journal needs replaying, but with the feature mmp another machine \
-                          may be using it; run e2fsck, or try norecovery";
     const DAMAGED: &str = "the journal's superblock is damaged; run e2fsck";
     const FAILED: &str = "cannot replay the journal; run e2fsck";
 
     let device = &disk.device;
     if device.is_read_only() && dirty {
         return Err(Failure::Journal(EROFS, READ_ONLY));
-    }
-    if dirty && superblock.features().has(Feature::MMP) {
-        return Err(Failure::Journal(EINVAL, SHARED));
     }
     let allowed = match device.block_size() as usize {
         ..=PAGE_SIZE => fast_commit::check_features(superblock),

@@ -211,7 +211,7 @@ fn verdicts_name_the_feature() {
         ("-O ea_inode", "", ReadOnly(Present("ea_inode"))),
         ("-O quota", "", ReadWrite),
         ("-O project", "", ReadWrite),
-        ("", "feature mmp", ReadOnly(Present("mmp"))),
+        ("", "feature mmp", ReadWrite),
         ("", "feature read-only", ReadOnly(Present("read-only"))),
         (
             "",
