@@ -35,6 +35,10 @@ pub(super) fn refusal(error: Error) -> engine::Error {
         engine::Error::OverQuota
     } else if error == ENOSPC {
         engine::Error::NoSpace
+    } else if error == EOPNOTSUPP {
+        engine::Error::Unsupported
+    } else if error == EFBIG {
+        engine::Error::TooBig
     } else {
         failure(error)
     }
