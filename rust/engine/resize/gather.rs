@@ -13,6 +13,7 @@ use super::shape::{copy_out, overwrite};
 use super::{Host, Step};
 use crate::engine::map::{self, Pair};
 use crate::engine::{Credits, Error, Inode, Result, Store, Transaction};
+use crate::ondisk::features::Feature;
 use crate::ondisk::{BlockRange, FileBlock, Structure};
 use crate::runtime::Vec;
 
@@ -112,6 +113,10 @@ fn exchange_directory<S: Store>(
 /// Moves each block of `dir` to the one at its own position in `range`, as far as that reaches.
 #[inline(never)]
 pub fn directory<H: Host>(host: &H, dir: &H::Inode, range: BlockRange) -> Step<H> {
+    // Without a journal, the inode could reach the disk before the copies that it points to.
+    if !host.volume().geometry().has(Feature::HAS_JOURNAL) {
+        return Err(Error::Unsupported.into());
+    }
     with_place(host, range, |place| {
         let (mut at, end) = (FileBlock(0), FileBlock(range.len as u32));
         while at < end {
