@@ -164,7 +164,7 @@ fn add_inline<S: Store>(
 
 /// Looks for room for `name`, in a frame that is off the stack before the directory grows.
 #[inline(never)]
-fn find_place<S: Store>(tx: &Transaction<'_, S>, dir: &Inode, name: &[u8]) -> Result<Place<S>> {
+fn find_place<S: Store>(tx: &Transaction<'_, S>, dir: &Inode, name: Name<'_>) -> Result<Place<S>> {
     Reader::new(tx, dir, Purpose::Search)?.place(name)
 }
 

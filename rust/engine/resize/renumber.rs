@@ -15,6 +15,8 @@ use crate::engine::dir::{self, Child, Cookies, Listing};
 use crate::engine::inode::{slot, STORE_CREDITS};
 use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::features::Feature;
+use crate::ondisk::hash::NameHash;
+use crate::ondisk::name::{self, Naming};
 use crate::ondisk::inode::{flags, stored_use, FileType};
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{boxed, Boxed, Vec};
@@ -25,13 +27,23 @@ pub(super) struct Name<H: Host> {
     pub(super) dir: H::Inode,
     pub(super) dir_ino: Ino,
     pub(super) name: Vec<u8>,
+    /// Its hash, if the directory stores that. Without it a search would read every leaf.
+    pub(super) hash: Option<NameHash>,
 }
 
 impl<H: Host> Name<H> {
+    fn stored(&self) -> name::Name<'_> {
+        name::Name {
+            bytes: &self.name,
+            hash: self.hash,
+        }
+    }
+
     fn is_current(&self, host: &H) -> Result<bool> {
         host.read(&self.dir, |dir| match dir.record.links {
             0 => Ok(false),
-            _ => Ok(dir::lookup(host.volume(), dir, &self.name)? == Some(self.ino)),
+            _ => Ok(dir::resolve(host.volume(), dir, self.stored().into())?
+                .is_some_and(|entry| entry.ino == self.ino)),
         })
     }
 }
@@ -114,7 +126,12 @@ pub(super) fn run<H: Host>(host: &H, ino: Ino, names: &[Name<H>]) -> Step<H> {
 pub fn child<H: Host>(host: &H, dir: &H::Inode, name: &[u8]) -> Step<H> {
     let (volume, geometry) = (host.volume(), host.volume().geometry());
     dir::check_name(name)?;
-    if geometry.has(Feature::STABLE_INODES) || !geometry.has(Feature::HAS_JOURNAL) {
+    if !Naming::default().allows(name) {
+        return Err(Error::Invalid.into());
+    }
+    // The caller's name is not the one that an encrypted directory stores.
+    let is_encrypted = host.read(dir, |dir| dir.record.has_flag(flags::ENCRYPT));
+    if is_encrypted || geometry.has(Feature::STABLE_INODES) || !geometry.has(Feature::HAS_JOURNAL) {
         return Err(Error::Unsupported.into());
     }
     let _writable = host.keep_writable()?;
@@ -136,6 +153,7 @@ pub fn child<H: Host>(host: &H, dir: &H::Inode, name: &[u8]) -> Step<H> {
         dir: dir.clone(),
         dir_ino,
         name: Vec::new(),
+        hash: None,
     }];
     let [only] = &mut names;
     only.name.extend_from_slice(name)?;
@@ -340,7 +358,7 @@ fn retarget<H: Host>(
     let set_parent = |child| edit(child, &|child| dir::set_parent(tx, child, new.ino));
     let rename = |name: &&Name<H>| {
         edit(&name.dir, &|dir| {
-            dir::retarget(tx, dir, &*name.name, old, new)
+            dir::retarget(tx, dir, name.stored(), old, new)
         })
     };
     let changed =

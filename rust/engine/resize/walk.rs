@@ -8,6 +8,7 @@
 use super::renumber::{self, Name};
 use super::{Host, Step, Tail};
 use crate::engine::dir::{self, Cookies, Listed, Listing};
+use crate::ondisk::name::Naming;
 use crate::ondisk::Ino;
 use crate::runtime::atomic::Ordering::Relaxed;
 use crate::runtime::{sort_by, Vec};
@@ -105,11 +106,13 @@ impl<H: Host> Walk<'_, H> {
         if self.tail.holds(ino) {
             let mut name = Vec::new();
             name.extend_from_slice(entry.name)?;
+            let stores_hashes = host.read(dir, |dir| Naming::of(dir.record.flags).stores_hashes());
             let name = Name {
                 ino,
                 dir: dir.clone(),
                 dir_ino,
                 name,
+                hash: stores_hashes.then_some(entry.hash),
             };
             match renumber::peek(volume, ino)? {
                 (false, 2..) => self.remember(name)?,
