@@ -8,8 +8,8 @@
 use super::file::{iomap, replace};
 use super::inode::new::NewInode;
 use super::inode::{self, iget, Locked};
-use super::quota::{accounts, project};
 use super::names::{self, DirName, Stored};
+use super::quota::{accounts, project};
 use super::{Inode, InodeRef, Kinfs, Transaction};
 use crate::engine::namespace::{self, Target};
 use crate::engine::xattr;

@@ -41,7 +41,10 @@ impl<'a> Stored<'a> {
             return Ok(Self::AsGiven(given.name));
         }
         let encrypted = boxed(given.encrypt(false)?)?;
-        let hash = given.dir.is_casefolded().then(|| keyed_hash(given, &encrypted));
+        let hash = given
+            .dir
+            .is_casefolded()
+            .then(|| keyed_hash(given, &encrypted));
         Ok(Self::Encrypted(encrypted, hash.transpose()?))
     }
 
@@ -52,7 +55,9 @@ impl<'a> Stored<'a> {
             return Ok(Self::AsGiven(given.name));
         }
         let (volume, info) = (&given.dir.mount().volume, given.dir.info());
-        let found = search(given, |query| Ok(dir::resolve(volume, &info.read(), query)?))?;
+        let found = search(given, |query| {
+            Ok(dir::resolve(volume, &info.read(), query)?)
+        })?;
         Ok(Self::Found(boxed(found.ok_or(ENOENT)?)?))
     }
 

@@ -335,7 +335,9 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Node<B> {
     ///
     /// Where hashes are stored, ext4 counts one for the node's empty record, so a slot goes unused.
     pub fn with(mut self, naming: Naming) -> Result<Self, Flaw> {
-        let limit = self.capacity().saturating_sub(naming.stores_hashes().into());
+        let limit = self
+            .capacity()
+            .saturating_sub(naming.stores_hashes().into());
         let counts = at_mut::<Counts>(self.bytes.as_mut(), self.start)?;
         counts.limit.set(limit as u16);
         Ok(self)

@@ -168,7 +168,10 @@ impl<'a, T: FileSystem> Io<'a, T> {
     /// Writes to the page cache. The lock is exclusive.
     pub fn write_cached(&mut self, locked: &Held<'_>) -> Result<usize> {
         self.check_is_locked_write(locked, Access::Exclusive)?;
-        let (map, write) = (&iomap::Table::<T>::OPERATIONS, iomap::Table::write_ops(self.file.inode()));
+        let (map, write) = (
+            &iomap::Table::<T>::OPERATIONS,
+            iomap::Table::write_ops(self.file.inode()),
+        );
         // SAFETY: By the invariants, since it is not queued.
         to_count(unsafe {
             bindings::iomap_file_buffered_write(self.request, self.memory, map, write, null_mut())

@@ -160,7 +160,10 @@ pub(super) fn map<T: FileSystem>(
     // A synchronous direct write cannot count on the mapping being committed.
     let needs_commit = matches!(purpose, Purpose::DirectWrite { .. });
     let mut end = inode.end_of_iv_run(&span.bytes).max(position + 1).min(end);
-    let is_cached = matches!(purpose, Purpose::Read | Purpose::Write { .. } | Purpose::Writeback);
+    let is_cached = matches!(
+        purpose,
+        Purpose::Read | Purpose::Write { .. } | Purpose::Writeback
+    );
     let is_tree = is_cached && inode.is_in_tree(position);
     if is_cached && !is_tree && inode.has_tree() {
         end = end.min(inode.tree_start());

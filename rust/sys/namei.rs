@@ -172,9 +172,11 @@ impl<T: FileSystem> Table<T> {
         });
         // Opening a regular file checks its policy, which takes too long for each `stat`.
         let has_foreign_policy = |inode: &Inode<T>| {
+            if !is_encrypted || inode.is_regular() {
+                return false;
+            }
             // SAFETY: Both are alive, and fscrypt is installed since the directory is encrypted.
-            let is_permitted = || unsafe { bindings::fscrypt_has_permitted_context(dir, inode.as_raw()) };
-            is_encrypted && !inode.is_regular() && !is_permitted()
+            unsafe { !bindings::fscrypt_has_permitted_context(dir, inode.as_raw()) }
         };
         match prepared.and_then(|()| T::lookup(dir_name)) {
             Ok(Some(inode)) if has_foreign_policy(&inode) => EPERM.to_ptr(),
@@ -355,7 +357,9 @@ impl<T: FileSystem> Table<T> {
         };
         to_errno(inode.ok_or(ENOENT).and_then(|inode| {
             // SAFETY: See `Table`.
-            to_result(unsafe { bindings::fscrypt_prepare_rename(old_dir, old, new_dir, new, flags) })?;
+            to_result(unsafe {
+                bindings::fscrypt_prepare_rename(old_dir, old, new_dir, new, flags)
+            })?;
             T::rename(from, to, inode, how)
         }))
     }

@@ -215,7 +215,10 @@ impl<T: FileSystem> Inode<T> {
             return Err(EINVAL);
         }
         let (first, last) = inclusive(bytes);
-        let (map, write) = (&iomap::Table::<T>::OPERATIONS, iomap::Table::write_ops(self));
+        let (map, write) = (
+            &iomap::Table::<T>::OPERATIONS,
+            iomap::Table::write_ops(self),
+        );
         let (inode, len, mut zeroed) = (self.as_raw(), last - first + 1, false);
         // SAFETY: By the invariants of `Inode` it is alive.
         to_result(unsafe {

@@ -65,7 +65,11 @@ pub(super) unsafe fn submit<T: Types>(
         work: Default::default(),
         bio,
         // The Merkle tree lies past the end, and fs-verity checks that itself.
-        verity: if (position as u64) < inode.size() { context.vi } else { null_mut() },
+        verity: if (position as u64) < inode.size() {
+            context.vi
+        } else {
+            null_mut()
+        },
         failures: inode.sb().attached().ioend_queue.as_raw(),
     };
     let state = {

@@ -70,7 +70,8 @@ impl Encoding {
         // SAFETY: The caller says so.
         unsafe {
             (*_sb).s_encoding = self.0.as_ptr();
-            (*_sb).s_encoding_flags = u16::from(_is_strict) * bindings::SB_ENC_STRICT_MODE_FL as u16;
+            (*_sb).s_encoding_flags =
+                u16::from(_is_strict) * bindings::SB_ENC_STRICT_MODE_FL as u16;
         }
     }
 }

@@ -102,7 +102,10 @@ impl<T: FileSystem> File<T> {
         if position.saturating_add(bytes.len() as u64) > most {
             return Err(EFBIG);
         }
-        let (map, write) = (&iomap::Table::<T>::OPERATIONS, iomap::Table::write_ops(inode));
+        let (map, write) = (
+            &iomap::Table::<T>::OPERATIONS,
+            iomap::Table::write_ops(inode),
+        );
         let (start, len) = (bytes.as_ptr().cast(), bytes.len());
         // SAFETY: fs-verity is enabled only on regular files, and the bytes are a slice.
         to_result(unsafe {
@@ -174,7 +177,10 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: See `Table`. The descriptor is null or has `len` bytes.
         let (file, descriptor) = unsafe {
             let bytes = || core::slice::from_raw_parts(descriptor.cast(), len);
-            (File::<T>::from_raw(file), (!descriptor.is_null()).then(bytes))
+            (
+                File::<T>::from_raw(file),
+                (!descriptor.is_null()).then(bytes),
+            )
         };
         let ended = T::end_enable(file, descriptor.map(|bytes| (bytes, tree_size)));
         file.inode().is_enabling_verity().store(false, Release);

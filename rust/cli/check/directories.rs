@@ -8,9 +8,9 @@ use std::mem::take;
 use kinfs_core::engine::inode::Record;
 use kinfs_core::ondisk::dirent::{Entry, Leaf};
 use kinfs_core::ondisk::hash::Hasher;
-use kinfs_core::ondisk::name::Naming;
 use kinfs_core::ondisk::htree::{self, looks_interior, Node};
 use kinfs_core::ondisk::inode::{flags, FileType};
+use kinfs_core::ondisk::name::Naming;
 use kinfs_core::ondisk::orphan::OrphanBlock;
 use kinfs_core::ondisk::{inline, BlockRange, FileBlock, Flaw, Geometry, Ino, Seed};
 
@@ -161,7 +161,10 @@ impl Checker<'_> {
             } else if opens && Some(ino) == self.special.journal {
                 (first, Job::Journal(ino))
             } else if opens && record.file_type() == Some(FileType::Symlink) {
-                (first, Job::Symlink(ino, record.size, record.has_flag(flags::ENCRYPT)))
+                (
+                    first,
+                    Job::Symlink(ino, record.size, record.has_flag(flags::ENCRYPT)),
+                )
             } else {
                 break;
             });

@@ -83,7 +83,9 @@ impl Verifier for DirVerifier {
 
     fn verify(&self, geometry: &Geometry, bytes: &[u8]) -> Checked {
         match self.kind {
-            Kind::Leaf => (Leaf::new(geometry, bytes).with(self.naming)).verify(geometry, self.seed),
+            Kind::Leaf => {
+                (Leaf::new(geometry, bytes).with(self.naming)).verify(geometry, self.seed)
+            }
             Kind::Root => Node::root(bytes).verify(geometry, self.seed),
             Kind::Interior => Node::interior(bytes).verify(geometry, self.seed),
         }

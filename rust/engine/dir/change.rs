@@ -2,7 +2,9 @@
 
 //! Adding, changing and removing entries.
 
-use super::blocks::{append, change, damaged, is_hashed, is_indexed, DirBlock, Kind, Purpose, Reader, FIRST};
+use super::blocks::{
+    append, change, damaged, is_hashed, is_indexed, DirBlock, Kind, Purpose, Reader, FIRST,
+};
 use super::inline::{self, Inline};
 use super::names::{naming, Names};
 use super::path::Path;
@@ -231,7 +233,12 @@ pub fn pin_parent<S: Store>(tx: &Transaction<'_, S>, dir: &Inode) -> Result<Ino>
 }
 
 /// Removes the entry `name`, which names `ino`, and frees the blocks that this leaves unused.
-pub fn remove<'n, S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, name: impl Into<Name<'n>>, ino: Ino) -> Result {
+pub fn remove<'n, S: Store>(
+    tx: &Transaction<'_, S>,
+    dir: &mut Inode,
+    name: impl Into<Name<'n>>,
+    ino: Ino,
+) -> Result {
     let name = name.into();
     if let Some(inline) = Inline::of(tx, dir)? {
         let offset = inline.expect(name.bytes, ino)?;

@@ -192,7 +192,10 @@ fn split_interior<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode, step: Step
     for (block, half) in [(&new, cut..old.len()), (&full, 0..cut)] {
         let entries = half.filter_map(|position| old.get(position));
         change(tx, block, |bytes| {
-            extend(&mut Node::init_interior(geometry, bytes)?.with(naming(dir))?, entries)
+            extend(
+                &mut Node::init_interior(geometry, bytes)?.with(naming(dir))?,
+                entries,
+            )
         })?;
     }
     link_after(tx, &parent, step, hash, child)
@@ -209,7 +212,10 @@ fn deepen<S: Store>(tx: &Transaction<'_, S>, dir: &mut Inode) -> Result {
 
     let (child, new) = append(tx, dir, Kind::Interior)?;
     change(tx, &new, |bytes| {
-        extend(&mut Node::init_interior(geometry, bytes)?.with(naming(dir))?, old.entries())
+        extend(
+            &mut Node::init_interior(geometry, bytes)?.with(naming(dir))?,
+            old.entries(),
+        )
     })?;
     change(tx, &root, |bytes| {
         let mut root = Node::init_root(geometry, bytes, dir.ino, parent, old.algorithm()?)?;

@@ -334,7 +334,12 @@ impl Listing {
     }
 
     /// Takes the first leaf that has something to list, and the rest of a hash that runs on from it.
-    fn take_indexed<S: Store>(&mut self, reader: &Reader<'_, S>, names: &Names<'_, S>, cookies: Cookies) -> Result {
+    fn take_indexed<S: Store>(
+        &mut self,
+        reader: &Reader<'_, S>,
+        names: &Names<'_, S>,
+        cookies: Cookies,
+    ) -> Result {
         let mut path = Path::to_hash(reader, cookies.major(self.start))?;
         // The batch is to hold every entry whose major hash is below the limit.
         let (mut limit, mut cut_short) = (0, false);

@@ -57,7 +57,11 @@ impl<S: Store> Reader<'_, S> {
     }
 
     /// Looks in the leaf of `path`, and in those that its hash runs on into.
-    pub(super) fn find_from(&self, mut path: Path, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
+    pub(super) fn find_from(
+        &self,
+        mut path: Path,
+        name: &Matcher<'_, S>,
+    ) -> Result<Option<Found<S>>> {
         loop {
             let found = self.find_in((path.last().child, path.leaf(self)?), name, Some(&path))?;
             if found.is_some() || !path.continues() || !path.advance(self)? {
@@ -88,7 +92,9 @@ impl<S: Store> Reader<'_, S> {
             let leaf = self.leaf(bytes);
             let found = match name.query {
                 Query::Exact(exact) => leaf.find(exact.bytes),
-                _ => (leaf.entries()).find(|it| !is_dots(it.name) && name.matches(it.stored_name())),
+                _ => {
+                    (leaf.entries()).find(|it| !is_dots(it.name) && name.matches(it.stored_name()))
+                }
             };
             match found {
                 Some(entry) => Ok(Some((entry.offset, self.child(&entry)?))),
@@ -181,7 +187,11 @@ impl Resolved {
 }
 
 /// Like [`lookup`], for any kind of name but `.` and `..`.
-pub fn resolve<S: Store>(vol: &Volume<S>, dir: &Inode, query: Query<'_>) -> Result<Option<Resolved>> {
+pub fn resolve<S: Store>(
+    vol: &Volume<S>,
+    dir: &Inode,
+    query: Query<'_>,
+) -> Result<Option<Resolved>> {
     // With the memory taken first, none is allocated under the block's lock.
     let mut bytes = Vec::new();
     bytes.reserve(MAX_NAME_LEN)?;
@@ -216,7 +226,11 @@ pub fn parent<S: Store>(vol: &Volume<S>, dir: &Inode) -> Result<Ino> {
 /// The highest inode, not known to be a directory, in the block where `name` would go.
 ///
 /// In a linear directory that block is taken to be the last.
-pub fn neighbour<'n, S: Store>(vol: &Volume<S>, dir: &Inode, name: impl Into<Name<'n>>) -> Result<Option<Ino>> {
+pub fn neighbour<'n, S: Store>(
+    vol: &Volume<S>,
+    dir: &Inode,
+    name: impl Into<Name<'n>>,
+) -> Result<Option<Ino>> {
     let counts =
         |entry: &Entry<'_>| entry.file_type != Some(FileType::Directory) && !is_dots(entry.name);
     if let Some(inline) = Inline::of(vol, dir)? {

@@ -8,8 +8,8 @@ use crate::engine::inode::Record;
 use crate::engine::{dir, map, orphans, xattr, Error, Inode, Result, Store, Transaction};
 use crate::ondisk::extent::empty_root;
 use crate::ondisk::inode::{flags, FileType, Timestamp};
-use crate::ondisk::FileBlock;
 use crate::ondisk::name::Name;
+use crate::ondisk::FileBlock;
 use crate::runtime::{unboxed, Boxed};
 
 /// Gives a new inode its xattrs, after its first store and before it has a name.
@@ -84,7 +84,9 @@ pub(super) fn make<S: Store>(
     if (file_type == FileType::Symlink) != target.is_some() {
         return Err(Error::Invalid);
     }
-    target.map_or(Ok(()), |target| symlink::check_target(geometry, &record, target))?;
+    target.map_or(Ok(()), |target| {
+        symlink::check_target(geometry, &record, target)
+    })?;
     (record.size, record.sectors) = (0, 0);
     record.flags |= flags::inherit(dir.record.flags, file_type);
     if matches!(file_type, FileType::Regular | FileType::Directory) {

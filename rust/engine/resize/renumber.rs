@@ -16,8 +16,8 @@ use crate::engine::inode::{slot, STORE_CREDITS};
 use crate::engine::{orphans, Credits, Error, Inode, Result, Store, Transaction, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::hash::NameHash;
-use crate::ondisk::name::{self, Naming};
 use crate::ondisk::inode::{flags, stored_use, FileType};
+use crate::ondisk::name::{self, Naming};
 use crate::ondisk::{Flaw, Ino};
 use crate::runtime::{boxed, Boxed, Vec};
 

@@ -48,7 +48,11 @@ fn finish(file: &File, descriptor: &[u8], tree_size: u64) -> Result {
     let start = (inode.tree_start() + tree_size).next_multiple_of(block_size);
     let end = (start + descriptor.len() as u64 + LENGTH_SIZE).next_multiple_of(block_size);
     write(file, start, descriptor)?;
-    write(file, end - LENGTH_SIZE, &(descriptor.len() as u32).to_le_bytes())?;
+    write(
+        file,
+        end - LENGTH_SIZE,
+        &(descriptor.len() as u32).to_le_bytes(),
+    )?;
     inode.write_and_wait(0..u64::MAX)?;
     // Somebody else's wait may have taken the error of a write that left its blocks unwritten.
     let volume = &inode.mount().volume;
@@ -100,7 +104,8 @@ impl VerityOps for Kinfs {
 
     fn end_enable(file: &File, descriptor: Option<(&[u8], u64)>) -> Result {
         let inode = file.inode();
-        let finished = descriptor.map(|(descriptor, tree_size)| finish(file, descriptor, tree_size));
+        let finished =
+            descriptor.map(|(descriptor, tree_size)| finish(file, descriptor, tree_size));
         let undone = match inode.info().has_flag(flags::VERITY) {
             true => Ok(()),
             false => cut_off(inode),
@@ -126,7 +131,9 @@ impl VerityOps for Kinfs {
         let mut length = [0; LENGTH_SIZE as usize];
         inode.read_past_end(length_at, &mut length)?;
         let length = u64::from(u32::from_le_bytes(length));
-        let start = length_at.checked_sub(length).map(|start| start >> bits << bits);
+        let start = length_at
+            .checked_sub(length)
+            .map(|start| start >> bits << bits);
         let start = start.filter(|&start| start >= inode.tree_start());
         start.map(|start| start..start + length).ok_or_else(damaged)
     }

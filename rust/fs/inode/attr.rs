@@ -29,7 +29,8 @@ use crate::sys::sync::Access;
 /// exclusively.
 pub(crate) fn zero_past_end(inode: &Inode, new_end: u64) -> Result {
     let (volume, size) = (&inode.mount().volume, inode.size());
-    let tail = size..new_end.min(size.next_multiple_of((PAGE_SIZE as u64).max(1 << inode.block_bits())));
+    let tail =
+        size..new_end.min(size.next_multiple_of((PAGE_SIZE as u64).max(1 << inode.block_bits())));
     if !inode.zero(tail.clone())? {
         return Ok(());
     }

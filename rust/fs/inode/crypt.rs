@@ -25,7 +25,14 @@ pub(super) fn store(
     core: &mut engine::Inode,
     context: &[u8],
 ) -> engine::Result {
-    xattr::set(tx, core, namespace::ENCRYPTION, NAME, Some(context), Expect::Any)
+    xattr::set(
+        tx,
+        core,
+        namespace::ENCRYPTION,
+        NAME,
+        Some(context),
+        Expect::Any,
+    )
 }
 
 /// The volume's salt for passwords. The first call makes one, and returns when that is on the disk.

@@ -7,8 +7,8 @@
 
 use kernel::sync::atomic::Relaxed;
 
-use super::{crypt, iget};
 use super::xattr::{encode, name_of, set};
+use super::{crypt, iget};
 use crate::engine;
 use crate::engine::inode::Record;
 use crate::engine::xattr::Expect;

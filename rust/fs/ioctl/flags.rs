@@ -9,8 +9,8 @@ use crate::engine::inode::STORE_CREDITS;
 use crate::fs::file::iomap;
 use crate::fs::{inode, File, Inode};
 use crate::ondisk::features::Feature;
-use crate::ondisk::name::Naming;
 use crate::ondisk::inode::flags::*;
+use crate::ondisk::name::Naming;
 use crate::sys::prelude::*;
 use crate::sys::sync::Access;
 use crate::sys::task::{self, Capability};
@@ -57,7 +57,8 @@ fn check(inode: &Inode, old: u32, new: u32) -> Result {
         return Err(EPERM);
     }
     let can_fold = inode.mount().volume.geometry().has(Feature::CASEFOLD);
-    if (changed & CASEFOLD != 0 && !can_fold) || (new & DAX != 0 && (old | new) & JOURNAL_DATA != 0) {
+    if (changed & CASEFOLD != 0 && !can_fold) || (new & DAX != 0 && (old | new) & JOURNAL_DATA != 0)
+    {
         return Err(EOPNOTSUPP);
     }
     Ok(())

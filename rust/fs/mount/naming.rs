@@ -9,9 +9,9 @@ use crate::fs::{Setup, Volume};
 use crate::ondisk::features::Feature;
 use crate::ondisk::superblock::Superblock;
 use crate::ondisk::Geometry;
+use crate::sys::fscrypt;
 use crate::sys::prelude::*;
 use crate::sys::unicode::{self, Encoding};
-use crate::sys::fscrypt;
 
 /// Why this kernel cannot read the names on a volume.
 pub(super) fn obstacle(geometry: &Geometry) -> Option<&'static str> {
@@ -28,7 +28,11 @@ pub(super) fn obstacle(geometry: &Geometry) -> Option<&'static str> {
 }
 
 /// Loads the volume's encoding, if it has one.
-pub(super) fn set_up(setup: &mut Setup<'_>, volume: &mut Volume, superblock: &Superblock) -> Result {
+pub(super) fn set_up(
+    setup: &mut Setup<'_>,
+    volume: &mut Volume,
+    superblock: &Superblock,
+) -> Result {
     if !volume.geometry().has(Feature::CASEFOLD) {
         return Ok(());
     }

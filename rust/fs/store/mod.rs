@@ -32,8 +32,8 @@ use crate::ondisk::BlockRange;
 use crate::runtime::Arc;
 use crate::sys::device::Device;
 use crate::sys::prelude::*;
-use crate::sys::unicode::Encoding;
 use crate::sys::quota::Accounts;
+use crate::sys::unicode::Encoding;
 
 /// A device, its journal, and whether they may be written.
 pub(crate) struct Disk {

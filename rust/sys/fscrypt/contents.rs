@@ -25,10 +25,16 @@ impl<T: Types> Inode<T> {
     /// by `blk_crypto_submit_bio`.
     pub(in crate::sys) unsafe fn set_key(&self, bio: *mut bindings::bio, position: i64) -> Result {
         if !self.has_key() {
-            return if self.is_encrypted() { Err(ENOKEY) } else { Ok(()) };
+            return if self.is_encrypted() {
+                Err(ENOKEY)
+            } else {
+                Ok(())
+            };
         }
         // SAFETY: The caller says so, and the allocation is from a pool and waits.
-        unsafe { bindings::fscrypt_set_bio_crypt_ctx(bio, self.as_raw(), position, bindings::GFP_NOFS) };
+        unsafe {
+            bindings::fscrypt_set_bio_crypt_ctx(bio, self.as_raw(), position, bindings::GFP_NOFS)
+        };
         Ok(())
     }
 
@@ -37,7 +43,10 @@ impl<T: Types> Inode<T> {
         if !self.has_key() {
             return bytes.end;
         }
-        let (first, end) = (bytes.start >> self.block_bits(), bytes.end >> self.block_bits());
+        let (first, end) = (
+            bytes.start >> self.block_bits(),
+            bytes.end >> self.block_bits(),
+        );
         // SAFETY: The inode has its key.
         let len = unsafe { bindings::fscrypt_limit_io_blocks(self.as_raw(), first, end - first) };
         (first + len) << self.block_bits()
@@ -49,9 +58,14 @@ impl<T: Types> Inode<T> {
         if !self.has_key() || !self.is_regular() || !is_aligned {
             return Err(ENOKEY);
         }
-        let (sector, len) = (bytes.start >> bindings::SECTOR_SHIFT, bytes.end.saturating_sub(bytes.start));
+        let (sector, len) = (
+            bytes.start >> bindings::SECTOR_SHIFT,
+            bytes.end.saturating_sub(bytes.start),
+        );
         // SAFETY: The file has its key, and the block layer checks the range.
-        to_result(unsafe { bindings::fscrypt_zeroout_range(self.as_raw(), position as i64, sector, len) })
+        to_result(unsafe {
+            bindings::fscrypt_zeroout_range(self.as_raw(), position as i64, sector, len)
+        })
     }
 
     /// Reads and decrypts the part of a folio that a write is about to change in part.
@@ -76,10 +90,20 @@ impl<T: Types> Inode<T> {
         // from a pool that waits, has room for one piece, and has ended before it is freed.
         unsafe {
             let (inode, span) = (Self::from_raw((*iter).inode), &(*iter).iomap);
-            let bio = bindings::bio_alloc(span.bdev, 1, bindings::req_op_REQ_OP_READ, bindings::GFP_NOFS);
+            let bio = bindings::bio_alloc(
+                span.bdev,
+                1,
+                bindings::req_op_REQ_OP_READ,
+                bindings::GFP_NOFS,
+            );
             let address = span.addr + (position - span.offset) as u64;
             (*bio).bi_iter.bi_sector = address >> bindings::SECTOR_SHIFT;
-            bindings::bio_add_folio_nofail(bio, folio, len, bindings::folio_offset(folio, position));
+            bindings::bio_add_folio_nofail(
+                bio,
+                folio,
+                len,
+                bindings::folio_offset(folio, position),
+            );
             let read = inode.set_key(bio, position).and_then(|()| {
                 bindings::bio_await(bio, core::ptr::null_mut(), Some(submit));
                 to_result(bindings::blk_status_to_errno((*bio).bi_status))

@@ -201,7 +201,11 @@ impl<T: FileSystem> NewInode<'_, T> {
     /// Has `store` store the context, if the inode is encrypted. It has its number by now.
     pub fn store_context(&mut self, mut store: StoreContext<'_>) -> Result {
         if !self.has_key() || self.number() == 0 {
-            return if self.is_encrypted() { Err(ENOKEY) } else { Ok(()) };
+            return if self.is_encrypted() {
+                Err(ENOKEY)
+            } else {
+                Ok(())
+            };
         }
         let store = core::ptr::from_mut(&mut store).cast();
         // SAFETY: The inode has its key, and `Table::set_context` expects this argument.

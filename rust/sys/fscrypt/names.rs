@@ -44,8 +44,11 @@ impl<T: Types> EncryptedName<'_, T> {
     /// The ciphertext, unless this is a no-key name.
     pub fn ciphertext(&self) -> Option<&[u8]> {
         let bindings::fscrypt_str { name, len } = self.raw.disk_name;
-        // SAFETY: By the invariants such a name has its bytes.
-        (!self.raw.is_nokey_name).then(|| unsafe { core::slice::from_raw_parts(name, len as usize) })
+        if self.raw.is_nokey_name {
+            return None;
+        }
+        // SAFETY: By the invariants any other name has its bytes.
+        Some(unsafe { core::slice::from_raw_parts(name, len as usize) })
     }
 
     /// The major and the minor hash in a no-key name.
@@ -150,7 +153,9 @@ impl<T: FileSystem> NewInode<'_, T> {
         // for. The copy that it caches would leak if the inode were never published.
         unsafe {
             let (inode, text) = (self.as_raw(), text.as_ptr());
-            to_result(bindings::fscrypt_encrypt_symlink(inode, text, len, &mut link))?;
+            to_result(bindings::fscrypt_encrypt_symlink(
+                inode, text, len, &mut link,
+            ))?;
             bindings::drop_cached_link(inode);
         }
         // The length counts a final NUL.

@@ -272,8 +272,14 @@ impl<T: Types> Inode<T> {
             (wanted.append, bindings::S_APPEND),
             (wanted.immutable, bindings::S_IMMUTABLE),
             (wanted.noatime, bindings::S_NOATIME),
-            (wanted.casefold && self.sb().attached().encoding.is_some(), bindings::S_CASEFOLD),
-            (self.is_encrypted() || (wanted.encrypted && fscrypt::IS_SUPPORTED), bindings::S_ENCRYPTED),
+            (
+                wanted.casefold && self.sb().attached().encoding.is_some(),
+                bindings::S_CASEFOLD,
+            ),
+            (
+                self.is_encrypted() || (wanted.encrypted && fscrypt::IS_SUPPORTED),
+                bindings::S_ENCRYPTED,
+            ),
             (self.is_verity() || wanted.verity, bindings::S_VERITY),
         ];
         let (set, all) = flags.into_iter().fold((0, 0), |(set, all), (on, flag)| {

@@ -220,7 +220,11 @@ fn verdicts_name_the_feature() {
         ),
         ("-O inline_data", "", ReadWrite),
         ("-O verity,encrypt,casefold", "", ReadWrite),
-        ("-O bigalloc", "feature dirdata", Refused(Present("dirdata"))),
+        (
+            "-O bigalloc",
+            "feature dirdata",
+            Refused(Present("dirdata")),
+        ),
         ("", "ssv journal_inum 0", Refused(ExternalJournal)),
         ("", "feature FEATURE_I30", Refused(UnknownIncompat(1 << 30))),
     ] {
