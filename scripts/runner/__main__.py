@@ -12,6 +12,7 @@ import qemu
 from machine import Machine
 
 GUEST_FAILED = 125
+BOOTS = 3
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -29,6 +30,18 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--tool", action="append", default=[], metavar="NAME=PATH")
     parser.add_argument("command", nargs="*")
     return parser.parse_args()
+
+
+def boot(machine: Machine, timeout: int | None) -> None:
+    """Run the guest, and again if the emulator has crashed it before anything was loaded.
+
+    With a thread for each CPU, QEMU can run a stale translation of code that the kernel has just
+    patched. The kernel then meets a breakpoint that it has already removed.
+    """
+    for _ in range(BOOTS):
+        qemu.run(machine, timeout)
+        if machine.has_started() or "Oops: int3" not in kernel_log.read(machine.console):
+            return
 
 
 def main() -> int:
@@ -49,7 +62,7 @@ def main() -> int:
 
     problem = None
     try:
-        qemu.run(machine, None if machine.terminal else args.timeout or None)
+        boot(machine, None if machine.terminal else args.timeout or None)
     except qemu.HungError:
         problem = f"the guest was still running after {args.timeout} s (KINFS_VM_TIMEOUT)"
 

@@ -29,6 +29,10 @@ class Machine:
         """The folder that the guest mounts at /run/vm."""
         return self.work / "exchange"
 
+    def has_started(self) -> bool:
+        """Whether the guest has come as far as loading the module and running the command."""
+        return (self.exchange / "started").exists()
+
     def socket(self, name: str) -> Path:
         return self.work / f"{name}.socket"
 

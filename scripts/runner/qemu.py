@@ -23,8 +23,16 @@ def run(machine: Machine, timeout: int | None) -> None:
     qemu = subprocess.Popen(
         ["setpriv", "--pdeathsig", "KILL", *machine.command_line()], stdin=channel, stdout=channel
     )
+
+    def send(listener: socket.socket, fd: int) -> None:
+        # Input that has been read would be lost to a second boot.
+        while qemu.returncode is None and not machine.has_started():
+            time.sleep(0.1)
+        if qemu.returncode is None:
+            _send(listener, fd)
+
     relays = [
-        threading.Thread(target=_receive if fd else _send, args=(listener, fd), daemon=True)
+        threading.Thread(target=_receive if fd else send, args=(listener, fd), daemon=True)
         for fd, listener in enumerate(listeners)
     ]
     for relay in relays:
@@ -47,6 +55,7 @@ def run(machine: Machine, timeout: int | None) -> None:
 
 def _listen(machine: Machine, name: str) -> socket.socket:
     listener = socket.socket(socket.AF_UNIX)
+    machine.socket(name).unlink(missing_ok=True)
     listener.bind(str(machine.socket(name)))
     listener.listen()
     return listener
