@@ -6,11 +6,12 @@ once. So whatever precedes a flush in the log had completed when that flush was 
 
 import contextlib
 import fcntl
+import glob
 import os
 import struct
 from typing import NamedTuple
 
-from ..files import opened
+from ..files import opened, read
 from ..report import run
 
 _NAME = "recorded"
@@ -49,8 +50,21 @@ def recording(device, size, log_device):
         run("dmsetup", "remove", "--noudevsync", _NAME)
 
 
+def _wait_until_idle():
+    for folder in glob.glob("/sys/block/dm-*"):
+        if read(f"{folder}/dm/name").strip() == _NAME.encode():
+            while read(f"{folder}/inflight").split() != [b"0", b"0"]:
+                os.sched_yield()
+
+
 def mark(step):
-    """What "dmsetup message" does, without the cost of a process."""
+    """What "dmsetup message" does, without the cost of a process.
+
+    A flush takes the writes that it covers out of the log until it ends, and a later flush of
+    another thread can overtake it. So the mark waits for the device to be idle once. Otherwise it
+    could precede a write that an fsync has just made durable.
+    """
+    _wait_until_idle()
     message = struct.pack("Q", 0) + f"mark {step}\0".encode()
     header = _DM_IOCTL.pack(4, 0, 0, _DM_IOCTL.size + len(message), _DM_IOCTL.size, _NAME.encode())
     with opened("/dev/mapper/control", os.O_RDWR) as control:
