@@ -18,7 +18,7 @@ use super::file::File;
 use super::inode::{Inode, NewInode};
 use super::prelude::*;
 use super::superblock::SuperBlock;
-use super::{bindings, to_errno, FileSystem, Types};
+use super::{bindings, FileSystem, Types};
 
 /// Whether this kernel encrypts all file data in the block layer, as it does from Linux 7.3 on.
 pub const IS_SUPPORTED: bool = cfg!(all(CONFIG_FS_ENCRYPTION_INLINE_CRYPT, not(linux_7_2)));
@@ -114,7 +114,7 @@ impl<T: FileSystem> Table<T> {
             let store = store.cast::<StoreContext<'_>>().as_mut();
             (Inode::from_raw(inode), context, store)
         };
-        to_errno(match store {
+        super::to_errno(match store {
             Some(store) => store(context),
             None => T::set_context(inode, context),
         })
