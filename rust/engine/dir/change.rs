@@ -68,9 +68,9 @@ impl<S: Store> Reader<'_, S> {
     }
 
     fn place(&self, name: Name<'_>) -> Result<Place<S>> {
+        let names = Names::of(self.vol, self.dir)?;
+        let exact = names.matcher(name.into())?;
         if self.is_indexed() {
-            let names = Names::of(self.vol, self.dir)?;
-            let exact = names.matcher(name.into())?;
             let path = Path::to_name(self, &exact)?;
             if path.continues() && self.find_from(path, &exact)?.is_some() {
                 return Err(Error::Exists);
@@ -82,7 +82,7 @@ impl<S: Store> Reader<'_, S> {
             }));
         }
         if let Some(table) = self.name_table() {
-            if self.find(name.into())?.is_some() {
+            if self.find_linear(&exact)?.is_some() {
                 return Err(Error::Exists);
             }
             let found = self.scan_from(table.first_room(name.bytes), |at, block| {

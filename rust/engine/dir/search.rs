@@ -30,13 +30,26 @@ impl<S: Store> Reader<'_, S> {
     pub(super) fn find(&self, query: Query<'_>) -> Result<Option<Found<S>>> {
         let names = Names::of(self.vol, self.dir)?;
         let name = &names.matcher(query)?;
-        if self.is_indexed() {
-            return match self.find_from(Path::to_name(self, name)?, name)? {
-                None if name.may_be_anywhere(self.dir) => self.find_in_any_leaf(name),
-                found => Ok(found),
-            };
+        // Each way has a large frame, and only one of them is on the stack at a time.
+        if !self.is_indexed() {
+            return self.find_linear(name);
         }
-        let table = match query {
+        let found = self.find_by_hash(name);
+        if matches!(found, Ok(None)) && name.may_be_anywhere(self.dir) {
+            return self.find_in_any_leaf(name);
+        }
+        found
+    }
+
+    #[inline(never)]
+    fn find_by_hash(&self, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
+        self.find_from(Path::to_name(self, name)?, name)
+    }
+
+    /// Looks in a directory that has no index.
+    #[inline(never)]
+    pub(super) fn find_linear(&self, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
+        let table = match name.query {
             Query::Exact(exact) => self.name_table().map(|table| (table, exact.bytes)),
             Query::Folded(_) | Query::Encrypted { .. } => None,
         };
@@ -74,12 +87,18 @@ impl<S: Store> Reader<'_, S> {
     fn find_in_any_leaf(&self, name: &Matcher<'_, S>) -> Result<Option<Found<S>>> {
         let scan = self.unpinned();
         let mut path = Path::to_hash(&scan, 0)?;
-        while (scan.find_in((path.last().child, path.leaf(&scan)?), name, None)?).is_none() {
+        while !scan.leaf_has(&path, name)? {
             if !path.advance(&scan)? {
                 return Ok(None);
             }
         }
         self.find_in((path.last().child, path.leaf(self)?), name, None)
+    }
+
+    #[inline(never)]
+    fn leaf_has(&self, path: &Path, name: &Matcher<'_, S>) -> Result<bool> {
+        let leaf = (path.last().child, path.leaf(self)?);
+        Ok(self.find_in(leaf, name, None)?.is_some())
     }
 
     fn find_in(

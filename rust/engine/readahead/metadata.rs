@@ -160,8 +160,10 @@ impl<S: Store> Readahead<'_, S> {
         let geometry = self.volume.geometry();
         let group = geometry.group_of(Block(window.end().0.saturating_sub(1)));
         let group = group.min(Group(geometry.group_count() - 1));
-        let (info, own) = (self.volume.group(group)?, geometry.group_range(group));
-        let mut requests = Vec::new();
+        let (own, mut requests) = (geometry.group_range(group), Vec::new());
+        let Some(info) = self.volume.groups.get(group) else {
+            return Ok(requests);
+        };
         let window = window.intersect(own);
         let Some(window) = window.filter(|_| !info.block_uninit.load(Relaxed)) else {
             return Ok(requests);
