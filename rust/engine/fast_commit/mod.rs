@@ -161,6 +161,7 @@ pub fn to_commit<S: Store>(
 
 /// Puts the changes to `volume` in `journal`, if they have all been made.
 #[inline(never)]
+#[allow(clippy::boxed_local, reason = "it is too large for the kernel's stack")]
 fn finish<S: Store>(
     mut journal: Boxed<Journal<'_>>,
     device: &dyn Device,

@@ -99,7 +99,7 @@ fn directory_leaves() {
                     model.retain(|_, kept| *kept < ino);
                     let fits =
                         leaf.used() + dirent::record_len(name.len()) <= dirent::capacity(&geometry);
-                    assert_eq!(leaf.find_room(&name), fits.then_some(room));
+                    assert_eq!(leaf.find_room(name), fits.then_some(room));
                 }
             }
             leaf.set_checksum(seed).unwrap();
